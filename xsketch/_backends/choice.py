@@ -1,0 +1,166 @@
+"""Look at A and b, refuse what cannot work together, and choose the backend."""
+
+import contextlib
+import sys
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+from array_api_compat import (
+    array_namespace,
+    device,
+    is_array_api_obj,
+    is_cupy_array,
+    is_numpy_array,
+    is_torch_array,
+    is_writeable_array,
+)
+
+from .._types import Array
+from .generic import Backend, floating_type
+from .petsc import is_petsc_matrix, petsc_dtype
+from .scipy_backend import ScipyBackend
+
+#: From this length on, the compiled kernels save more than small dense work costs.
+NUMBA_MIN_LENGTH = 5_000
+# Stored entries a row that an operator known only by its product is assumed to have.
+_OPAQUE_ROW_WORK = 20.0
+
+
+@dataclass(frozen=True)
+class Matrix:
+    """A with what can be known of it without a product."""
+
+    value: Any
+    shape: tuple[int, ...] | None
+    dtype: np.dtype[Any] | None
+    #: Multiplications for each entry of a product.
+    row_work: float = _OPAQUE_ROW_WORK
+
+
+def describe_matrix(A: Any, ranks: int = 1) -> Matrix:
+    if is_petsc_matrix(A):
+        if A.getComm().getSize() not in (1, ranks):
+            raise ValueError("A is a PETSc matrix spread over several ranks; pass comm=A.comm.")
+        return Matrix(A, A.getLocalSize(), floating_type(petsc_dtype(), "A"))
+    if isinstance(A, list | tuple | np.ndarray):
+        A = np.asarray(A)
+    elif is_torch_array(A):
+        A = A.detach()
+    elif not (callable(A) or hasattr(A, "__matmul__")):
+        raise TypeError(
+            f"A must be a matrix, an object with `@` or a callable v -> A v, "
+            f"not {type(A).__name__}."
+        )
+    shape = tuple(A.shape) if hasattr(A, "shape") else None
+    dtype = None if getattr(A, "dtype", None) is None else floating_type(A.dtype, "A")
+    if shape is None:
+        return Matrix(A, None, dtype)
+    if len(shape) != 2 or shape[0] != shape[1]:
+        raise ValueError(f"A must be a square matrix, but its shape is {shape}.")
+    if hasattr(A, "nnz"):
+        return Matrix(A, shape, dtype, A.nnz / max(shape[0], 1))
+    if is_array_api_obj(A) and "sparse" not in str(getattr(A, "layout", "")):
+        return Matrix(A, shape, dtype, shape[0])
+    return Matrix(A, shape, dtype)
+
+
+def as_array(b: Any, name: str = "b") -> Array:
+    """b as an array of its own library."""
+    if scipy.sparse.issparse(b) or _is_cupy_sparse(b):
+        raise TypeError(f"{name} must be a dense array; pass {name}.toarray().")
+    if isinstance(b, np.ma.MaskedArray) and np.ma.is_masked(b):
+        raise ValueError(f"{name} has masked entries; pass {name}.filled(0) or mend them.")
+    if isinstance(b, np.ndarray) or not is_array_api_obj(b):
+        return np.asarray(b)
+    if not is_writeable_array(b):
+        raise TypeError(
+            f"{name} is an immutable array ({type(b).__name__}), and the Krylov basis is updated "
+            f"in place; convert A and {name} to NumPy, CuPy or PyTorch."
+        )
+    return b.detach() if is_torch_array(b) else b
+
+
+def check_same_place(A: Any, b: Array) -> None:
+    """Refuse to move long vectors between libraries or devices behind the user's back."""
+    on_gpu = _is_cupy_sparse(A) or is_cupy_array(A) or _is_cupy_operator(A)
+    on_host = (
+        scipy.sparse.issparse(A)
+        or is_numpy_array(A)
+        or is_petsc_matrix(A)
+        or isinstance(A, scipy.sparse.linalg.LinearOperator)
+    )
+    mend = None
+    if on_gpu and not is_cupy_array(b):
+        mend = "b = cupy.asarray(b)"
+    elif on_host and is_cupy_array(b):
+        mend = "A = cupyx.scipy.sparse.csr_matrix(A)" if scipy.sparse.issparse(A) else "b = b.get()"
+    elif on_host and not is_numpy_array(b):
+        mend = "b = numpy.from_dlpack(b)"
+    elif is_array_api_obj(A) and array_namespace(A) is not array_namespace(b):
+        mend = "b = array_api_compat.array_namespace(A).asarray(b)"
+    if mend:
+        raise TypeError(
+            f"A ({_type_name(A)}) and b ({_type_name(b)}) belong to different array libraries. "
+            f"Convert one of them first:\n    {mend}"
+        )
+    values = A.data if _is_cupy_sparse(A) else A
+    if is_array_api_obj(values) and device(values) != device(b):
+        raise ValueError(
+            f"A is on device {device(values)} and b on {device(b)}. Move one of them first:\n"
+            "    b = array_api_compat.to_device(b, <the device of A>)"
+        )
+
+
+def plain_backend(like: Array, dtype: np.dtype[Any]) -> Backend:
+    """The backend for vectors like this one, without compiled kernels."""
+    if is_cupy_array(like):
+        from .cupy_backend import CupyBackend
+
+        return CupyBackend(like, dtype)
+    return ScipyBackend(like, dtype) if is_numpy_array(like) else Backend(like, dtype)
+
+
+def fastest_backend(b: Array, dtype: np.dtype[Any], *, shares_cores: bool = False) -> Backend:
+    """Numba's backend if it is installed and b is long enough, or else the plain one."""
+    if is_numpy_array(b) and b.shape[0] >= NUMBA_MIN_LENGTH:
+        with contextlib.suppress(ImportError):
+            from .numba_backend import NumbaBackend
+
+            return NumbaBackend(b, dtype, shares_cores=shares_cores)
+    return plain_backend(b, dtype)
+
+
+def on_device_of(like: Array) -> contextlib.AbstractContextManager[Any]:
+    """CuPy works on the current device, so make that the array's."""
+    return like.device if is_cupy_array(like) else contextlib.nullcontext()
+
+
+def linear_operator_class(A: Any) -> Any:
+    """The `LinearOperator` of A's library."""
+    if _is_cupy_sparse(A) or is_cupy_array(A) or _is_cupy_operator(A):
+        from . import cupy_backend
+
+        return cupy_backend.linear_operator_class()
+    if is_array_api_obj(A) and not is_numpy_array(A):
+        raise TypeError(
+            f"The library of A ({_type_name(A)}) has no LinearOperator; "
+            "call funm_multiply for each vector instead."
+        )
+    return scipy.sparse.linalg.LinearOperator
+
+
+def _is_cupy_sparse(A: Any) -> bool:
+    module = sys.modules.get("cupyx.scipy.sparse")
+    return module is not None and bool(module.issparse(A))
+
+
+def _is_cupy_operator(A: Any) -> bool:
+    module = sys.modules.get("cupyx.scipy.sparse.linalg")
+    return module is not None and isinstance(A, module.LinearOperator)
+
+
+def _type_name(value: Any) -> str:
+    return f"{type(value).__module__.partition('.')[0]}.{type(value).__name__}"

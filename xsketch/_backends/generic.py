@@ -1,0 +1,235 @@
+"""Every long-vector operation in pure Array API form; the other backends replace single ones.
+
+A basis is a 2-D array with one vector in each row. Operations act on this process's part of the
+vectors and return local sums; `Space` makes them global.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from array_api_compat import array_namespace, device, is_array_api_obj, is_torch_array
+
+from .._types import Array, Host
+from .signs import SignPattern
+
+#: rows[j] = alpha A x + beta rows[j - 1] + gamma rows[j - 2], as (x, rows, j, weights).
+Product = Callable[[Array, Array, int, tuple[complex, complex, complex]], None]
+#: The sketches of some rows of a basis, one in each row.
+Sketch = Callable[[Array], Array]
+
+
+class NeedsWiderType(Exception):
+    """A product or a function value does not fit the working dtype; the call starts again."""
+
+    def __init__(self, dtype: np.dtype[Any]) -> None:
+        super().__init__(dtype)
+        self.dtype = dtype
+
+
+def floating_type(dtype: Any, name: str) -> np.dtype[Any]:
+    """The NumPy floating type in which values of any library's `dtype` are computed."""
+    label = dtype.__name__ if isinstance(dtype, type) else str(dtype)
+    if isinstance(dtype, np.dtype):
+        label = dtype.name
+    label = label.rpartition(".")[2]
+    if label.startswith("complex"):
+        return np.dtype("complex64" if label in ("complex32", "complex64") else "complex128")
+    if label in ("float16", "bfloat16", "float32"):
+        return np.dtype("float32")
+    if label.startswith(("float", "int", "uint", "bool")):
+        return np.dtype("float64")
+    raise TypeError(f"{name} must hold real or complex numbers, not {dtype}; convert it to float.")
+
+
+class Backend:
+    """Operations on vectors of one array library, device and dtype."""
+
+    #: Columns handled at once where a whole block of rows would need a temporary of its size.
+    block = 1 << 16
+
+    def __init__(self, like: Array, dtype: np.dtype[Any]) -> None:
+        self.xp = array_namespace(like)
+        self.device = device(like)
+        self.dtype = dtype
+        self.is_complex = dtype.kind == "c"
+        self.array_dtype = getattr(self.xp, dtype.name)
+
+    # Memory and transfers
+
+    def zeros(self, *shape: int) -> Array:
+        return self.xp.zeros(shape, dtype=self.array_dtype, device=self.device)
+
+    def cast(self, array: Array) -> Array:
+        return self.xp.astype(array, self.array_dtype, copy=False)
+
+    def copy(self, array: Array) -> Array:
+        return self.xp.astype(array, self.array_dtype, copy=True)
+
+    def upload(self, small: Host) -> Array:
+        return self.xp.asarray(np.array(small, dtype=self.dtype, order="C"), device=self.device)
+
+    def download(self, *arrays: Array) -> list[Host]:
+        """Copy small arrays to the host in one transfer, and widen them to double precision."""
+        flat = self.xp.concat([self.xp.reshape(self.cast(a), (-1,)) for a in arrays])
+        host = self._to_host(flat).astype(np.result_type(self.dtype, np.float64))
+        parts, offset = [], 0
+        for array in arrays:
+            size = math.prod(array.shape)
+            parts.append(host[offset : offset + size].reshape(tuple(array.shape)))
+            offset += size
+        return parts
+
+    def _to_host(self, small: Array) -> Host:
+        if is_torch_array(small):
+            return np.asarray(small.detach().cpu())
+        try:
+            return np.from_dlpack(small, device="cpu")
+        except TypeError:  # NumPy before 2.1 reads host memory only
+            return np.from_dlpack(small)
+
+    def capacity(self) -> float:
+        """Bytes that the device can hold."""
+        return math.inf
+
+    # Products with A
+
+    def product(self, A: Any) -> Product:
+        """Prepare A once for many products."""
+        multiply = self._multiplier(A)
+
+        def apply(x: Array, rows: Array, j: int, weights: tuple[complex, complex, complex]) -> None:
+            self.recur(multiply(x), rows, j, weights)
+
+        return apply
+
+    def _multiplier(self, A: Any) -> Callable[[Array], Array]:
+        if is_array_api_obj(A):
+            matrix = self.cast(A)
+            return lambda x: matrix @ x
+        call = A.__matmul__ if hasattr(A, "__matmul__") else A
+        # The copy protects the basis from an operator that works in place.
+        return lambda x: self._checked_product(call(self.copy(x)), x)
+
+    def _checked_product(self, w: Any, x: Array) -> Array:
+        if not is_array_api_obj(w) or array_namespace(w) is not self.xp or device(w) != self.device:
+            raise TypeError(
+                f"A returned {type(w).__name__} for a {type(x).__name__} on {self.device}; "
+                "make it return an array of the library and on the device of b."
+            )
+        n = x.shape[0]
+        if tuple(w.shape) not in ((n,), (n, 1), (1, n)):
+            raise ValueError(
+                f"A returned shape {tuple(w.shape)} for a vector of length {n}; "
+                "A must be square and map a vector to one of the same length."
+            )
+        needed = np.result_type(self.dtype, floating_type(w.dtype, "A's product"))
+        if needed != self.dtype:
+            raise NeedsWiderType(needed)
+        return self.cast(self.xp.reshape(w, (n,)))
+
+    def recur(self, w: Array, rows: Array, j: int, weights: tuple[complex, ...]) -> None:
+        """rows[j] = weights[0] w + weights[1] rows[j - 1] + weights[2] rows[j - 2]."""
+        rows[j, :] = w if weights[0] == 1 else weights[0] * w
+        for back in (1, 2):
+            if weights[back]:
+                rows[j, :] += weights[back] * rows[j - back, :]
+
+    # Reductions
+
+    def conj(self, array: Array) -> Array:
+        return self.xp.conj(array) if self.is_complex else array
+
+    def real(self, array: Array) -> Array:
+        return self.xp.real(array) if self.is_complex else array
+
+    def inner(self, rows: Array, others: Array) -> Array:
+        """conj(rows) @ others.T for a few `others`, without a conjugate copy of `rows`."""
+        columns = [rows @ self.conj(others[i, :]) for i in range(others.shape[0])]
+        return self.conj(self.xp.stack(columns, axis=1))
+
+    def gram(self, rows: Array) -> Array:
+        """conj(rows) @ rows.T."""
+        total = self.zeros(rows.shape[0], rows.shape[0])
+        for columns in self.blocks(rows):
+            part = rows[:, columns]
+            total += self.conj(part) @ part.T
+        return total
+
+    def squares(self, rows: Array) -> Array:
+        """The squared norm of each row."""
+        vectors = (rows[i, :] for i in range(rows.shape[0]))
+        return self.xp.stack([self.xp.reshape(self.conj(v) @ v, ()) for v in vectors])
+
+    def blocks(self, rows: Array) -> Iterator[slice]:
+        n = rows.shape[1]
+        width = max(self.block, n // 16)
+        return (slice(lo, min(lo + width, n)) for lo in range(0, n, width))
+
+    # Updates
+
+    def eliminate(self, rows: Array, lo: int, j: int, weights: Array, scale: Array) -> None:
+        """rows[j] = scale (rows[j] - weights @ rows[lo:j])."""
+        if lo < j:
+            rows[j, :] -= weights @ rows[lo:j, :]
+        rows[j, :] *= scale
+
+    def combine(self, rows: Array, weights: Host, outputs: Array) -> None:
+        """Add the last rows of weights @ rows to `outputs`; the others overwrite the first rows."""
+        replaced = weights.shape[0] - outputs.shape[0]
+        matrix = self.upload(weights)
+        for columns in self.blocks(rows):
+            sums = matrix @ rows[: weights.shape[1], columns]
+            outputs[:, columns] += sums[replaced:, :]
+            rows[:replaced, columns] = sums[:replaced, :]
+
+    # The sketch
+
+    def sketch_matrix(self, pattern: SignPattern) -> Any:
+        return GatherSketch(self, pattern)
+
+    def sketch(self, pattern: SignPattern) -> Sketch:
+        matrix = self.sketch_matrix(pattern)
+        return lambda rows: self.xp.stack([matrix @ rows[i, :] for i in range(rows.shape[0])])
+
+    def sign_entries(self, pattern: SignPattern, index_dtype: Any) -> tuple[Array, Array]:
+        """The values and row numbers of the sketch, column after column."""
+        xp = self.xp
+        values = self.zeros(pattern.columns * pattern.nonzeros)
+        rows = xp.zeros(values.shape, dtype=index_dtype, device=self.device)
+        lo = 0
+        for codes in pattern.codes(xp, self.device, self.block):
+            flat = xp.reshape(codes, (-1,))
+            hi = lo + flat.shape[0]
+            values[lo:hi] = self.cast(1 - 2 * (flat & 1)) * pattern.magnitude
+            rows[lo:hi] = xp.astype(flat >> 1, index_dtype)
+            lo = hi
+        return values, rows
+
+
+class GatherSketch:
+    """The sparse sign matrix as rows padded to one length: the Array API has no scatter-add."""
+
+    def __init__(self, backend: Backend, pattern: SignPattern) -> None:
+        xp = self._xp = backend.xp
+        self.shape = (pattern.rows, pattern.columns)
+        values, rows = backend.sign_entries(pattern, xp.int64)
+        order = xp.argsort(rows, stable=True)
+        numbers = xp.arange(pattern.rows + 1, dtype=xp.int64, device=backend.device)
+        starts = xp.searchsorted(xp.take(rows, order), numbers)
+        width = int(xp.max(starts[1:] - starts[:-1]))
+        places = starts[:-1][:, None] + xp.arange(width, dtype=xp.int64, device=backend.device)
+        filled = places < starts[1:][:, None]
+        entries = xp.take(order, xp.reshape(xp.where(filled, places, 0 * places), (-1,)))
+        self._columns = entries // pattern.nonzeros
+        self._values = xp.reshape(xp.take(values, entries), places.shape) * backend.cast(filled)
+
+    def __matmul__(self, x: Array) -> Array:
+        xp = self._xp
+        if x.ndim not in (1, 2) or x.shape[0] != self.shape[1]:
+            raise ValueError(f"x must have {self.shape[1]} rows, not shape {tuple(x.shape)}.")
+        if x.ndim == 2:
+            return xp.stack([self @ x[:, i] for i in range(x.shape[1])], axis=1)
+        gathered = xp.reshape(xp.take(x, self._columns), self._values.shape)
+        return xp.sum(self._values * gathered, axis=1)

@@ -1,0 +1,83 @@
+"""Vectors split by rows over an mpi4py communicator, on top of any backend.
+
+Only small host arrays are sent, so MPI need not know of devices.
+"""
+
+import pickle
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .._types import Array, Host
+from .generic import Backend
+from .space import Team
+
+T = TypeVar("T")
+
+
+class MpiTeam(Team):
+    def __init__(self, comm: Any) -> None:
+        if hasattr(comm, "tompi4py"):
+            comm = comm.tompi4py()
+        if not hasattr(comm, "Allreduce"):
+            raise TypeError(
+                f"comm must be an mpi4py communicator such as MPI.COMM_WORLD, not "
+                f"{type(comm).__name__}. The extra `mpi` installs mpi4py."
+            )
+        self._comm = comm
+        self.rank = comm.Get_rank()
+        self.size = comm.Get_size()
+        self._error: BaseException | None = None
+
+    def sum(self, backend: Backend, local: Array) -> Array:
+        return backend.upload(self.sum_host(backend.download(local)[0]))
+
+    def sum_host(self, local: Host) -> Host:
+        # A last entry counts the ranks that have failed, which saves a collective of its own.
+        message = np.append(local, self._error is not None)
+        total = np.empty_like(message)
+        self._comm.Allreduce(message, total)
+        if total[-1]:
+            self.gather(lambda: None)
+        return total[:-1].reshape(local.shape)
+
+    def gather(self, task: Callable[[], T]) -> list[T]:
+        outcome = self._outcome(task)
+        return self._unwrap(list(enumerate(self._comm.allgather(outcome))))
+
+    def decide(self, task: Callable[..., T], *arguments: Any) -> T:
+        outcome = self._outcome(lambda: task(*arguments)) if self.rank == 0 else None
+        result: T = self._unwrap([(0, self._comm.bcast(outcome, root=0))])[0]
+        return result
+
+    def attempt(self, task: Callable[..., None], *arguments: Any) -> None:
+        # A failed rank goes on calling A, whose halo exchange the others are waiting for.
+        try:
+            task(*arguments)
+        except BaseException as error:
+            self._error = self._error or error
+
+    def _outcome(self, task: Callable[[], Any]) -> tuple[Any, BaseException | None]:
+        values: list[Any] = []
+        self.attempt(lambda: values.append(task()))
+        return (None, _portable(self._error)) if self._error else (values[0], None)
+
+    def _unwrap(self, outcomes: list[tuple[int, tuple[Any, BaseException | None]]]) -> list[Any]:
+        own, self._error = self._error, None
+        for rank, (_, error) in outcomes:
+            if error is not None:
+                # All raise the first rank's error, since a caller may act on its type.
+                if rank == self.rank and own is not None:
+                    raise own
+                error.add_note(f"Raised on MPI rank {rank}.")
+                raise error from own
+        return [value for _, (value, _) in outcomes]
+
+
+def _portable(error: BaseException) -> BaseException:
+    try:
+        pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
+    return error

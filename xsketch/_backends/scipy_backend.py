@@ -1,0 +1,65 @@
+"""NumPy vectors with SciPy's sparse matrices."""
+
+import math
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .._types import Array, Host
+from .generic import Backend
+from .petsc import is_petsc_matrix, petsc_multiplier
+from .signs import SignPattern
+
+
+class ScipyBackend(Backend):
+    block = 1 << 13
+
+    def cast(self, array: Array) -> Array:
+        return np.asarray(array, dtype=self.dtype)
+
+    def download(self, *arrays: Array) -> list[Host]:
+        wide = np.result_type(self.dtype, np.float64)
+        return [np.array(array, dtype=wide) for array in arrays]
+
+    def capacity(self) -> float:
+        """The physical memory, or a container's limit where that is lower."""
+        try:
+            physical = float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+        except (AttributeError, ValueError):  # Windows, whose allocator refuses by itself
+            return math.inf
+        try:
+            return min(physical, float(Path("/sys/fs/cgroup/memory.max").read_text()))
+        except (OSError, ValueError):
+            return physical
+
+    def _multiplier(self, A: Any) -> Callable[[Array], Array]:
+        if scipy.sparse.issparse(A):
+            matrix = as_csr(A, self.dtype)
+            return lambda x: matrix @ x
+        if is_petsc_matrix(A):
+            return petsc_multiplier(A, self.dtype)
+        return super()._multiplier(A)
+
+    def _checked_product(self, w: Any, x: Array) -> Array:
+        return super()._checked_product(np.asarray(w) if isinstance(w, list | np.matrix) else w, x)
+
+    def sketch_matrix(self, pattern: SignPattern) -> Any:
+        entries = pattern.columns * pattern.nonzeros
+        index_dtype = np.int32 if entries < 2**31 else np.int64
+        starts = np.arange(0, entries + 1, pattern.nonzeros, dtype=index_dtype)
+        # By columns, the product streams through x and scatters into a vector that stays in cache.
+        return scipy.sparse.csc_array(
+            (*self.sign_entries(pattern, index_dtype), starts), (pattern.rows, pattern.columns)
+        )
+
+
+def as_csr(A: Any, dtype: np.dtype[Any]) -> Any:
+    """A in CSR form with values of `dtype`, sharing what needs no conversion."""
+    csr = A.tocsr()
+    # Not `astype`, which sorts and merges the entries of the user's matrix in place.
+    values = csr.data.astype(dtype, copy=False)
+    return scipy.sparse.csr_array((values, csr.indices, csr.indptr), shape=csr.shape)

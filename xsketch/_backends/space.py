@@ -1,0 +1,138 @@
+"""Where the two worlds meet: global reductions of long vectors, and decisions on the host."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .._types import Array, Host
+from .generic import Backend, Sketch
+from .signs import SignPattern
+
+T = TypeVar("T")
+
+
+class Team:
+    """The processes that share the vectors. This one works alone; `mpi.py` has the other kind."""
+
+    rank = 0
+    size = 1
+
+    def sum(self, backend: Backend, local: Array) -> Array:
+        """Sum a small device array over the team."""
+        return local
+
+    def sum_host(self, local: Host) -> Host:
+        return local
+
+    def gather(self, task: Callable[[], T]) -> list[T]:
+        """Run a task everywhere and share the results. If it raises anywhere, all raise."""
+        return [task()]
+
+    def decide(self, task: Callable[..., T], *arguments: Any) -> T:
+        """Run small dense work once, so that all go on with the same bits."""
+        return task(*arguments)
+
+    def attempt(self, task: Callable[..., None], *arguments: Any) -> None:
+        """Run the user's code. If it raises, all raise by the next reduction."""
+        task(*arguments)
+
+
+class Space:
+    """Vectors of global length `size`, of which this process holds `length` from `offset` on."""
+
+    def __init__(self, backend: Backend, team: Team, lengths: Sequence[int]) -> None:
+        self.backend = backend
+        self.team = team
+        self.length = lengths[team.rank]
+        self.offset = sum(lengths[: team.rank])
+        self.size = sum(lengths)
+        self.longest = max(lengths)
+        info = np.finfo(backend.dtype)
+        self.eps = float(info.eps)
+        self.largest = float(info.max)
+        #: Between its inverse and this, a magnitude can be raised to the fourth power, with room.
+        self.safe_magnitude = self.largest ** (1 / 8)
+        self._sketches: dict[tuple[int, int], Sketch] = {}
+
+    def inner(self, rows: Array, others: Array) -> Array:
+        """The products conj(rows) @ others.T, left on the device."""
+        return self.team.sum(self.backend, self.backend.inner(rows, others))
+
+    def gram(self, rows: Array, whitening: Host | None = None) -> Array:
+        """The Gram matrix of the rows, or of whitening @ rows, left on the device."""
+        backend = self.backend
+        if whitening is None:
+            return self.team.sum(backend, backend.gram(rows))
+        matrix = backend.upload(whitening)
+        total = backend.zeros(rows.shape[0], rows.shape[0])
+        for columns in backend.blocks(rows):
+            total += backend.gram(matrix @ rows[:, columns])
+        return self.team.sum(backend, total)
+
+    def sketch(self, size: int, seed: int) -> Sketch:
+        """The map from rows to their sketches. The latest is kept for the next vector."""
+        if (size, seed) not in self._sketches:
+            self._sketches = {}
+            pattern = SignPattern(size, self.length, seed, min(size, 8), self.offset)
+            self._sketches = {(size, seed): self.backend.sketch(pattern)}
+        local = self._sketches[size, seed]
+        return lambda rows: self.team.sum(self.backend, local(rows))
+
+    def norms(self, *blocks: Array, magnitudes: Host | None = None) -> Host:
+        """The norms of all rows of the blocks. `magnitudes` tells roughly how large they are."""
+        count = sum(block.shape[0] for block in blocks)
+        units = np.ones(count)
+        if magnitudes is not None and not all(map(self.is_safe, magnitudes)):
+            units = np.array([self.power_of_two(magnitude) for magnitude in magnitudes])
+            rows = [block[i : i + 1, :] for block in blocks for i in range(block.shape[0])]
+            squares = [self.backend.squares(r / float(u)) for r, u in zip(rows, units, strict=True)]
+        else:
+            squares = [self.backend.squares(block) for block in blocks]
+        total = self.team.sum_host(np.concatenate(self.backend.download(*squares)).real)
+        return np.sqrt(total) * units
+
+    def norm(self, vector: Array) -> float:
+        """The norm of a vector of unknown size, without overflow or underflow."""
+        block = vector[None, :]
+        norm = float(self.norms(block)[0])
+        if norm > 0 and self.is_safe(norm):
+            return norm
+        xp = self.backend.xp
+        peak = float(xp.max(xp.abs(vector))) if self.length else 0.0
+        peak = float(np.max(self.team.gather(lambda: peak)))
+        if not 0 < peak < math.inf:
+            return peak
+        return float(self.norms(block, magnitudes=np.array([peak]))[0])
+
+    def is_safe(self, magnitude: float) -> bool:
+        return bool(magnitude == 0 or 1 / self.safe_magnitude < magnitude < self.safe_magnitude)
+
+    def power_of_two(self, magnitude: float) -> float:
+        """A power of two near the magnitude that, with its inverse, is a normal number."""
+        limit = math.frexp(self.largest)[1] - 3
+        return 2.0 ** max(-limit, min(math.frexp(magnitude)[1], limit))
+
+    def normalise(self, rows: Array, j: int, norm: float) -> None:
+        if not self.is_safe(norm):  # 1 / norm may overflow
+            unit = self.power_of_two(norm)
+            rows[j, :] /= unit
+            norm /= unit
+        rows[j, :] /= norm
+
+    def allocate(self, count: int, remedy: str) -> Array:
+        """`count` zero vectors, or a refusal before the machine starts to swap."""
+        vector_bytes = self.longest * self.backend.dtype.itemsize
+
+        def check_fit() -> None:
+            needed = count * vector_bytes
+            if needed > self.backend.capacity():
+                raise MemoryError(
+                    f"{count} vectors of length {self.longest} need {needed / 2**30:,.1f} GiB, "
+                    f"but the device has {self.backend.capacity() / 2**30:,.1f} GiB. {remedy}"
+                )
+
+        if count * vector_bytes > 2**28:
+            self.team.gather(check_fit)
+        return self.backend.zeros(count, self.length)

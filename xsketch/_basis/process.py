@@ -1,0 +1,145 @@
+"""What all Krylov processes share: the rows of the basis and the Hessenberg matrix."""
+
+import abc
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from .._backends.operator import Operator
+from .._backends.space import Space
+from .._types import Array, Host
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How to run one cycle."""
+
+    process: Literal["arnoldi", "sketched", "truncated", "polynomial"]
+    #: New steps; for the truncated process, their upper bound.
+    steps: int
+    #: The residual is made orthogonal to A B rather than to B.
+    harmonic: bool = False
+    #: Rows that make the basis worse conditioned than this are dropped.
+    usable_condition: float = np.inf
+    #: The truncated process stops at the first check that finds the basis worse than this.
+    max_condition: float = np.inf
+    sketch_size: int = 0
+    truncation: int = 0
+    check_every: int = 5
+    #: The truncated process's rank-1 update uses the sketch, not exact inner products.
+    sketched_update: bool = False
+    #: (c, d, r) of the polynomial process: r b[j + 1] = (A - c) b[j] - d b[j - 1].
+    recurrence: tuple[complex, complex, float] = (0.0, 0.0, 1.0)
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """A B[:m] = B[:m + 1] H, with the inner products of the rows B in one of two forms."""
+
+    hessenberg: Host
+    #: The Gram matrix of B, or of B R^-1 if `factor` is there too.
+    gram: Host | None = None
+    #: R, upper triangular, from the QR factorisation of the sketch of B.
+    factor: Host | None = None
+    #: The process can go no further in this cycle.
+    exhausted: bool = False
+
+
+class Basis:
+    """The long vectors of a cycle, one in each row."""
+
+    def __init__(self, space: Space, start: Array, norm: float, remedy: str) -> None:
+        self._space = space
+        self._remedy = remedy
+        self.rows = space.backend.zeros(1, space.length)
+        self.rows[0, :] = start
+        space.normalise(self.rows, 0, norm)
+
+    def reserve(self, count: int, live: int) -> None:
+        """Make room for `count` rows, keeping the first `live`."""
+        if count <= self.rows.shape[0]:
+            return
+        saved = self.rows[:live, :]
+        if 2 * live <= self.rows.shape[0]:  # a copy of a few lets the old rows go first
+            saved = self.rows = self._space.backend.copy(saved)
+        self.rows = self._space.allocate(count, self._remedy)
+        self.rows[:live, :] = saved
+
+
+class Process(abc.ABC):
+    """Extends a decomposition A B[:j] = B[:j + 1] H, step by step, without reading the device."""
+
+    def __init__(self, operator: Operator, basis: Basis, seed: int) -> None:
+        self.operator = operator
+        self.space = operator.space
+        self.backend = operator.space.backend
+        self.xp = self.backend.xp
+        self.basis = basis
+        self.seed = seed
+        self.dimension = 0
+
+    def begin(self, recipe: Recipe, leading: Host) -> None:
+        """Start a cycle from k + 1 rows, with A B[:k] = B[:k + 1] leading."""
+        self.recipe = recipe
+        self.kept = self.dimension = leading.shape[1]
+        self._hessenberg = leading
+        # New columns of H wait on the device, each with the number of its first row.
+        self._waiting: list[tuple[int, Array]] = []
+        self.is_repaired = False
+
+    @abc.abstractmethod
+    def extend(self, dimension: int) -> None:
+        """Take steps up to this dimension."""
+
+    def measure(self) -> Measurement:
+        """Bring the small matrices to the host."""
+        return self._measure_exactly() if self.is_repaired else self._measure()
+
+    def repair(self, c: Host) -> None:
+        """End the cycle at row j = len(c), which seemed to be c @ B[:j], and look at the rest.
+
+        The remainder is formed on the long vector: a Gram matrix cannot resolve it, and a sketch
+        may have missed it.
+        """
+        j = self.dimension = len(c)
+        rows, hessenberg = self.basis.rows, self._hessenberg[: j + 1, :j].copy()
+        one = self.backend.upload(np.ones(()))
+        self.backend.eliminate(rows, 0, j, self.backend.upload(c), one)
+        norm = self.space.norm(rows[j, :])
+        if norm > 0:
+            self.space.normalise(rows, j, norm)
+        hessenberg[:, -1] += hessenberg[j, -1] * np.append(c, 0)
+        hessenberg[j, -1] *= norm
+        self._hessenberg, self.is_repaired = hessenberg, True
+
+    def _measure(self) -> Measurement:
+        return self._measure_exactly()
+
+    def _measure_exactly(self) -> Measurement:
+        hessenberg, gram = self._download(self.space.gram(self._rows(0)))
+        return Measurement(hessenberg, gram)
+
+    def _rows(self, first: int) -> Array:
+        return self.basis.rows[first : self.dimension + 1, :]
+
+    def _download(self, *arrays: Array) -> list[Host]:
+        """H and the given arrays, in one transfer."""
+        parts = self.backend.download(*arrays, *(column for _, column in self._waiting))
+        known = self._hessenberg
+        hessenberg = np.zeros((self.dimension + 1, self.dimension), parts[0].dtype)
+        hessenberg[: len(known), : len(known) - 1] = known
+        for j, (first, _) in enumerate(self._waiting):
+            column = parts[len(arrays) + j]
+            hessenberg[first : first + len(column), len(known) - 1 + j] = column
+        self._hessenberg, self._waiting = hessenberg, []
+        return [hessenberg, *parts[: len(arrays)]]
+
+    def _finish_step(self, first: int, weights: Array, norm: Array) -> None:
+        """Subtract weights @ B[first:] from the new row, divide it by the norm, record both."""
+        xp = self.xp
+        # After an exact breakdown the row stays zero; it is found when the cycle is measured.
+        norm = self.backend.cast(xp.reshape(xp.where(norm > 0, norm, xp.ones_like(norm)), (1,)))
+        self.dimension += 1
+        self.backend.eliminate(self.basis.rows, first, self.dimension, weights, 1 / norm[0])
+        self._waiting.append((first, xp.concat([weights, norm])))

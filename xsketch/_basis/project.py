@@ -1,0 +1,122 @@
+"""From a measured basis to a projection: how much of it is usable, in orthonormal coordinates.
+
+With B = V R, the matrix R H R^-1 is that of an Arnoldi decomposition in the measured inner
+product. So this change of coordinates is the paper's rank-1 update for b[m + 1] orthogonal to B,
+exact or sketched; `Projection.harmonic` adds the other two.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .. import _small
+from .._backends.operator import non_finite_product
+from .._projection import Projection
+from .._types import Host
+from .process import Measurement, Recipe
+from .thick import Kept
+
+
+@dataclass(frozen=True)
+class Repair:
+    """Row len(c) seems to be c @ (the rows before it); see `Process.repair`."""
+
+    c: Host
+
+
+class Projector:
+    """Projects the cycles of one run, and remembers what they showed of |A|."""
+
+    def __init__(self, eps: float, size: int) -> None:
+        self._eps = eps
+        self._size = size
+        self._norm = 0.0
+        self._repairs = 0
+        self._terms: Host = np.zeros(0)
+        #: The condition number of the latest basis, up to each of its rows.
+        self.conditions: Host = np.ones(1)
+
+    def project(self, measured: Measurement, recipe: Recipe, kept: Kept) -> Projection | Repair:
+        eps, k = self._eps, len(kept.values)
+        factor, lengths, resolution = self._factor(measured)
+        n = len(factor)
+        hessenberg = measured.hessenberg[:n, : n - 1]
+        inverse = _small.triangular_inverse(factor)
+        conditions = np.sqrt((np.abs(lengths[:, None] * inverse) ** 2).sum(axis=0))
+        conditions[np.isnan(conditions) | (np.diagonal(factor) == 0)] = np.inf
+
+        # The first row beyond the limit can still be the residual's direction.
+        limit = min(resolution, recipe.usable_condition)
+        beyond = np.flatnonzero(conditions[k + 1 :] > limit)
+        m = k + 1 + int(beyond[0]) if len(beyond) else n - 1
+        if m == n - 1 < measured.hessenberg.shape[1] and not len(beyond):
+            if np.max(lengths) < 1 / eps:  # or else it is a recurrence that has overflowed
+                raise non_finite_product()
+        if m <= k:
+            raise non_finite_product()
+
+        images = factor[: m + 1, : m + 1] @ hessenberg[: m + 1, :m]
+        self._norm = max(self._norm, float(np.max(_small.norms(images) / lengths[:m])))
+        # The size of the terms that each step added up, which sets its rounding error.
+        terms = _small.norms(hessenberg[: m + 1, :m] * lengths[: m + 1, None])
+        terms = np.maximum(terms, self._norm * lengths[:m])
+        if self._repairs:
+            terms = np.maximum(terms, self._terms[:m])
+        remainders = np.abs(np.diagonal(hessenberg, -1)[:m]) * lengths[1 : m + 1]
+        vanished = np.flatnonzero(remainders[k:] <= 8 * eps * terms[k:])
+        if len(vanished):
+            m = k + 1 + int(vanished[0])
+        invariant = len(vanished) > 0 and measured.gram is not None
+        if self._repairs and (m >= self._size or self._repairs > 2 and conditions[m] > resolution):
+            invariant = True
+        if not invariant and (len(vanished) or conditions[m] > resolution):
+            self._repairs += 1
+            self._terms = terms
+            return Repair(inverse[:m, :m] @ factor[:m, m])
+        self._repairs = 0
+        self.conditions = conditions[: m + 1]
+
+        to_rows = inverse[: m + 1, : m + 1].copy()
+        gain = hessenberg[m, m - 1] * factor[m, m] * inverse[m - 1, m - 1]
+        if invariant:
+            to_rows[:, m] = 0
+            gain = remainders[m - 1] * abs(inverse[m - 1, m - 1])
+        noise = eps * terms[:m, None] * inverse[:m, :m]
+        if k:
+            noise = np.vstack([noise, kept.noise @ inverse[:k, :m]])
+        next_vector = np.zeros(m + 1, factor.dtype)
+        next_vector[m] = 1
+        return Projection(
+            matrix=images[:m, :m] @ inverse[:m, :m],
+            exit_gain=gain,
+            next_vector=next_vector,
+            leading_rows=factor[:m, : k + 1],
+            start=factor[:m, : k + 1] @ kept.start,
+            kept_values=kept.values,
+            kept_vectors=kept.vectors,
+            to_rows=to_rows,
+            noise=noise,
+            norm=self._norm,
+            eps=eps,
+            invariant=invariant,
+            is_galerkin=measured.gram is not None,
+        )
+
+    def _factor(self, measured: Measurement) -> tuple[Host, Host, float]:
+        """R for the leading finite rows, their norms, and the worst condition that R resolves."""
+        products = measured.factor if measured.gram is None else measured.gram
+        assert products is not None
+        finite = np.isfinite(np.diagonal(products))
+        finite[1:] &= np.isfinite(measured.hessenberg).all(axis=0)
+        n = len(finite) if finite.all() else int(np.argmin(finite))
+        if n < 2:
+            raise non_finite_product()
+        if measured.factor is None:
+            factor = _small.cholesky(products[:n, :n])
+            lengths = np.sqrt(np.diagonal(products)[: len(factor)].real)
+            return factor, lengths, 0.03 / self._eps**0.5
+        factor = measured.factor[:n, :n]
+        if measured.gram is not None:
+            whitened = _small.cholesky(products[:n, :n])
+            factor = whitened @ factor[: len(whitened), : len(whitened)]
+        return factor, _small.norms(factor), 1e-3 / self._eps

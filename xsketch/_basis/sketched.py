@@ -1,0 +1,85 @@
+"""The s-Arnoldi and sHm-Arnoldi processes (the paper's Algorithms 2 and 3)."""
+
+import numpy as np
+
+from .. import _small
+from .._backends.signs import draw_seed
+from .._types import Array, Host
+from .process import Measurement, Process, Recipe
+
+
+class SketchingProcess(Process):
+    """A process with a sketch, which it replaces when the sketch may have missed a vector."""
+
+    def repair(self, c: Host) -> None:
+        super().repair(c)
+        self._redraw()
+
+    def _redraw(self) -> None:
+        self.seed = draw_seed(np.random.default_rng(self.seed))
+
+    def _sketch(self, size: int, rows: Array) -> Array:
+        return self.space.sketch(size, self.seed)(rows)
+
+
+class SketchedProcess(SketchingProcess):
+    """Keeps A B[:j] = B[:j + 1] H with S b[j] orthogonal to S B[:j], or to S A B[:j] if harmonic.
+
+    With P = S B, the weights of a step are h = W^H S A b[j]. W spans the test space and has
+    W^H P = I, which is the paper's unit lower triangular solve, carried out as W grows.
+    """
+
+    _start_checked = False
+
+    def begin(self, recipe: Recipe, leading: Host) -> None:
+        super().begin(recipe, leading)
+        backend, k = self.backend, self.kept
+        sketches = self._sketch(recipe.sketch_size, self._rows(0))
+        if not self._start_checked:
+            (start,) = backend.download(sketches[k, :])
+            if self.space.team.decide(_small.norms, start) < 0.05:  # of a unit vector
+                self._redraw()
+                return self.begin(recipe, leading)
+            self._start_checked = True
+        self._sketches = sketches
+        self._duals = backend.zeros(k + 1, recipe.sketch_size)  # the rows of W^H
+        tests = backend.upload(leading.T) @ sketches if recipe.harmonic else sketches
+        for j in range(k):
+            self._add_dual(j, tests[j, :])
+
+    def extend(self, dimension: int) -> None:
+        xp, backend, size = self.xp, self.backend, self.recipe.sketch_size
+        self.basis.reserve(dimension + 1, self.dimension + 1)
+        room = backend.zeros(dimension + 1 - self._sketches.shape[0], size)
+        self._sketches = xp.concat([self._sketches, room])
+        self._duals = xp.concat([self._duals, room])
+        rows = self.basis.rows
+        for j in range(self.dimension, dimension):
+            self.operator.step(rows, j + 1)
+            # b[j] is sketched afresh in the same pass: by recurrence, P would drift from S B.
+            pair = self._sketch(size, rows[j : j + 2, :])
+            self._sketches[j, :] = pair[0, :]
+            image = pair[1, :]
+            self._add_dual(j, image if self.recipe.harmonic else pair[0, :])
+            sketches, duals = self._sketches[: j + 1, :], self._duals[: j + 1, :]
+            weights = duals @ image
+            remainder = image - weights @ sketches
+            correction = duals @ remainder
+            remainder = remainder - correction @ sketches
+            self._finish_step(0, weights + correction, xp.linalg.vector_norm(remainder))
+
+    def _add_dual(self, j: int, test: Array) -> None:
+        xp, sketches, duals = self.xp, self._sketches, self._duals
+        dual = self.backend.conj(test)
+        if j:
+            dual = dual - (sketches[:j, :] @ dual) @ duals[:j, :]
+        pivot = xp.sum(dual * sketches[j, :])
+        duals[j, :] = dual / xp.where(pivot == 0, xp.ones_like(pivot), pivot)
+        if 0 < j <= self.kept:  # later rows are orthogonal to the earlier duals by construction
+            duals[:j, :] -= (duals[:j, :] @ sketches[j, :])[:, None] * duals[j : j + 1, :]
+
+    def _measure(self) -> Measurement:
+        m = self.dimension
+        self._sketches[m : m + 1, :] = self._sketch(self.recipe.sketch_size, self._rows(m))
+        hessenberg, sketches = self._download(self._sketches[: m + 1, :])
+        return Measurement(hessenberg, factor=_small.triangular_factor(sketches.T))

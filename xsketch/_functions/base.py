@@ -1,0 +1,145 @@
+"""The error function of the paper's Algorithm 1, as the restart loop sees it."""
+
+import abc
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from .._projection import Projection
+from .._types import Host
+
+
+@dataclass(frozen=True)
+class Aim:
+    """What a cycle's small problem must be good for."""
+
+    #: The relative tolerance of the run.
+    rtol: float
+    #: The absolute error allowed in each output, as far as its size is known.
+    allowed: Host
+    #: The number of steps that later cycles are expected to take.
+    cycle_length: int
+
+
+@dataclass(frozen=True)
+class Errors:
+    """The absolute error of each output, by its source."""
+
+    krylov: Host
+    rounding: Host
+    quadrature: Host
+
+    @classmethod
+    def zeros(cls, count: int) -> "Errors":
+        return cls(np.zeros(count), np.zeros(count), np.zeros(count))
+
+    @property
+    def fixed(self) -> Host:
+        """The part that more cycles cannot remove."""
+        return self.rounding + self.quadrature
+
+    @property
+    def total(self) -> Host:
+        return self.krylov + self.fixed
+
+    def scaled(self, factor: float | Host) -> "Errors":
+        return Errors(*(np.where(e == 0, 0, e * factor) for e in vars(self).values()))
+
+    def __add__(self, other: "Errors") -> "Errors":
+        return Errors(*map(np.add, vars(self).values(), vars(other).values()))
+
+    def __getitem__(self, rows: Host | slice) -> "Errors":
+        return Errors(self.krylov[rows], self.rounding[rows], self.quadrature[rows])
+
+
+class ErrorFunction(abc.ABC):
+    """What remains of some outputs f_i(A) b, for a unit vector b, as functions of the start vector.
+
+    An instance is never changed once `advance` has returned it, so a cycle can be tried and
+    dropped.
+    """
+
+    #: The latest update of each output, as columns of coordinates.
+    coordinates: Host
+    errors: Errors
+    #: By how much a relative perturbation of A can change the outputs.
+    sensitivity = 1.0
+    #: How much the restart residual has grown since the start.
+    growth = 1.0
+    #: Evidence that f is undefined on the spectrum. It explains a failure that follows.
+    suspicion = ""
+    #: The quadrature hit its node limit with an error above the tolerance.
+    is_unresolved = False
+    #: Whether restarts can stall. Those of an entire function converge in the end.
+    can_stall = True
+    #: Whether `confirm` must be called before the errors are believed.
+    needs_confirmation = False
+
+    def advance(self, projection: Projection, aim: Aim) -> Self:
+        """The error function after one more cycle."""
+        successor = copy.copy(self)
+        successor._absorb(projection, aim)
+        return successor
+
+    @abc.abstractmethod
+    def _absorb(self, projection: Projection, aim: Aim) -> None:
+        """Take in a cycle, by rebinding attributes and never changing their values in place."""
+
+    def adjust(self, projection: Projection) -> Projection:
+        """Move away Ritz values at which f is ill-behaved and A has no eigenvalue."""
+        return projection
+
+    def priority(self, ritz_values: Host) -> Host:
+        """Lowest for the Ritz values that a thick restart should keep."""
+        return np.abs(ritz_values)
+
+    def confirm(self, unexplained: float) -> Errors:
+        """The errors after checks too costly for every cycle. See `Resolvent` for the argument."""
+        return self.errors
+
+
+class Bundle(ErrorFunction):
+    """Error functions that share one Krylov basis, each with its own rows of the outputs."""
+
+    def __init__(self, parts: Sequence[tuple[ErrorFunction, Host]], count: int) -> None:
+        self.parts = [part for part, _ in parts]
+        self._rows = [rows for _, rows in parts]
+        self._count = count
+        self.can_stall = self.parts[0].can_stall
+        self.needs_confirmation = self.parts[0].needs_confirmation
+
+    def _absorb(self, projection: Projection, aim: Aim) -> None:
+        self.parts = [
+            part.advance(projection, replace(aim, allowed=aim.allowed[rows]))
+            for part, rows in zip(self.parts, self._rows, strict=True)
+        ]
+        self.coordinates = self._spread([part.coordinates for part in self.parts])
+        self.errors = self._joined([part.errors for part in self.parts])
+        self.sensitivity = max(part.sensitivity for part in self.parts)
+        self.growth = max(part.growth for part in self.parts)
+        self.is_unresolved = any(part.is_unresolved for part in self.parts)
+        self.suspicion = max(part.suspicion for part in self.parts)
+
+    def adjust(self, projection: Projection) -> Projection:
+        for part in self.parts:
+            projection = part.adjust(projection)
+        return projection
+
+    def priority(self, ritz_values: Host) -> Host:
+        lowest: Host = np.min([part.priority(ritz_values) for part in self.parts], axis=0)
+        return lowest
+
+    def confirm(self, unexplained: float) -> Errors:
+        return self._joined([part.confirm(unexplained) for part in self.parts])
+
+    def _joined(self, errors: list[Errors]) -> Errors:
+        return Errors(*map(self._spread, zip(*(vars(e).values() for e in errors), strict=True)))
+
+    def _spread(self, pieces: Sequence[Host]) -> Host:
+        whole = np.zeros((*pieces[0].shape[:-1], self._count), np.result_type(*pieces))
+        for piece, rows in zip(pieces, self._rows, strict=True):
+            whole[..., rows] = piece
+        return whole

@@ -1,0 +1,250 @@
+"""Restarts of the exponential, carried in time: no contour, and a constant cost for each cycle."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from .. import _small
+from .._projection import Projection
+from .._types import Host
+from .base import Aim, ErrorFunction, Errors
+from .panels import Panels
+from .propagator import Propagator, tables
+
+_MAX_PANELS = 600
+# Beyond this, a decay underflows.
+_LEAST_RATE = -745.0
+
+
+class StepTooLong(Exception):
+    """The time step must be multiplied by `factor`."""
+
+    def __init__(self, factor: float) -> None:
+        super().__init__(factor)
+        self.factor = factor
+
+
+@dataclass(frozen=True)
+class TimeStep:
+    """Outputs made of u_j(t) = t^j phi_j(t G x A) (e x b) for t in (0, 1], x being Kronecker's.
+
+    G is 1 x 1, or a multiple of a 2 x 2 rotation for the cosine and the sine.
+    """
+
+    generator: Host
+    #: The number of the unit vector e.
+    component: int
+    #: The orders j in use.
+    orders: tuple[int, ...]
+    #: The t of each output.
+    times: Host
+    #: The weights of each output, shaped (outputs, components, orders).
+    mix: Host
+
+
+class Exponential(ErrorFunction):
+    """The error at time t is the integral of exp((t - r) A) v psi(r) dr over (0, t).
+
+    A cycle solves y' = H y + psi e and sets psi to h e_m^T y. The first psi is an impulse for the
+    exponential, and t^(j-1) / (j-1)! for phi_j.
+    """
+
+    can_stall = False
+    #: The rate at which an error made before the step may grow during it.
+    rate = -math.inf
+    #: The factor by which the step could have been longer.
+    slack = math.inf
+    #: The largest `growth` so far.
+    hump = 1.0
+
+    def __init__(self, step: TimeStep) -> None:
+        self._step = step
+        self._directions = np.linalg.eigvals(step.generator)
+        self._p = max(24, max(step.orders) + 8)
+        self._panels: Panels | None = None
+        self._abscissa = -math.inf
+        self._trusted = -math.inf
+        self._log_growth: Host = np.zeros(0)
+        self._inside: Host | float = 0.0
+
+    def priority(self, ritz_values: Host) -> Host:
+        # Slowly decaying modes first; among undamped ones, the slowly turning.
+        z = self._directions[:, None] * ritz_values
+        lowest: Host = np.min(0.01 * np.abs(z) - z.real, axis=0)
+        return lowest
+
+    def adjust(self, projection: Projection) -> Projection:
+        """Pull back the Ritz values that grow faster than their residuals can vouch for."""
+        if projection.is_galerkin or projection.invariant:
+            return projection
+        values, _, residuals = projection.ritz_pairs
+        z = self._directions[:, None] * values
+        doubt = abs(self._directions[0]) * residuals
+        ceiling = max(self._trusted, float(np.max(z.real - 2 * doubt)), 0.0)
+        excess = np.where(z.real > ceiling + 1, z.real - ceiling, 0)
+        spurious = excess.any(axis=0)
+        if not spurious.any():
+            return projection
+        targets = values - (excess / self._directions[:, None]).sum(axis=0)
+        return projection.moved(spurious, targets[spurious])
+
+    def _absorb(self, projection: Projection, aim: Aim) -> None:
+        step, m = self._step, projection.dimension
+        speed = abs(self._directions[0])
+        values, _, residuals = projection.ritz_pairs
+        z = self._directions[:, None] * values
+        self._abscissa = max(self._abscissa, float(z.real.max()))
+        self._trusted = max(self._trusted, float(np.max(z.real - speed * residuals)))
+        self.rate = min(self._abscissa, max(self._trusted, 0.0))
+        self.sensitivity = max(1.0, speed * projection.norm)
+        hump_limit = min(max(aim.rtol / (30 * projection.eps * self.sensitivity), 30.0), 1e6)
+        self._check_spectrum(z, projection, aim.cycle_length * math.log(hump_limit))
+
+        identity, last = np.eye(len(step.generator)), np.eye(1, m, m - 1)
+        propagator = Propagator(
+            np.kron(step.generator, projection.matrix),
+            np.kron(identity, projection.start[:, None]),
+            np.kron(step.generator, projection.exit_gain * last),
+            self._p,
+        )
+        initial = np.zeros(
+            (len(identity), m, len(step.orders)), propagator.map(propagator.base).dtype
+        )
+        if self._panels is None and step.orders[0] == 0:
+            initial[step.component, :, 0] = projection.start
+        before = self._panels or self._first_panels(propagator.base, initial.dtype)
+        before, states, self._panels = self._resolve(propagator, before, initial, projection)
+
+        sizes = np.abs(states).max(axis=(0, 1)) * [math.factorial(j) for j in step.orders]
+        self.growth = float(sizes.max()) / math.exp(max(self.rate, 0.0))
+        if not projection.invariant:
+            self.hump = max(self.hump, self.growth)
+            self.slack = min(self.slack, math.log(hump_limit) / math.log(max(self.growth, 1.5)))
+        if not np.isfinite(states).all() or self.growth > (
+            1e100 if projection.invariant else hump_limit
+        ):
+            raise StepTooLong(0.5)
+
+        solutions = self._at_output_times(propagator, before, states)
+        solutions = solutions.reshape(len(step.times), len(identity), m, -1)
+        self.coordinates = np.einsum("rgmj,rgj->mr", solutions, step.mix)
+        growth = propagator.log_growth()
+        known = np.append(self._log_growth, np.zeros(max(0, len(growth) - len(self._log_growth))))
+        if not len(self._log_growth):
+            known[:] = -np.inf
+        known[: len(growth)] = np.fmax(known[: len(growth)], growth)
+        self._log_growth = known
+        # An eigenvalue may lie a residual's length beyond a Ritz value.
+        self._estimate(min(float(np.max(z.real + speed * residuals)), 0.0), projection)
+
+    def _check_spectrum(self, z: Host, projection: Projection, capacity: float) -> None:
+        """Refuse at once a step that would overflow, or turn too often for these cycles."""
+        if self._abscissa > 200:
+            raise StepTooLong(150 / self._abscissa)
+        turning = z.imag[:, np.all(z.real > -30, axis=0)]
+        if projection.invariant or not turning.size:
+            return
+        # Cycles of m steps pass through a hump of about exp(0.6 (half the range of Im z) / m).
+        hump = 0.3 * float(np.ptp(turning, axis=1).max()) / capacity
+        excess = max(hump, float(np.abs(turning).max()) / (2 * _MAX_PANELS))
+        self.slack = min(self.slack, 1 / max(excess, 1e-3))
+        if excess > (1 if self._panels is None else 2):
+            raise StepTooLong(0.8 / excess)
+
+    def _first_panels(self, base: int, dtype: DTypeLike) -> Panels:
+        """Panels graded towards 0, holding the first psi."""
+        step, table = self._step, tables(self._p)
+        finest = max(base - 3, 0)
+        if max(step.orders):  # an early output is divided by a power of its time
+            finest = max(finest, -math.frexp(step.times.min())[1] + 1)
+        levels = np.append(finest, np.arange(finest, 0, -1))
+        shape = (len(levels), len(step.generator), self._p, len(step.orders))
+        coefficients = np.zeros(shape, dtype)
+        t = 2.0 ** -levels[:, None] * (table.nodes + (np.arange(len(levels)) > 0)[:, None])
+        for column, j in enumerate(step.orders):
+            if j:
+                psi = t ** (j - 1) / math.factorial(j - 1)
+                coefficients[:, 0, :j, column] = (psi * table.weights) @ table.values[:, :j]
+        noise = np.zeros((len(levels) + 1, len(step.orders)))
+        return Panels(levels, coefficients.reshape(len(levels), -1, len(step.orders)), noise)
+
+    def _resolve(
+        self, propagator: Propagator, panels: Panels, initial: Host, projection: Projection
+    ) -> tuple[Panels, Host, Panels]:
+        """Split panels until they hold the next psi as well as rounding lets it be known.
+
+        Returns the old psi on the new panels, y at their edges, and the next psi.
+        """
+        n, columns = propagator.order, initial.shape[-1]
+        speed = abs(self._directions[0])
+        while True:
+            count = len(panels.levels)
+            states = np.empty((count + 1, n, columns), initial.dtype)
+            psi = np.empty_like(panels.coefficients)
+            states[0] = initial.reshape(n, columns)
+            for i, level in enumerate(panels.levels.tolist()):
+                result = propagator.map(level) @ np.concatenate((states[i], panels.coefficients[i]))
+                states[i + 1], psi[i] = result[:n], result[n:]
+
+            by_component = states.reshape(count + 1, -1, projection.dimension, columns)
+            density = speed * np.abs(projection.noise @ by_component).max(axis=1)
+            density = _small.norms(density.transpose(1, 0, 2))
+            reach = (np.append(panels.widths, 0) + np.append(0, panels.widths)) / 2
+            noise = np.hypot(panels.noise, density * reach[:, None])
+            tails = np.abs(psi.reshape(count, -1, self._p, columns)[:, :, -2:]).max(axis=(1, 2))
+            tails *= panels.widths[:, None]
+
+            unresolved = np.zeros(count, bool)
+            for rate in {0.0, max(self._abscissa, _LEAST_RATE)}:
+                weight = np.exp(rate * (1 - panels.edges))[:, None]
+                share = (noise * weight).sum(axis=0) + 1e-300
+                unresolved |= np.any(tails * np.maximum(weight[:-1], weight[1:]) > share, axis=1)
+            unresolved &= panels.levels < propagator.base + 2
+            if projection.invariant or not unresolved.any():
+                if not projection.invariant:
+                    noise[:-1] = np.hypot(noise[:-1], 0.1 * tails)
+                return panels, states, Panels(panels.levels, psi, noise)
+            if count > _MAX_PANELS:
+                raise StepTooLong(0.5)
+            panels = panels.split(unresolved, propagator.halves)
+
+    def _at_output_times(self, propagator: Propagator, panels: Panels, states: Host) -> Host:
+        times = self._step.times
+        edge = np.searchsorted(panels.edges, times, side="right") - 1
+        solutions: Host = states[edge]
+        interior = times > panels.edges[edge]
+        if interior.any():
+            i = edge[interior]
+            left = np.concatenate((states[i], panels.coefficients[i]), axis=1)
+            positions = (times[interior] - panels.edges[i]) / panels.widths[i]
+            solutions[interior] = propagator.inside(left, panels.levels[i], positions)
+        return solutions
+
+    def _estimate(self, least_rate: float, projection: Projection) -> None:
+        """Integrate |psi| and the rounding errors against the growth of exp(t H) seen so far."""
+        step, panels, table = self._step, self._panels, tables(self._p)
+        assert panels is not None
+        lags = np.append(0, 2.0 ** -np.arange(len(self._log_growth))[::-1])
+        logs = np.append(0, np.maximum(self._log_growth[::-1], 2 * _LEAST_RATE))
+        rate = max(least_rate, self._abscissa)
+        times, which = np.unique(step.times, return_inverse=True)
+
+        def integral(begins: Host, points: Host, masses: Host) -> Host:
+            lag = np.maximum(times[:, None] - points, 0)
+            growth = np.exp(np.maximum(np.interp(lag, lags, logs), rate * lag))
+            by_order = ((growth * (begins < times[:, None])) @ masses)[which]
+            total: Host = np.sum(np.abs(step.mix).sum(axis=1) * by_order, axis=1)
+            return total
+
+        shape = (len(panels.levels), -1, self._p, len(step.orders))
+        values = np.abs(table.values @ panels.coefficients.reshape(shape)).sum(axis=1)
+        masses = values * (panels.widths[:, None] * table.weights)[:, :, None]
+        points = (panels.edges[:-1, None] + panels.widths[:, None] * table.nodes).ravel()
+        krylov = integral(np.append(0, points[:-1]), points, masses.reshape(len(points), -1))
+        rounding = integral(np.append(0, panels.edges[:-1]), panels.edges, panels.noise)
+        # An output inside a panel sees t^j at as little as 2^-j of the panel's size.
+        inside = np.where(step.times < 1, 2.0 ** max(step.orders) - 1, 0)
+        self._inside = np.hypot(self._inside, inside * 1e-16 * _small.norms(self.coordinates))
+        self.errors = Errors(krylov, rounding + self._inside, np.zeros(len(krylov)))

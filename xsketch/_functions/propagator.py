@@ -1,0 +1,166 @@
+"""The linear system y' = M y + P u(t), w = Q y on [0, 1], for piecewise polynomial u.
+
+Panels have widths 2 ** -level, and a function on a panel is a vector of coefficients of
+orthonormal Legendre polynomials. A panel's map takes (y at its left end, u) to (y at its right end,
+the projection of w). Short panels get theirs from Taylor's series and long ones by doubling, as in
+scaling and squaring: stiffness and non-normality cost no accuracy, and M is never diagonalised.
+"""
+
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from .._types import Host
+
+# Terms of Taylor's series that reach double precision for a matrix of norm 1.
+_TERMS = 19
+
+
+def legendre_values(x: Host, count: int) -> Host:
+    """The first orthonormal Legendre polynomials of [0, 1], one row for each x."""
+    values: Host = legendre.legvander(2 * x - 1, count - 1) * np.sqrt(2 * np.arange(count) + 1)
+    return values
+
+
+@dataclass(frozen=True)
+class Tables:
+    """What depends only on the number p of coefficients."""
+
+    nodes: Host
+    weights: Host
+    #: Coefficients to values at the Gauss nodes.
+    values: Host
+    #: Coefficients on a panel to those on its left and on its right half.
+    halves: Host
+    #: [k] maps coefficients to the p + _TERMS coefficients of the (k + 1)-fold integral.
+    integrals: Host
+    #: [k] holds the first p coefficients of t ** k / k!.
+    monomials: Host
+    #: [k] maps coefficients to the value at 1 of the (k + 1)-fold integral.
+    integrals_at_end: Host
+
+
+@functools.cache
+def tables(p: int) -> Tables:
+    nodes, weights = legendre.leggauss(p)
+    nodes, weights = (nodes + 1) / 2, weights / 2
+    size = p + _TERMS
+    n = np.arange(1, size)
+    coupling = 0.5 / np.sqrt(4.0 * n**2 - 1)
+    integral = np.diag(coupling, -1) - np.diag(coupling, 1)
+    integral[0, 0] = 0.5
+    powers = np.array([np.linalg.matrix_power(integral, k)[:, :p] for k in range(_TERMS + 1)])
+
+    # The recurrence x P[n] = b[n + 1] P[n + 1] + b[n] P[n - 1], with x -> (x - 1) / 2, gives the
+    # left half to the last digits; Gauss quadrature would leave errors of many eps.
+    b = np.append(0, n / np.sqrt(4.0 * n**2 - 1))[: p + 1]
+    half_x = (np.diag(b[1:p], 1) + np.diag(b[1:p], -1) - np.eye(p)) / 2
+    left = np.eye(p)
+    for j in range(1, p):
+        left[:, j] = (half_x @ left[:, j - 1] - b[j - 1] * left[:, j - 2] * (j > 1)) / b[j]
+    parity = (-1.0) ** np.arange(p)
+    return Tables(
+        nodes,
+        weights,
+        legendre_values(nodes, p),
+        np.array([left, parity[:, None] * left * parity]),
+        powers[1:],
+        powers[:-1, :p, 0],
+        np.sqrt(2 * np.arange(size) + 1) @ powers[1:],
+    )
+
+
+class Propagator:
+    """States are columns [y; u], where u holds p coefficients for each column of P."""
+
+    def __init__(self, matrix: Host, inputs: Host, outputs: Host, p: int) -> None:
+        self.order = n = len(matrix)
+        self._inputs, self._outputs = inputs, outputs
+        self._tables = tables(p)
+        self.halves = [np.kron(np.eye(len(outputs)), half) for half in self._tables.halves]
+        sizes = np.abs(matrix)
+        norm = math.sqrt(sizes.sum(axis=0).max()) * math.sqrt(sizes.sum(axis=1).max())
+        #: From this level on, |M| times the width is at most 1.
+        self.base = max(0, math.frexp(norm)[1])
+        self._powers = np.empty((_TERMS, n, n), matrix.dtype)
+        self._powers[0], step = np.eye(n), matrix * 2.0**-self.base
+        for k in range(1, _TERMS):
+            np.matmul(self._powers[k - 1], step, out=self._powers[k])
+        self._maps = {self.base: self._by_series(self.base)}
+        self._coarsest = self.base
+
+    def map(self, level: int) -> Host:
+        if level > self.base and level not in self._maps:
+            self._maps[level] = self._by_series(level)
+        while self._coarsest > level:
+            self._maps[self._coarsest - 1] = self._doubled(self._maps[self._coarsest])
+            self._coarsest -= 1
+        return self._maps[level]
+
+    def log_growth(self) -> Host:
+        """log of the largest column norm of exp(M 2 ** -level), for the levels up to the base."""
+        n, logs = self.order, np.empty(self.base + 1)
+        power = self._maps[self.base][:n, :n]
+        for level in range(self.base, -1, -1):
+            power = self._maps[level][:n, :n] if level in self._maps else power @ power
+            logs[level] = np.log((power * power.conj()).real.sum(axis=0).max()) / 2
+        return logs
+
+    def inside(self, states: Host, levels: Host, positions: Host) -> Host:
+        """y at a position in [0, 1) of a panel, for states shaped (cases, rows, columns)."""
+        n, states, positions = self.order, states.copy(), positions.copy()
+        for level in range(int(levels.min()) + 1, self.base + 1):
+            coarser = levels < level
+            positions[coarser] *= 2
+            right = coarser & (positions >= 1)
+            positions[right] -= 1
+            whole = states[right, n:]
+            states[coarser, n:] = self.halves[0] @ states[coarser, n:]
+            states[right, :n] = self.map(level)[:n] @ states[right]
+            states[right, n:] = self.halves[1] @ whole
+        widths = 2.0 ** -np.maximum(levels, self.base)
+        p = len(self._tables.nodes)
+        integrals = legendre_values(positions, p + _TERMS) @ self._tables.integrals
+        forcing = states[:, n:].reshape(len(states), -1, p, states.shape[2])
+        forced = np.einsum("kcp,cgpj->kcgj", integrals * widths[:, None], forcing)
+        k = np.arange(_TERMS)[:, None]
+        free = (positions**k / _factorials()[:, None])[:, :, None, None] * states[:, :n]
+        terms = (free + self._inputs @ forced) * ((widths * 2.0**self.base) ** k)[:, :, None, None]
+        result: Host = np.tensordot(self._powers, terms, axes=([0, 2], [0, 2])).transpose(1, 0, 2)
+        return result
+
+    def _by_series(self, level: int) -> Host:
+        """y(t) = sum of (h M)^k (t^k / k! y(0) + h P (the (k + 1)-fold integral of u)(t))."""
+        table, n = self._tables, self.order
+        p, width = len(table.nodes), 2.0**-level
+        shrink = 2.0 ** ((self.base - level) * np.arange(_TERMS))[:, None, None]
+        driven = (self._powers @ self._inputs) * (shrink * width)
+        observed = (self._outputs @ self._powers) * shrink
+        size = n + p * len(self._outputs)
+        result = np.empty((size, size), driven.dtype)
+        result[:n, :n] = (
+            shrink.ravel() / _factorials() @ self._powers.reshape(_TERMS, -1)
+        ).reshape(n, n)
+        result[:n, n:] = (driven.reshape(_TERMS, -1).T @ table.integrals_at_end).reshape(n, -1)
+        result[n:, :n] = (table.monomials.T @ observed.transpose(1, 0, 2)).reshape(-1, n)
+        through = np.tensordot(self._outputs @ driven, table.integrals[:, :p], axes=(0, 0))
+        result[n:, n:] = through.transpose(0, 2, 1, 3).reshape(size - n, -1)
+        return result
+
+    def _doubled(self, half: Host) -> Host:
+        n, (left, right) = self.order, self.halves
+        first = half.copy()
+        first[:, n:] = half[:, n:] @ left
+        second = half[:, :n] @ first[:n]
+        second[:, n:] += half[:, n:] @ right
+        second[n:] = (left.T @ first[n:] + right.T @ second[n:]) / 2
+        result: Host = second
+        return result
+
+
+@functools.cache
+def _factorials() -> Host:
+    return np.array([math.factorial(k) for k in range(_TERMS)], float)

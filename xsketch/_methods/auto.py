@@ -1,0 +1,144 @@
+"""The schedule behind `Auto`."""
+
+import math
+
+import numpy as np
+
+from .._basis.polynomial import fit_recurrence
+from .._basis.process import Recipe
+from .objects import Auto, Method
+from .schedule import FixedSchedule, Report, Schedule, Setting, sketched_recipe
+
+_DEFAULT_MAX_VECTORS = 200
+# Up to this order, one unrestarted cycle costs less than the small dense work of many.
+_TINY = 128
+# The basis may grow to this at the first sign of trouble; beyond it, memory is spent reluctantly.
+_MODEST_VECTORS = 32
+TUNE: dict = {}
+
+
+def make_schedule(method: Method, setting: Setting, careful: bool = False) -> Schedule:
+    if isinstance(method, Auto):
+        return AutoSchedule(method, setting, careful)
+    return FixedSchedule(method, setting)
+
+
+class AutoSchedule(Schedule):
+    """Short polynomial cycles with thick restart, doubled whenever progress is too slow.
+
+    A polynomial cycle is as long as the condition number that the tolerance allows. Where that
+    falls well short of the wanted length, the basis is orthogonalised, through a sketch if long.
+    A `careful` schedule, for a second try, keeps an orthonormal basis throughout.
+    """
+
+    remedy = "Lower max_vectors of Auto."
+
+    def __init__(self, method: Auto, setting: Setting, careful: bool) -> None:
+        self._setting = setting
+        self._careful = careful
+        roomy = max(min(_DEFAULT_MAX_VECTORS, setting.capacity / 4), 16)
+        self._max_dimension = min(int(method.max_vectors or roomy) - 1, setting.size)
+        self._resize(self._first_dimension())
+        self._harmonic = self._sketched = False
+        # The logarithm of the factor by which a polynomial step worsens the condition number.
+        self._rate = 0.5
+        self._recipe = Recipe("arnoldi", self.cycle_length)
+        self._steps = self._steps_before_level = 0
+        # (steps, best excess so far) for the cycles since the last change of size.
+        self._progress: list[tuple[int, float]] = []
+        self._tolerated_growth = 100.0
+
+    def _first_dimension(self) -> int:
+        setting = self._setting
+        if setting.size <= (4 * _TINY if self._careful else _TINY):
+            return setting.size
+        if self._careful:
+            return 120
+        if "dim" in TUNE:
+            return TUNE["dim"]
+        # A costly product pays for more orthogonalisation, and a callable for fewer evaluations.
+        if setting.family == "dense" or setting.step_work > 200:
+            return 60
+        return 15 if setting.step_work < 30 else 30
+
+    def _resize(self, dimension: int) -> None:
+        self._dimension = dimension = min(dimension, self._max_dimension)
+        self._keep = dimension // 3 if self._setting.family != "exponential" else 0
+        self._keep = TUNE.get("keep", self._keep)
+        self.cycle_length = dimension - self._keep
+
+    def first(self, usable_condition: float) -> Recipe:
+        usable = max(usable_condition, 30.0)
+        if (
+            self._dimension > _MODEST_VECTORS
+            or self._careful
+            or self._dimension == self._setting.size
+        ):
+            self._recipe = Recipe("arnoldi", self._dimension, usable_condition=usable)
+        else:
+            # A few orthogonal steps show where the spectrum lies.
+            self._recipe = Recipe(
+                "arnoldi", min(self._dimension, TUNE.get("first", 8)), usable_condition=usable
+            )
+        return self._recipe
+
+    def next(self, report: Report) -> tuple[int, Recipe]:
+        projection = report.projection
+        steps = projection.dimension - len(projection.kept_values)
+        self._steps += steps
+        if self._recipe.process == "polynomial":
+            rate = math.log(max(report.conditions[-1], 1.01)) / steps
+            self._rate = rate if rate > self._rate else (rate + self._rate) / 2
+        best = min(report.excess, self._progress[-1][1] if self._progress else math.inf)
+        self._progress.append((self._steps, best))
+        if self._is_diverging(report):
+            self._tolerated_growth *= 30
+            self._harmonic = self._setting.family == "resolvent" and self._tolerated_growth > 1e4
+            self._grow()
+        elif self._is_slow():
+            self._grow()
+        self._recipe = self._choose(report)
+        return self._keep, self._recipe
+
+    def _is_diverging(self, report: Report) -> bool:
+        return self._setting.family == "resolvent" and report.growth > self._tolerated_growth
+
+    def _is_slow(self) -> bool:
+        """Whether, at the rate of the last half of this level, most of the work is still to come."""
+        patience = 6 * self._dimension
+        if 2 * self._dimension > _MODEST_VECTORS or self._setting.size > 10_000:
+            # On a mesh, nothing converges before the products have crossed it.
+            patience = max(patience, int(4 * math.sqrt(self._setting.size)))
+        if self._setting.family == "dense":
+            patience = 2 * self._dimension
+        if self._steps - self._steps_before_level < patience or len(self._progress) < 2:
+            return False
+        (then, earlier), (now, excess) = (
+            self._progress[len(self._progress) // 2 - 1],
+            self._progress[-1],
+        )
+        if not excess < earlier:
+            return True
+        remaining = (now - then) * math.log(max(excess, 1.0)) / math.log(earlier / excess)
+        return remaining > 0.7 * self._steps
+
+    def _grow(self) -> None:
+        if self._dimension < self._max_dimension and "dim" not in TUNE:
+            self._resize(2 * self._dimension)
+            self._progress, self._steps_before_level = [], self._steps
+
+    def _choose(self, report: Report) -> Recipe:
+        setting, steps = self._setting, self.cycle_length
+        # A Gram matrix squares the condition number.
+        usable = min(report.usable_condition, setting.eps ** (-1 / 3))
+        reach = int(math.log(max(usable, 1.0)) / self._rate * 0.85)
+        if reach >= max(5, steps / 2) and not (self._careful or self._sketched):
+            recurrence = fit_recurrence(report.projection)
+            if np.isfinite(recurrence).all() and recurrence[2] > 0:
+                steps = min(steps, reach)
+                return Recipe("polynomial", steps, self._harmonic, usable, recurrence=recurrence)
+        self._rate *= 0.97  # so that a polynomial cycle is tried again some time
+        recipe = Recipe("arnoldi", steps, self._harmonic, max(usable, 30.0))
+        pays = self._dimension > _MODEST_VECTORS and setting.size > 200 * self._dimension
+        self._sketched |= pays and usable > 100 and not self._careful
+        return sketched_recipe(recipe, self._keep, setting) if self._sketched else recipe

@@ -1,0 +1,142 @@
+"""The methods that a user can choose."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, TypeAlias
+
+from .._checks import check_flag, check_integer, check_real
+
+
+def _check_cycle(method: Any) -> None:
+    check_integer("m", method.m, 1)
+    check_integer("keep", method.keep, 0)
+    check_flag("harmonic", method.harmonic)
+
+
+@dataclass(frozen=True)
+class Arnoldi:
+    """Restarted Arnoldi with an orthonormal basis: the paper's Arn.
+
+    Parameters
+    ----------
+    m : int
+        New steps in each cycle.
+    harmonic : bool
+        Use harmonic Ritz values. With them, a Stieltjes function of a positive real matrix
+        converges for every `m`.
+    keep : int
+        Ritz vectors that a thick restart retains.
+    """
+
+    m: int = 30
+    _: KW_ONLY
+    harmonic: bool = False
+    keep: int = 0
+
+    def __post_init__(self) -> None:
+        _check_cycle(self)
+
+
+@dataclass(frozen=True)
+class SketchedArnoldi:
+    """Restarted Arnoldi that orthogonalises sketches of the basis: the paper's sArn and sHmArn.
+
+    A step reads the basis once, where `Arnoldi` reads it twice.
+
+    Parameters
+    ----------
+    m : int
+        New steps in each cycle.
+    harmonic : bool
+        Use the sketched harmonic Arnoldi process.
+    keep : int
+        Ritz vectors that a thick restart retains.
+    sketch_size : int, optional
+        Rows of the sketch, more than ``m + keep``. The default is twice that, and at least 16.
+        Vectors that are at most 1.5 times as long as their sketch are used unsketched.
+    """
+
+    m: int = 100
+    _: KW_ONLY
+    harmonic: bool = False
+    keep: int = 0
+    sketch_size: int | None = None
+
+    def __post_init__(self) -> None:
+        _check_cycle(self)
+        if self.sketch_size is not None:
+            check_integer("sketch_size", self.sketch_size, self.m + self.keep + 1)
+
+
+@dataclass(frozen=True)
+class AdaptiveArnoldi:
+    """Truncated Arnoldi that restarts when its basis turns ill-conditioned: adaArn and adaHmArn.
+
+    The length of the first cycle bounds those of the others.
+
+    Parameters
+    ----------
+    m : int
+        The most new steps in a cycle.
+    truncation : int
+        Each vector is orthogonalised against this many before it.
+    harmonic : bool
+        The rank-1 update makes the last vector orthogonal to A B rather than to the basis B.
+    sketched : bool
+        That orthogonality holds after sketching, which saves the exact Gram matrix.
+    keep : int
+        Ritz vectors that a thick restart retains.
+    max_condition : float
+        A cycle ends once the sketched basis is worse conditioned than this. A lower limit applies
+        where the tolerance or the precision needs one.
+    check_every : int
+        Steps between two looks at the condition number.
+    """
+
+    m: int = 150
+    _: KW_ONLY
+    truncation: int = 2
+    harmonic: bool = False
+    sketched: bool = False
+    keep: int = 0
+    max_condition: float = 1e6
+    check_every: int = 5
+
+    def __post_init__(self) -> None:
+        _check_cycle(self)
+        check_integer("truncation", self.truncation, 0)
+        check_flag("sketched", self.sketched)
+        if self.max_condition != float("inf"):
+            check_real("max_condition", self.max_condition, 1)
+        check_integer("check_every", self.check_every, 1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Auto:
+    """The default: short cycles without inner products, which grow when progress is slow.
+
+    Parameters
+    ----------
+    max_vectors : int, optional
+        The most vectors of length N that the basis may hold, 4 or more. The default is 200, or
+        what fits in a quarter of the device's memory if that is less.
+    """
+
+    max_vectors: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.max_vectors is not None:
+            check_integer("max_vectors", self.max_vectors, 4)
+
+
+Method: TypeAlias = Arnoldi | SketchedArnoldi | AdaptiveArnoldi | Auto
+
+
+def check_method(method: Any) -> Method:
+    if method is None:
+        return Auto()
+    if not isinstance(method, Method):
+        raise TypeError(
+            "method must be an instance such as Auto(), Arnoldi(), SketchedArnoldi() or "
+            f"AdaptiveArnoldi(), not {method!r}."
+        )
+    return method

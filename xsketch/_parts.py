@@ -1,0 +1,168 @@
+"""The building blocks by themselves: one decomposition, and the sketch."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ._backends import choice
+from ._backends.generic import NeedsWiderType, floating_type
+from ._backends.operator import Budget, Operator
+from ._backends.signs import SignPattern
+from ._backends.space import Team
+from ._basis.process import Basis
+from ._basis.project import Projector, Repair
+from ._basis.thick import Kept
+from ._checks import check_integer
+from ._methods.auto import make_schedule
+from ._methods.objects import Method, check_method
+from ._problem import Problem, check_vectors, make_seed
+from ._restart import PROCESSES
+from ._types import Array, Host
+
+
+@dataclass(frozen=True, eq=False)
+class Decomposition:
+    """An Arnoldi-like decomposition ``A @ basis[:m].T = basis.T @ hessenberg``.
+
+    Attributes
+    ----------
+    basis : array, shape (m + 1, N)
+        One vector in each row, in the library and on the device of b. After a breakdown m is
+        smaller than asked for, and the last row is zero.
+    hessenberg : numpy.ndarray, shape (m + 1, m)
+        Upper Hessenberg.
+    beta : float
+        ``b = beta * basis[0]``.
+    """
+
+    basis: Array
+    hessenberg: Host
+    beta: float
+
+
+def decompose(A: Any, b: Array, method: Method, *, rng: Any = 0) -> Decomposition:
+    """Run one cycle of a method, with its rank-1 update.
+
+    The last row of the basis is orthogonal to the other rows B, or to A B for a harmonic method;
+    for a sketched method this holds after sketching.
+
+    Parameters
+    ----------
+    A : sparse matrix, array, LinearOperator or callable
+        As for `funm_multiply`.
+    b : array, shape (N,)
+        The start vector, not zero.
+    method : Arnoldi, SketchedArnoldi, AdaptiveArnoldi or Auto
+        Its `keep` has no effect on a first cycle.
+    rng : int or numpy.random.Generator
+        The seed. `SketchedArnoldi` uses the sketch ``sparse_sign(sketch_size, N, rng=rng)``.
+
+    Returns
+    -------
+    Decomposition
+
+    Examples
+    --------
+    >>> import numpy as np, xsketch
+    >>> A = xsketch.gallery.convection_diffusion(20)
+    >>> d = xsketch.decompose(A, np.ones(400), xsketch.SketchedArnoldi(10))
+    >>> bool(np.allclose(A @ d.basis[:10].T, d.basis.T @ d.hessenberg))
+    True
+    """
+    method, matrix, seed = check_method(method), choice.describe_matrix(A), make_seed(rng)
+    b, dtype = check_vectors(b, matrix)
+    if b.ndim != 1:
+        raise ValueError(f"b must be one vector of shape (N,), not {tuple(b.shape)}.")
+    with choice.on_device_of(b), np.errstate(all="ignore"):
+        while True:
+            try:
+                problem = Problem.prepare(matrix, b, dtype, Team(), [b.shape[0]])
+                return _decompose(problem, problem.space.backend.cast(b), method, seed)
+            except NeedsWiderType as wider:
+                dtype = wider.dtype
+
+
+def _decompose(problem: Problem, b: Array, method: Method, seed: int) -> Decomposition:
+    space, backend = problem.space, problem.space.backend
+    beta = space.norm(b)
+    if not 0 < beta < math.inf:
+        raise ValueError("b must be finite and not zero.")
+    schedule = make_schedule(method, problem.setting("resolvent"))
+    recipe, kept = schedule.first(math.inf), Kept.nothing(backend.is_complex)
+    operator = Operator(space, problem.product, Budget(math.inf))
+    basis = Basis(space, b, beta, schedule.remedy)
+    process = PROCESSES[recipe.process](operator, basis, seed)
+    process.begin(recipe, kept.leading)
+    process.extend(recipe.steps)
+    projector = Projector(space.eps, space.size)
+    while isinstance(
+        projection := projector.project(measured := process.measure(), recipe, kept), Repair
+    ):
+        process.repair(projection.c)
+    if recipe.harmonic:
+        projection = projection.harmonic()
+
+    # New rows as weights of the old: unit vectors in the process's own inner product, or for
+    # Arnoldi its exactly orthonormal basis; and last the updated vector.
+    m, to_rows = projection.dimension, projection.to_rows
+    if recipe.process == "arnoldi":
+        change, hessenberg = to_rows[:m, :m], projection.matrix
+        last_row = projection.exit_gain
+    else:
+        factor = np.linalg.inv(to_rows[:m, :m])
+        lengths = np.linalg.norm(factor, axis=0) if recipe.process == "sketched" else np.ones(m)
+        change = np.diag(1 / lengths)
+        hessenberg = measured.hessenberg[:m, :m].copy()
+        hessenberg[:, -1] = to_rows[:m, :m] @ (projection.matrix @ factor[:, -1])
+        hessenberg = lengths[:, None] * hessenberg / lengths
+        last_row = projection.exit_gain * factor[-1, -1] / lengths[-1]
+    weights = np.zeros((m + 2, m + 1), hessenberg.dtype)
+    weights[:m, :m], weights[m] = change.T, to_rows @ projection.next_vector
+    backend.combine(basis.rows, weights, backend.zeros(1, space.length))
+    hessenberg = np.vstack(
+        [hessenberg, np.eye(1, m, m - 1) * last_row * (not projection.invariant)]
+    )
+    hessenberg = (np.triu(hessenberg, -1) * operator.unit).astype(backend.dtype)
+    return Decomposition(basis.rows[: m + 1, :], hessenberg, beta / float(change[0, 0].real))
+
+
+def sparse_sign(s: int, n: int, *, like: Array = None, nonzeros: int = 8, rng: Any = 0) -> Any:
+    """Draw a sparse sign sketch S, for which ``|S @ x|`` is close to ``|x|`` on a subspace.
+
+    Each column has ``z = min(s, nonzeros)`` entries ``+-1 / sqrt(z)`` in distinct random rows.
+    One seed gives the same matrix in every library.
+
+    Parameters
+    ----------
+    s, n : int
+        The numbers of rows and of columns.
+    like : array, optional
+        Its library, device and dtype are used. The default is NumPy's float64.
+    nonzeros : int
+        Entries in each column.
+    rng : int or numpy.random.Generator
+        Anything that `numpy.random.default_rng` takes.
+
+    Returns
+    -------
+    matrix
+        Sparse, of SciPy or CuPy. For other libraries, an object with ``shape`` and ``@``.
+
+    Examples
+    --------
+    >>> import numpy as np, xsketch
+    >>> S = xsketch.sparse_sign(200, 10_000)
+    >>> bool(80 < np.linalg.norm(S @ np.ones(10_000)) < 120)
+    True
+    """
+    check_integer("s", s, 1)
+    check_integer("n", n, 1)
+    check_integer("nonzeros", nonzeros, 1)
+    if s >= 2**30:
+        raise ValueError(f"s must be below 2**30, not {s}.")
+    like = choice.as_array(np.zeros(0) if like is None else like, "like")
+    pattern = SignPattern(int(s), int(n), make_seed(rng), int(min(s, nonzeros)))
+    with choice.on_device_of(like):
+        return choice.plain_backend(like, floating_type(like.dtype, "like")).sketch_matrix(pattern)

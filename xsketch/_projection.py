@@ -1,0 +1,110 @@
+"""A cycle's Arnoldi-like decomposition in orthonormal coordinates: all that the host knows."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from . import _small
+from ._types import Host
+
+
+@dataclass(frozen=True)
+class Projection:
+    """A V = V H + h v e_m^T, where V is orthonormal (exactly, or after sketching).
+
+    V and v are never formed: `to_rows` turns coordinates into weights of the stored rows.
+    """
+
+    #: H, of order m; Hessenberg apart from the block of kept vectors.
+    matrix: Host
+    #: h.
+    exit_gain: complex
+    #: v, a unit vector, in the m + 1 orthonormal coordinates.
+    next_vector: Host
+    #: The first k + 1 stored rows (kept vectors, then one more) in the coordinates of V.
+    leading_rows: Host
+    #: The vector that the error function acts on, in the coordinates of V.
+    start: Host
+    #: The Ritz values that the k kept vectors had in the cycle before.
+    kept_values: Host
+    #: The kept vectors in the coordinates of the cycle before.
+    kept_vectors: Host
+    to_rows: Host
+    #: D such that rounding makes the relation, applied to y, wrong by about |D y|.
+    noise: Host
+    #: |A|, as far as products have shown it.
+    norm: float
+    #: The working precision.
+    eps: float
+    #: The Krylov space is invariant, up to rounding.
+    invariant: bool
+    #: v is orthogonal to V, so the Ritz values lie in the numerical range of A.
+    is_galerkin: bool
+
+    @property
+    def dimension(self) -> int:
+        return len(self.matrix)
+
+    @property
+    def is_real(self) -> bool:
+        return not np.iscomplexobj(self.matrix)
+
+    @cached_property
+    def schur(self) -> tuple[Host, Host, Host]:
+        """(T, Z, Ritz values) with H = Z T Z^H. For real H, T is real and has 2 x 2 blocks."""
+        return _small.schur(self.matrix)
+
+    @cached_property
+    def ritz_pairs(self) -> tuple[Host, Host, Host]:
+        """Ritz values, unit Ritz vectors and residual norms. They steer; f never uses them."""
+        values, vectors = np.linalg.eig(self.matrix)
+        return values.astype(complex), vectors, np.abs(self.exit_gain * vectors[-1])
+
+    def noise_of(self, coordinates: Host) -> Host:
+        return _small.norms(self.noise @ coordinates)
+
+    def updated(self, c: Host) -> "Projection":
+        """The rank-1 update: move V c from the residual h v into the last column of H."""
+        matrix = self.matrix.copy()
+        matrix[:, -1] += c
+        residual = self.exit_gain * self.next_vector - np.append(c, 0)
+        gain = float(_small.norms(residual))
+        rounding = np.zeros((1, len(c)))
+        rounding[0, -1] = self.eps * _small.norms(c)
+        noise = np.vstack([self.noise, rounding])
+        return replace(
+            self,
+            matrix=matrix,
+            exit_gain=gain,
+            next_vector=residual / gain,
+            noise=noise,
+            is_galerkin=False,
+        )
+
+    def harmonic(self) -> "Projection":
+        """Make v orthogonal to A V, by c = |h|^2 H^-H e_m. With a singular H there is no such v."""
+        if self.invariant:
+            return self
+        last = np.zeros(self.dimension)
+        last[-1] = abs(self.exit_gain)
+        try:
+            c = np.linalg.solve(self.matrix.conj().T, last) * abs(self.exit_gain)
+        except np.linalg.LinAlgError:
+            return self
+        return self.updated(c) if _small.norms(c) * self.eps**0.5 < self.norm else self
+
+    def moved(self, which: Host, targets: Host) -> "Projection":
+        """Move some Ritz values to the targets and leave the others (pole placement).
+
+        With c = sum a_i u_i, det(z - H - c e_m^T) = det(z - H) (1 - sum a_i u_i[m] / (z - x_i)).
+        """
+        values, vectors, _ = self.ritz_pairs
+        values, vectors = values[which], vectors[:, which]
+        gaps = values[:, None] - values
+        np.fill_diagonal(gaps, 1)
+        residues = np.prod((values[:, None] - targets) / gaps, axis=1)
+        c = -vectors @ (residues / vectors[-1])
+        if not np.isfinite(c).all():
+            return self
+        return self.updated(c.real if self.is_real else c)

@@ -1,0 +1,190 @@
+"""What a call returns, reports along the way, and raises."""
+
+import enum
+from dataclasses import dataclass
+from typing import Any
+
+from ._types import Array
+
+
+class Status(enum.Enum):
+    """How a call ended. Only `CONVERGED` promises the tolerance.
+
+    Attributes
+    ----------
+    CONVERGED
+        The error estimate meets the tolerance.
+    STOPPED
+        The callback ended the run.
+    BUDGET
+        `max_matvecs` is used up, or a dense callable's projected matrix is at its limit.
+    STAGNATED
+        The error has stopped falling.
+    DIVERGED
+        The error has grown beyond recovery.
+    UNDEFINED
+        b excites an eigenvalue at which f is not defined.
+    OVERFLOW
+        The result does not fit in the floating-point type.
+    UNREACHABLE
+        Rounding errors exceed the tolerance.
+    QUADRATURE
+        The integral that defines f was not resolved within the node limit.
+    """
+
+    CONVERGED = "converged"
+    STOPPED = "stopped"
+    BUDGET = "budget"
+    STAGNATED = "stagnated"
+    DIVERGED = "diverged"
+    UNDEFINED = "undefined"
+    OVERFLOW = "overflow"
+    UNREACHABLE = "unreachable"
+    QUADRATURE = "quadrature"
+
+
+@dataclass(frozen=True)
+class Cycle:
+    """One record of `Result.history`.
+
+    Attributes
+    ----------
+    matvecs : int
+        Products with A up to the end of the cycle.
+    dimension : int
+        The cycle's Krylov dimension, kept vectors included.
+    error_estimate : float
+        The relative error estimate of the column, or the time step, being worked on.
+    """
+
+    matvecs: int
+    dimension: int
+    error_estimate: float
+
+
+@dataclass(frozen=True, eq=False)
+class Iterate:
+    """What the callback receives after each cycle.
+
+    Attributes
+    ----------
+    x : array
+        A copy of the approximation, shaped as the result will be.
+    matvecs : int
+        Products with A so far.
+    error_estimate : float
+        The relative error estimate; at least 1 while parts of `x` are not yet reached.
+    """
+
+    x: Array
+    matvecs: int
+    error_estimate: float
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """The outcome of `funm_multiply`.
+
+    Attributes
+    ----------
+    x : array
+        f(tA) b, in the library and on the device of b. A sequence of t adds a first axis.
+    converged : bool
+        Whether the error estimate meets the tolerance for every column and every t.
+    status : Status
+        How the call ended.
+    message : str
+        The cause, and what to try.
+    error_estimate : float
+        The largest estimated relative error, Krylov, quadrature and rounding errors together.
+    matvecs : int
+        Every product with A.
+    cycles : int
+        The number of restart cycles.
+    max_dimension : int
+        The largest Krylov dimension of any cycle.
+    history : tuple of Cycle
+        One record for each cycle.
+    """
+
+    x: Array
+    converged: bool
+    status: Status
+    message: str
+    error_estimate: float
+    matvecs: int
+    cycles: int
+    max_dimension: int
+    history: tuple[Cycle, ...]
+
+    def __repr__(self) -> str:
+        return (
+            f"Result(status={self.status.name}, error_estimate={self.error_estimate:.1e}, "
+            f"matvecs={self.matvecs}, cycles={self.cycles}, x.shape={tuple(self.x.shape)})"
+        )
+
+
+class ConvergenceError(RuntimeError):
+    """The tolerance was not met.
+
+    Attributes
+    ----------
+    result : Result
+        The best result so far, with the status that names the cause.
+    """
+
+    def __init__(self, result: Result) -> None:
+        super().__init__(result.message)
+        self.result = result
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.result,)
+
+
+class ConvergenceWarning(RuntimeWarning):
+    """The tolerance was not met, and the best result so far was returned."""
+
+
+class Halt(Exception):
+    """Raised inside a run that cannot go on. `detail` replaces the status's usual explanation."""
+
+    def __init__(self, status: Status, detail: str = "") -> None:
+        super().__init__(status, detail)
+        self.status = status
+        self.detail = detail
+
+
+_EXPLANATIONS = {
+    Status.CONVERGED: "The tolerance is met.",
+    Status.STOPPED: "The callback stopped the run.",
+    Status.BUDGET: (
+        "The budget of products is used up. Raise max_matvecs, loosen rtol, or use longer cycles "
+        "with more kept vectors (m and keep, or max_vectors of Auto)."
+    ),
+    Status.STAGNATED: (
+        "The iteration stagnated. Use longer cycles with more kept vectors (m and keep, or "
+        "max_vectors of Auto), and check that f is defined at the eigenvalues of A."
+    ),
+    Status.DIVERGED: (
+        "The iteration diverged. Use the default method, or harmonic=True, a larger m and "
+        "keep > 0; and check that f is defined at the eigenvalues of A."
+    ),
+    Status.OVERFLOW: (
+        "The result overflows the floating-point range. Scale b, t or A down, or shift A."
+    ),
+    Status.UNREACHABLE: (
+        "The tolerance is unreachable: rounding errors limit the attainable relative accuracy to "
+        "about {error:.1e}. Loosen rtol, set atol if the result is nearly zero, or use double "
+        "precision and the default method."
+    ),
+    Status.QUADRATURE: (
+        "The quadrature reached its node limit. The density is not smooth or not integrable, or "
+        "an eigenvalue of A is very near the branch cut. Loosen rtol, or pass f as a callable "
+        "on dense matrices."
+    ),
+}
+
+
+def explain(status: Status, detail: str, error: float, matvecs: int) -> str:
+    cause = detail or _EXPLANATIONS[status].format(error=error)
+    return f"{cause} Estimated relative error {error:.1e} after {matvecs} products with A."

@@ -1,0 +1,164 @@
+"""`funm_multiply`: check the input, assemble the parts, report."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+
+from ._backends import choice
+from ._backends.generic import NeedsWiderType
+from ._call import Call
+from ._functions.catalog import Phi, Power, Stieltjes
+from ._methods.objects import Method
+from ._options import Options
+from ._problem import Problem, check_vectors, make_team
+from ._progress import load_bar
+from ._result import ConvergenceError, ConvergenceWarning, Iterate, Result, Status
+from ._types import Array, Host
+
+
+def funm_multiply(
+    f: str | Power | Phi | Stieltjes | Callable[[Host], Any],
+    A: Any,
+    b: Array,
+    *,
+    t: complex | Sequence[complex] | Host = 1.0,
+    method: Method | None = None,
+    rtol: float | None = None,
+    atol: float = 0.0,
+    max_matvecs: int | None = None,
+    rng: Any = 0,
+    callback: Callable[[Iterate], Any] | None = None,
+    progress: bool = False,
+    on_failure: Literal["raise", "warn", "ignore"] = "raise",
+    comm: Any = None,
+) -> Result:
+    """Compute f(tA) b by restarted Krylov methods, to a tolerance.
+
+    Parameters
+    ----------
+    f : str, Power, Phi, Stieltjes or callable
+        One of "invsqrt", "sqrt", "sign", "log", "exp", "cos" and "sin"; a function object; or a
+        callable that maps a small dense NumPy matrix to its matrix function.
+    A : sparse matrix, array, LinearOperator or callable
+        A square matrix of SciPy, CuPy, PyTorch or petsc4py, anything with ``@``, or a callable
+        ``v -> A v``. Only products with A are used.
+    b : array, shape (N,) or (N, k)
+        It decides the array library and the device. Each column meets the tolerance by itself.
+    t : complex or sequence of complex
+        The scale of A. A sequence, in any order, shares the work and gives `x` a first axis.
+    method : Auto, Arnoldi, SketchedArnoldi or AdaptiveArnoldi, optional
+        The default is ``Auto()``.
+    rtol, atol : float
+        The aim is ``|x - f(tA) b| <= max(rtol |f(tA) b|, atol)``. `rtol` defaults to 1e-8 in
+        double precision and 1e-4 in single. With both 0, whole cycles run until the callback or
+        the budget stops them.
+    max_matvecs : int, optional
+        The budget of products with A, never exceeded. The default is 100,000 for each column.
+    rng : int or numpy.random.Generator
+        The seed of the sketch: anything that `numpy.random.default_rng` takes.
+    callback : callable, optional
+        Called with an `Iterate` after each cycle. Returning true ends the run without an error.
+    progress : bool
+        Show a progress bar. It needs the extra ``progress``.
+    on_failure : {"raise", "warn", "ignore"}
+        What happens when the tolerance is not met.
+    comm : mpi4py communicator, optional
+        Then `b` and `x` are this rank's rows, and A maps local rows to local rows.
+
+    Returns
+    -------
+    Result
+        Its `x` has the promoted dtype of A and b, made complex by a complex t. Integers and
+        booleans count as float64.
+
+    Raises
+    ------
+    ConvergenceError
+        If the tolerance is not met. Its ``result`` holds the best result so far and the cause.
+    ValueError, TypeError
+        If an argument is wrong, or a product with A is not finite.
+    MemoryError
+        If the basis cannot fit in the device's memory.
+
+    Examples
+    --------
+    >>> import numpy as np, xsketch
+    >>> A = xsketch.gallery.convection_diffusion(30)
+    >>> b = np.ones(900)
+    >>> root = xsketch.funm_multiply("sqrt", A, b).x
+    >>> bool(np.allclose(xsketch.funm_multiply("sqrt", A, root).x, A @ b, atol=1e-5))
+    True
+    >>> xsketch.funm_multiply("exp", A, b, t=[-0.1, -0.2, -0.4]).x.shape
+    (3, 900)
+    """
+    solver = Solver(
+        f, A, comm=comm, t=t, method=method, rtol=rtol, atol=atol, max_matvecs=max_matvecs,
+        rng=rng, callback=callback, progress=progress, on_failure=on_failure,
+    )  # fmt: skip
+    return solver.solve(b)
+
+
+class Solver:
+    """f(tA) for any number of vectors. A is converted once for each dtype."""
+
+    def __init__(self, f: Any, A: Any, *, comm: Any = None, **keywords: Any) -> None:
+        self._team = make_team(comm)
+        self._problems: dict[Any, Problem] = {}
+
+        def check() -> tuple[dict[str, Any], int, bool]:
+            self.options = Options.checked(f, **keywords)
+            self.matrix = choice.describe_matrix(A, self._team.size)
+            if self.options.progress:
+                load_bar()
+            return self.options.shared(), self.options.seed, self.options.callback is not None
+
+        shared, seeds, callbacks = zip(*self._team.gather(check), strict=True)
+        _check_agreement(shared)
+        self.options: Options = replace(self.options, seed=seeds[0])
+        self._has_callback = any(callbacks)
+
+    def solve(self, b: Any) -> Result:
+        team, options = self._team, self.options
+        checked = []
+
+        def check() -> tuple[int, Any, dict[str, Any]]:
+            vectors, dtype = check_vectors(b, self.matrix)
+            checked.append(vectors)
+            return vectors.shape[0], dtype, {"the columns of b": tuple(vectors.shape[1:])}
+
+        lengths, dtypes, shared = zip(*team.gather(check), strict=True)
+        _check_agreement(shared)
+        (b,) = checked
+        dtype = np.result_type(*dtypes, np.complex64 if options.times.dtype.kind == "c" else bool)
+        call = Call(options, b, self._has_callback)
+        # Overflow and breakdown are looked for where they matter, and reported by their cause.
+        with choice.on_device_of(b), np.errstate(all="ignore"):
+            while True:
+                if dtype not in self._problems:
+                    self._problems[dtype] = Problem.prepare(
+                        self.matrix, b, dtype, team, list(lengths)
+                    )
+                try:
+                    result = call.solve(self._problems[dtype])
+                    break
+                except NeedsWiderType as wider:
+                    dtype = wider.dtype
+        if result.status not in (Status.CONVERGED, Status.STOPPED):
+            if options.on_failure == "raise":
+                raise ConvergenceError(result)
+            if options.on_failure == "warn":
+                warnings.warn(result.message, ConvergenceWarning, stacklevel=3)
+        return result
+
+
+def _check_agreement(settings: Sequence[dict[str, Any]]) -> None:
+    for rank, own in enumerate(settings):
+        for name, value in own.items():
+            if value != settings[0][name]:
+                raise ValueError(
+                    f"All ranks must agree on {name}, but rank 0 has {settings[0][name]!r} "
+                    f"and rank {rank} has {value!r}."
+                )

@@ -1,0 +1,144 @@
+"""SciPy's two signatures and return values, on NumPy and CuPy alike.
+
+Unlike SciPy's, these warn with `ConvergenceWarning` when the result is not accurate.
+"""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from array_api_compat import array_namespace
+
+from ._backends import choice
+from ._backends.generic import floating_type
+from ._checks import check_real
+from ._methods.objects import Arnoldi
+from ._result import ConvergenceWarning, Result, Status
+from ._solve import funm_multiply
+from ._types import Array, Host
+
+__all__ = ["expm_multiply", "funm_multiply_krylov"]
+
+
+def funm_multiply_krylov(
+    f: Callable[[Host], Any],
+    A: Any,
+    b: Array,
+    *,
+    assume_a: str = "general",
+    t: complex = 1.0,
+    atol: float = 0.0,
+    rtol: float = 1e-6,
+    restart_every_m: int | None = None,
+    max_restarts: int = 20,
+) -> Array:
+    """Compute f(tA) b, as `scipy.sparse.linalg.funm_multiply_krylov` does.
+
+    Parameters
+    ----------
+    f : callable
+        Maps a dense matrix to its matrix function. The functions of `funm_multiply` work too.
+    A : sparse matrix, array or LinearOperator
+    b : array, shape (N,)
+    assume_a : {"general", "gen", "hermitian", "her"}
+        Checked, but not needed: both kinds take the same path.
+    t : complex
+    atol, rtol : float
+        As in SciPy, the error should be at most ``max(rtol |b|, atol)``. SciPy tests its last
+        update and so tends to be more accurate than that; this aims 100 times lower to match.
+    restart_every_m : int, optional
+        The length of `Arnoldi` cycles. The default is `Auto`.
+    max_restarts : int
+        The budget is this many cycles' products, with 20 in a cycle by default.
+
+    Returns
+    -------
+    array
+
+    Examples
+    --------
+    >>> import numpy as np, scipy.linalg, xsketch.compat
+    >>> xsketch.compat.funm_multiply_krylov(scipy.linalg.sqrtm, np.diag([4.0, 9.0]), np.ones(2))
+    array([2., 3.])
+    """
+    if assume_a not in ("general", "gen", "hermitian", "her"):
+        raise ValueError(f"assume_a = {assume_a!r} is not a recognized matrix structure.")
+    b = choice.as_array(b)
+    if b.ndim != 1:
+        raise ValueError("argument 'b' must be a 1D array.")
+    m = 20 if restart_every_m is None else int(restart_every_m)
+    for name, value in (("restart_every_m", m), ("max_restarts", int(max_restarts))):
+        if value <= 0:
+            raise ValueError(f"argument '{name}' must be positive.")
+    check_real("rtol", rtol, 0)
+    check_real("atol", atol, 0)
+    b_norm = _norm(b)
+    allowed = max(rtol * b_norm, atol) if np.isfinite(b_norm) else 0.0
+    result = funm_multiply(
+        f, A, b, t=t, method=None if restart_every_m is None else Arnoldi(m), rtol=0.0,
+        atol=allowed / 100, max_matvecs=m * int(max_restarts), on_failure="ignore",
+    )  # fmt: skip
+    if not result.error_estimate * _norm(result.x) <= allowed:
+        _warn_unless_at_full_precision(result)
+    return result.x
+
+
+def expm_multiply(
+    A: Any,
+    B: Array,
+    start: complex | None = None,
+    stop: complex | None = None,
+    num: int | None = None,
+    endpoint: bool | None = None,
+    traceA: complex | None = None,  # noqa: ARG001
+) -> Array:
+    """Compute exp(A) B to full precision, as `scipy.sparse.linalg.expm_multiply` does.
+
+    The run goes on until rounding errors dominate. It warns if they cost half the digits.
+
+    Parameters
+    ----------
+    A : sparse matrix, array or LinearOperator
+        No adjoint is needed.
+    B : array or sparse matrix, shape (N,) or (N, k)
+        A sparse B is made dense. As in SciPy, a single time then gives a sparse result.
+    start, stop, num, endpoint : optional
+        With any of them, exp(tA) B is returned for each t of `numpy.linspace`, on a first axis.
+    traceA : complex, optional
+        Not needed: Krylov methods are invariant under shifts.
+
+    Returns
+    -------
+    array
+
+    Examples
+    --------
+    >>> import numpy as np, xsketch.compat
+    >>> xsketch.compat.expm_multiply(np.diag([0.0, 1.0]), np.ones(2), start=0, stop=1, num=2)
+    array([[1.        , 1.        ],
+           [1.        , 2.71828183]])
+    """
+    grid: dict[str, Any] = {"start": start, "stop": stop, "num": num, "endpoint": endpoint}
+    grid = {name: value for name, value in grid.items() if value is not None}
+    is_sparse = hasattr(B, "toarray")
+    result = funm_multiply(
+        "exp", A, B.toarray() if is_sparse else B, t=np.linspace(**grid) if grid else 1.0,
+        rtol=1e-17, on_failure="ignore",
+    )  # fmt: skip
+    _warn_unless_at_full_precision(result)
+    return type(B)(result.x) if is_sparse and not grid else result.x
+
+
+def _warn_unless_at_full_precision(result: Result) -> None:
+    eps = np.finfo(floating_type(result.x.dtype, "x")).eps
+    rounding_only = result.status is Status.UNREACHABLE and result.error_estimate < eps**0.5
+    if not (result.converged or rounding_only):
+        warnings.warn(result.message, ConvergenceWarning, stacklevel=3)
+
+
+def _norm(vector: Array) -> float:
+    xp = array_namespace(vector)
+    wide = xp.abs(xp.astype(vector, getattr(xp, floating_type(vector.dtype, "b").name)))
+    peak = float(xp.max(wide)) if wide.shape[0] else 0.0
+    return peak * float(xp.linalg.vector_norm(wide / peak)) if 0 < peak < np.inf else peak
