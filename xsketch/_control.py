@@ -5,7 +5,7 @@ Under MPI it runs on one rank only, and the others receive its orders.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -88,6 +88,7 @@ class Controller:
         self._steps = 0
         self._last_look = (0, math.inf)
         self._looks_early = not goal.is_open
+        self._unconfirmed = 0.0
         self._halved = (0, math.inf)
         self._latest = self._saved = self._valley = math.inf
         #: The largest factor by which the basis's condition number has raised rounding errors.
@@ -95,106 +96,58 @@ class Controller:
 
     def start(self) -> Start:
         self._recipe = self._schedule.first(self._usable_condition(100.0))
-        return self._start(_FIRST_LOOK)
+        return self._start(_FIRST_LOOK if self._recipe.steps > 16 else math.inf)
 
     def plan(self, measured: Measurement, norms: Host, can_step: bool) -> Extend | Repair | Finish:
         """`norms` are those of the outputs before this cycle."""
         projection = self._projector.project(measured, self._recipe, self._kept)
         if isinstance(projection, Repair):
             return projection
+        dimension = projection.dimension
         may_go_on = (
             can_step
             and not (measured.exhausted or projection.invariant)
-            and projection.dimension == measured.hessenberg.shape[1] < self._end
+            and dimension == measured.hessenberg.shape[1] < self._end
             and self._projector.conditions[-1] <= self._recipe.usable_condition
         )
-        if self.function is None:
-            self.function = self._make_function()
         try:
-            if self._recipe.harmonic:
-                projection = projection.harmonic()
-            projection = self.function.adjust(projection)
-            allowed = self._goal.allowed(norms) / self._amplitude
-            rtol = self._goal.rtol or (
-                self._space.eps if norms.any() or not self._goal.is_open else 1e-9
-            )
-            function = self.function.advance(
-                projection, Aim(rtol, allowed, self._schedule.cycle_length)
-            )
+            projection, function = self._advance(projection, norms)
         except (Halt, StepTooLong):
             if may_go_on:  # the rest of the cycle may yet mend it
-                return Extend(min(2 * projection.dimension, self._end))
+                return Extend(min(2 * dimension, self._end))
             raise
 
         update = self._amplitude * _small.norms(function.coordinates)
-        bound = function.errors.scaled(self._amplitude).krylov
-        krylov = bound if projection.invariant else self._estimate.of(bound, update)
-        errors = self._with_rounding(function.errors, krylov, self._summed + update)
-        least_norms = np.maximum(
-            np.abs(norms - update), 0.5 * np.minimum(norms, update) * (not may_go_on)
+        bound = self._amplitude * function.errors.krylov
+        errors = self._absolute(
+            function.errors, self._estimate.of(bound, update), self._summed + update
         )
+        least_norms = np.abs(norms - update)
         excess = relative(errors.krylov, self._goal.target(errors, least_norms))
-        steps = self._steps + projection.dimension - len(self._kept.values)
-        still_needed = self._steps_needed(steps, excess * (1 if projection.is_galerkin else 1.5))
-        if may_go_on and still_needed > 0:
-            taken = steps - self._steps
-            stop = projection.dimension + max(min(still_needed, max(taken, 5)), 4, taken // 8)
+        taken = dimension - len(self._kept.values)
+        # A sketch underestimates the norm of the residual.
+        needed = self._steps_needed(
+            self._steps + taken, excess * (1.5 - projection.is_galerkin / 2)
+        )
+        if needed:
+            needed = min(needed, function.steps_to_gain(excess, self._steps + taken) + 1)
+        if may_go_on and needed:
+            stop = dimension + max(min(needed, max(taken, _FIRST_LOOK)), 4, taken // 8)
             return Extend(math.ceil(stop) if stop < self._end - 3 else self._end)
 
-        self.function, self._steps, self._errors = function, steps, errors
+        self.function, self._errors = function, errors
+        self._steps += taken
         self._summed = self._summed + update
         self._estimate.record(bound, update)
-        return self._finish(
-            projection, errors, relative(errors.total, least_norms), excess, still_needed
-        )
-
-    def confirm(self, unexplained: float) -> Errors:
-        """The errors of the latest cycle, after the error function's costlier checks."""
-        assert self.function is not None
-        self._looks_early = False
-        checked = self.function.confirm(unexplained)
-        krylov = np.maximum(self._errors.krylov, checked.scaled(self._amplitude).krylov)
-        return self._with_rounding(checked, krylov, self._summed)
-
-    def _with_rounding(self, errors: Errors, krylov: Host, summed: Host | float) -> Errors:
-        """Absolute errors, with the rounding of adding up the updates."""
-        errors = errors.scaled(self._amplitude)
-        rounding = _ROUNDING_SHARE * errors.rounding + 2 * self._space.eps * summed
-        return replace(errors, krylov=krylov, rounding=rounding)
-
-    def _finish(
-        self, projection: Projection, errors: Errors, error: float, excess: float, needed: float
-    ) -> Finish:
-        function, space = self.function, self._space
-        assert function is not None
-        if np.iscomplexobj(function.coordinates) and not space.backend.is_complex:
-            raise NeedsWiderType(np.result_type(space.backend.dtype, np.complex64))
-        updates = (projection.to_rows[:, :-1] @ function.coordinates).T * self._amplitude
-        if not np.abs(updates).max() < space.largest / 4:
-            raise Halt(Status.OVERFLOW)
-        # What cannot change an output is dropped before it turns subnormal and slow.
-        magnitudes = np.asarray(self._summed)
-        updates[np.abs(updates) < space.eps**2 * magnitudes[:, None]] = 0
-        noise = projection.noise_of(function.coordinates[:, 0]) / (space.eps * projection.norm or 1)
-        self.inflation = max(
-            self.inflation, float(noise / (magnitudes[0] / self._amplitude + 1e-300))
-        )
-
-        keep, dimension = 0, projection.dimension
-        if not projection.invariant:
-            usable = self._usable_condition(
-                function.sensitivity
-                * min(error, 1.0)
-                * max(function.growth, 1.0) ** (not function.can_stall)
-            )
-            report = Report(projection, self._projector.conditions, usable, excess, function.growth)
-            keep, self._recipe = self._schedule.next(report)
-        self._kept, rows = thick_restart(projection, keep, function.priority)
+        error = relative(errors.total, least_norms)
+        updates = self._updates(projection, function)
+        self._norms = least_norms
+        rows = self._restart(projection, function, error, max(excess, self._unconfirmed))
         return Finish(
             dimension,
-            np.vstack([rows, updates]),
+            np.concatenate((rows, updates)),
             errors,
-            magnitudes,
+            np.asarray(self._summed),
             self._must_save(error),
             projection.invariant,
             function.needs_confirmation,
@@ -202,12 +155,69 @@ class Controller:
             self._start(needed),
         )
 
+    def confirm(self, unexplained: float) -> Errors:
+        """The errors of the latest cycle, after the error function's costlier checks."""
+        assert self.function is not None
+        self._looks_early = False
+        checked = self.function.confirm(unexplained)
+        krylov = np.maximum(self._errors.krylov, self._amplitude * checked.krylov)
+        errors = self._absolute(checked, krylov, self._summed)
+        self._unconfirmed = relative(errors.krylov, self._goal.target(errors, self._norms))
+        return errors
+
+    def _advance(self, projection: Projection, norms: Host) -> tuple[Projection, ErrorFunction]:
+        """The projection after its rank-1 updates, and the error function after this cycle."""
+        function = self.function = self.function or self._make_function()
+        if self._recipe.harmonic:
+            projection = projection.harmonic(1.0 if function.is_entire else math.inf)
+        projection = function.adjust(projection)
+        rtol = 1e-10 if self._goal.is_open else self._relative_tolerance()
+        allowed = self._goal.allowed(norms) / self._amplitude
+        return projection, function.advance(
+            projection, Aim(rtol, allowed, self._schedule.cycle_length)
+        )
+
+    def _absolute(self, errors: Errors, krylov: Host, summed: Host | float) -> Errors:
+        """The errors for a start vector of our amplitude, with the rounding of adding updates."""
+        table = self._amplitude * errors.table
+        table[0], table[1] = krylov, _ROUNDING_SHARE * table[1] + 2 * self._space.eps * summed
+        return Errors(table)
+
+    def _updates(self, projection: Projection, function: ErrorFunction) -> Host:
+        """The update of each output, as weights of the basis."""
+        space, coordinates = self._space, function.coordinates
+        if coordinates.dtype.kind == "c" and not space.backend.is_complex:
+            raise NeedsWiderType(np.result_type(space.backend.dtype, np.complex64))
+        updates: Host = (projection.to_rows[:, :-1] @ coordinates) * self._amplitude
+        sizes = np.abs(updates)
+        if not sizes.max() < space.largest / 4:
+            raise Halt(Status.OVERFLOW)
+        # What cannot change an output is dropped before it turns subnormal and slow.
+        updates[sizes < space.eps**2 * self._summed] = 0
+        return updates.T
+
+    def _restart(
+        self, projection: Projection, function: ErrorFunction, error: float, excess: float
+    ) -> Host:
+        """Choose the next recipe, and return that cycle's first rows as weights of the basis."""
+        conditions, keep = self._projector.conditions, 0
+        if not projection.invariant:
+            # Rounding errors scale with the updates to come, and an exponential's pass a hump.
+            to_come = min(error, 1.0) * (max(function.growth, 1.0) if function.is_entire else 1.0)
+            self.inflation = max(self.inflation, float(conditions[-1]) * min(error, 1.0))
+            usable = self._usable_condition(function.sensitivity * to_come)
+            is_last = excess <= 1 and not (function.needs_confirmation or self._goal.is_open)
+            report = Report(projection, conditions, usable, excess, function.growth, is_last)
+            keep, self._recipe = self._schedule.next(report)
+        self._kept, rows = thick_restart(projection, keep, function.priority)
+        return rows
+
     def _start(self, steps_needed: float) -> Start:
         """Cycles that are likely to be the last are looked at before their end."""
         k = len(self._kept.values)
         self._end = min(k + self._recipe.steps, self._space.size)
         look = self._end
-        if self._looks_early and self._recipe.steps > 12 and k + steps_needed < self._end - 4:
+        if self._looks_early and k + max(steps_needed, _FIRST_LOOK) < self._end - 3:
             look = k + max(math.ceil(steps_needed), _FIRST_LOOK)
         return Start(self._recipe, self._kept.leading, Extend(look))
 
@@ -220,14 +230,17 @@ class Controller:
             return math.inf
         return (steps - before) * math.log(excess) / math.log(earlier / excess) + 1
 
+    def _relative_tolerance(self) -> float:
+        if not self._goal.atol:
+            return self._goal.rtol
+        size = max(float(np.max(self._summed)), self._amplitude)
+        return max(self._goal.rtol, self._goal.atol / size)
+
     def _usable_condition(self, sensitivity: float) -> float:
         """The basis's condition number at which rounding takes a small part of the tolerance."""
         if self._goal.is_open:
             return math.inf
-        rtol = self._goal.rtol
-        if self._goal.atol:
-            rtol = max(rtol, self._goal.atol / max(float(np.max(self._summed)), self._amplitude))
-        return rtol / (3 * self._space.eps * max(sensitivity, 1e-30))
+        return self._relative_tolerance() / (3 * self._space.eps * max(sensitivity, 1e-30))
 
     def _must_save(self, error: float) -> bool:
         """Whether to copy the outputs before an update that leaves them clearly worse."""
@@ -244,7 +257,6 @@ class Controller:
         if error < self._halved[1] / 2:
             self._halved = (self._steps, error)
         waited = self._steps - self._halved[0]
-        if function.can_stall and not self._goal.is_open:
-            if waited > max(self._patience, 2 * self._halved[0]):
-                return Halt(Status.STAGNATED)
-        return None
+        if function.is_entire or self._goal.is_open:
+            return None
+        return Halt(Status.STAGNATED) if waited > max(self._patience, 2 * self._halved[0]) else None

@@ -22,7 +22,7 @@ class KrylovEstimate:
 
     def of(self, bound: Host, update: Host) -> Host:
         """The estimate if a cycle ends with this bound and an update of this norm."""
-        if not self._bounds:
+        if not (self._bounds and bound.any()):
             return _SAFETY * bound
         earlier = -max(1, len(self._bounds) // 5)
         distance = update + (self._travelled[-1] - self._travelled[earlier])

@@ -1,5 +1,6 @@
 """The tolerance of some outputs, and whether their errors meet it."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,17 +29,18 @@ class Goal:
         return np.maximum(self.rtol / (1 + self.rtol) * norms, self.atol)
 
     def is_met(self, errors: Errors, norms: Host) -> bool:
-        return bool(np.all(errors.total <= self.allowed(norms)))
+        return bool((errors.total <= self.allowed(norms)).all())
 
     def target(self, errors: Errors, norms: Host) -> Host:
         """The Krylov error at which to stop: the tolerance is met, or rounding has taken over."""
         return np.maximum(self.allowed(norms) - errors.fixed, 0.05 * errors.fixed)
 
     def is_settled(self, errors: Errors, norms: Host) -> bool:
-        return not self.is_open and bool(np.all(errors.krylov <= self.target(errors, norms)))
+        return not self.is_open and bool((errors.krylov <= self.target(errors, norms)).all())
 
 
 def relative(errors: Host, norms: Host) -> float:
     """The largest ratio, with 0 / 0 = 0."""
-    ratios = np.where(errors == 0, 0.0, errors / norms)
-    return float(np.max(np.where(np.isnan(ratios), np.inf, ratios), initial=0.0))
+    pairs = zip(errors.tolist(), norms.tolist(), strict=True)
+    ratios = [error / norm if 0 < norm < math.inf else math.inf for error, norm in pairs if error]
+    return max((math.inf if math.isnan(ratio) else ratio for ratio in ratios), default=0.0)

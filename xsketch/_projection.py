@@ -41,6 +41,8 @@ class Projection:
     invariant: bool
     #: v is orthogonal to V, so the Ritz values lie in the numerical range of A.
     is_galerkin: bool
+    #: This projection before any Ritz value was moved, if one was.
+    unmoved: "Projection | None" = None
 
     @property
     def dimension(self) -> int:
@@ -48,21 +50,35 @@ class Projection:
 
     @property
     def is_real(self) -> bool:
-        return not np.iscomplexobj(self.matrix)
+        return self.matrix.dtype.kind != "c"
+
+    @cached_property
+    def gains(self) -> Host:
+        """The subdiagonal of H in the columns of the new steps, with h as its last entry."""
+        below = self.matrix.diagonal(-1)[len(self.kept_values) :]
+        return np.concatenate((below, [self.exit_gain]))
+
+    @property
+    def capacity(self) -> float:
+        """The typical gain: the factor by which good polynomials on the spectrum grow in a step."""
+        gains: list[float] = np.abs(self.gains).tolist()
+        return sorted(gains)[len(gains) // 2]
 
     @cached_property
     def schur(self) -> tuple[Host, Host, Host]:
         """(T, Z, Ritz values) with H = Z T Z^H. For real H, T is real and has 2 x 2 blocks."""
         return _small.schur(self.matrix)
 
+    @property
+    def ritz_values(self) -> Host:
+        """From whichever factorisation is at hand."""
+        return self.ritz_pairs[0] if "ritz_pairs" in vars(self) else self.schur[2]
+
     @cached_property
     def ritz_pairs(self) -> tuple[Host, Host, Host]:
         """Ritz values, unit Ritz vectors and residual norms. They steer; f never uses them."""
         values, vectors = np.linalg.eig(self.matrix)
         return values.astype(complex), vectors, np.abs(self.exit_gain * vectors[-1])
-
-    def noise_of(self, coordinates: Host) -> Host:
-        return _small.norms(self.noise @ coordinates)
 
     def updated(self, c: Host) -> "Projection":
         """The rank-1 update: move V c from the residual h v into the last column of H."""
@@ -82,8 +98,11 @@ class Projection:
             is_galerkin=False,
         )
 
-    def harmonic(self) -> "Projection":
-        """Make v orthogonal to A V, by c = |h|^2 H^-H e_m. With a singular H there is no such v."""
+    def harmonic(self, limit: float = np.inf) -> "Projection":
+        """Make v orthogonal to A V, by c = |h|^2 H^-H e_m. With a singular H there is no such v.
+
+        The update is left out if it would be more than `limit` times as large as A.
+        """
         if self.invariant:
             return self
         last = np.zeros(self.dimension)
@@ -92,7 +111,7 @@ class Projection:
             c = np.linalg.solve(self.matrix.conj().T, last) * abs(self.exit_gain)
         except np.linalg.LinAlgError:
             return self
-        return self.updated(c) if _small.norms(c) * self.eps**0.5 < self.norm else self
+        return self.updated(c) if _small.norms(c) < min(limit, self.eps**-0.5) * self.norm else self
 
     def moved(self, which: Host, targets: Host) -> "Projection":
         """Move some Ritz values to the targets and leave the others (pole placement).
@@ -107,4 +126,4 @@ class Projection:
         c = -vectors @ (residues / vectors[-1])
         if not np.isfinite(c).all():
             return self
-        return self.updated(c.real if self.is_real else c)
+        return replace(self.updated(c.real if self.is_real else c), unmoved=self.unmoved or self)

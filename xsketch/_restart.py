@@ -59,7 +59,7 @@ def restart(run: Run, norms: Host) -> Outcome:
     """Run cycles until the goal is settled or something halts them. `norms` are the outputs'."""
     space, goal, count = run.operator.space, run.goal, len(norms)
     processes = {name: make(run.operator, run.basis, run.seed) for name, make in PROCESSES.items()}
-    outcome = Outcome(replace(Errors.zeros(count), krylov=np.full(count, np.inf)), norms)
+    outcome = Outcome(Errors.of(count, krylov=np.inf), norms)
     best = None
     start = space.team.decide(run.control.start)
     try:
@@ -70,14 +70,12 @@ def restart(run: Run, norms: Host) -> Outcome:
             space.backend.combine(run.basis.rows, finish.weights, run.outputs)
             start = finish.following
             outcome = _assess(run, finish, norms)
-            if finish.needs_confirmation and (
-                finish.invariant or goal.is_settled(outcome.errors, outcome.norms)
-            ):
-                checked = space.team.decide(run.control.confirm, run.unexplained())
-                krylov = np.maximum(checked.krylov, outcome.errors.krylov)
-                outcome = replace(outcome, errors=replace(checked, krylov=krylov))
+            settled = finish.invariant or goal.is_settled(outcome.errors, outcome.norms)
+            if settled and finish.needs_confirmation:
+                outcome = _confirm(run, outcome)
+                settled = finish.invariant or goal.is_settled(outcome.errors, outcome.norms)
             stop = run.report(finish.dimension, outcome.error)
-            if finish.invariant or goal.is_settled(outcome.errors, outcome.norms):
+            if settled:
                 return outcome
             if stop or finish.halt:
                 raise finish.halt or Halt(Status.STOPPED)
@@ -94,8 +92,8 @@ def _decompose(run: Run, process: Process, start: Start, norms: Host) -> Finish:
         raise Halt(Status.BUDGET)
     if start.recipe.process != "truncated":
         kept = start.leading.shape[1]
-        steps = min(start.recipe.steps, operator.steps_left, operator.space.size - kept)
-        run.basis.reserve(kept + int(steps) + 1, kept + 1)
+        dimension = max(kept, start.recipe.keep) + min(start.recipe.steps, operator.steps_left)
+        run.basis.reserve(int(min(dimension, operator.space.size)) + 1, kept + 1)
     process.begin(start.recipe, start.leading)
     order: Extend | Repair | Finish = start.order
     while not isinstance(order, Finish):
@@ -111,11 +109,17 @@ def _decompose(run: Run, process: Process, start: Start, norms: Host) -> Finish:
 def _assess(run: Run, finish: Finish, initial_norms: Host) -> Outcome:
     """Measure the outputs, and the residual's direction, of which the host knew only a sketch."""
     k = finish.following.leading.shape[1]
-    magnitudes = np.append(finish.magnitudes + initial_norms, 1.0)
+    magnitudes = [*(finish.magnitudes + initial_norms).tolist(), 1.0]
     norms = run.operator.space.norms(
         run.outputs, run.basis.rows[k : k + 1, :], magnitudes=magnitudes
     )
     if not np.isfinite(norms).all():
         raise Halt(Status.OVERFLOW)
-    errors = replace(finish.errors, krylov=finish.errors.krylov * max(norms[-1], 1.0))
+    errors = finish.errors.replaced(krylov=finish.errors.krylov * max(norms[-1], 1.0))
     return Outcome(errors, norms[:-1])
+
+
+def _confirm(run: Run, outcome: Outcome) -> Outcome:
+    errors = run.operator.space.team.decide(run.control.confirm, run.unexplained())
+    krylov = np.maximum(errors.krylov, outcome.errors.krylov)
+    return Outcome(errors.replaced(krylov=krylov), outcome.norms)

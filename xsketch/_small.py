@@ -3,6 +3,8 @@
 At the order of a short cycle, SciPy's checks and workspace queries cost more than the work.
 """
 
+import functools
+import math
 from typing import Any
 
 import numpy as np
@@ -12,23 +14,27 @@ from ._types import Host
 
 
 def _routine(name: str, matrix: Host) -> Any:
-    return getattr(lapack, ("z" if np.iscomplexobj(matrix) else "d") + name)
+    return getattr(lapack, ("z" if matrix.dtype.kind == "c" else "d") + name)
 
 
 def norms(columns: Host) -> Host:
     """The norm of a vector, or of each column, without overflow or underflow."""
-    sizes = np.abs(columns)
-    peak = sizes.max(axis=0, initial=1e-300)
-    result: Host = peak * np.sqrt(((sizes / peak) ** 2).sum(axis=0))
+    result: Host = np.hypot.reduce(np.abs(columns), axis=0)
+    return result
+
+
+def quick_norms(columns: Host) -> Host:
+    """The norm of each column, for entries whose squares are in range."""
+    result: Host = np.sqrt(np.add.reduce((columns * columns.conj()).real))
     return result
 
 
 def triangular_inverse(upper: Host) -> Host:
     """The inverse; columns from a zero pivot on come out huge or not finite."""
-    safe = upper.copy()
-    pivots = np.diagonal(upper)
-    np.fill_diagonal(safe, np.where(pivots == 0, 1e-150, pivots))
-    inverse: Host = _routine("trtri", safe)(safe)[0]
+    inverse: Host
+    inverse, singular = _routine("trtri", upper)(upper)
+    if singular:
+        return triangular_inverse(upper + np.diag(1e-150 * (upper.diagonal() == 0)))
     return inverse
 
 
@@ -50,10 +56,15 @@ def cholesky(gram: Host) -> Host:
 
 
 def triangular_factor(columns: Host) -> Host:
-    """R of a QR factorisation, with a non-negative diagonal."""
-    factor = np.triu(_routine("geqrf", columns)(columns)[0][: columns.shape[1]])
-    result: Host = factor * np.where(np.diagonal(factor).real < 0, -1, 1)[:, None]
-    return result
+    """R of a QR factorisation."""
+    n = columns.shape[1]
+    factor: Host = _routine("geqrf", columns)(columns)[0][:n] * upper_triangle(n)
+    return factor
+
+
+@functools.lru_cache(maxsize=64)
+def upper_triangle(n: int) -> Host:
+    return np.triu(np.ones((n, n), bool))
 
 
 def schur(matrix: Host) -> tuple[Host, Host, Host]:
@@ -73,14 +84,14 @@ def reorder_schur(triangle: Host, vectors: Host, selected: Host) -> tuple[Host, 
 
 
 def complex_schur(triangle: Host, vectors: Host) -> tuple[Host, Host]:
-    """Rotate away the 2 x 2 blocks of a real Schur form, all at once."""
-    i = np.flatnonzero(np.diagonal(triangle, -1))
-    if not len(i):
+    """Rotate away the 2 x 2 blocks of a real Schur form."""
+    (blocks,) = triangle.diagonal(-1).nonzero()
+    if not len(blocks):
         return triangle, vectors
-    # A block [[a, b], [c, a]] with b c < 0 has the eigenvector (sign(b) sqrt|b|, i sqrt|c|).
-    b, c = triangle[i, i + 1], triangle[i + 1, i]
-    total = np.abs(b) + np.abs(c)
-    rotation = np.eye(len(triangle), dtype=complex)
-    rotation[i, i] = rotation[i + 1, i + 1] = np.sign(b) * np.sqrt(np.abs(b) / total)
-    rotation[i + 1, i] = rotation[i, i + 1] = 1j * np.sqrt(np.abs(c) / total)
+    rotation = np.identity(len(triangle), complex)
+    for i in blocks.tolist():
+        # [[a, b], [c, a]] with b c < 0 has the eigenvector (sign(b) sqrt|b|, i sqrt|c|).
+        b, c = triangle.item(i, i + 1), triangle.item(i + 1, i)
+        rotation[i, i] = rotation[i + 1, i + 1] = math.copysign(math.sqrt(b / (b - c)), b)
+        rotation[i + 1, i] = rotation[i, i + 1] = 1j * math.sqrt(c / (c - b))
     return rotation.conj().T @ triangle @ rotation, vectors @ rotation

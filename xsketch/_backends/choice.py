@@ -1,7 +1,9 @@
 """Look at A and b, refuse what cannot work together, and choose the backend."""
 
 import contextlib
+import functools
 import sys
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -75,7 +77,7 @@ def as_array(b: Any, name: str = "b") -> Array:
         raise ValueError(f"{name} has masked entries; pass {name}.filled(0) or mend them.")
     if isinstance(b, np.ndarray) or not is_array_api_obj(b):
         return np.asarray(b)
-    if not is_writeable_array(b):
+    if not _allows_assignment(b):
         raise TypeError(
             f"{name} is an immutable array ({type(b).__name__}), and the Krylov basis is updated "
             f"in place; convert A and {name} to NumPy, CuPy or PyTorch."
@@ -125,12 +127,18 @@ def plain_backend(like: Array, dtype: np.dtype[Any]) -> Backend:
 
 def fastest_backend(b: Array, dtype: np.dtype[Any], *, shares_cores: bool = False) -> Backend:
     """Numba's backend if it is installed and b is long enough, or else the plain one."""
-    if is_numpy_array(b) and b.shape[0] >= NUMBA_MIN_LENGTH:
-        with contextlib.suppress(ImportError):
-            from .numba_backend import NumbaBackend
-
-            return NumbaBackend(b, dtype, shares_cores=shares_cores)
+    if is_numpy_array(b) and b.shape[0] >= NUMBA_MIN_LENGTH and (tuned := _numba_backend()):
+        return tuned(b, dtype, shares_cores)
     return plain_backend(b, dtype)
+
+
+@functools.cache
+def _numba_backend() -> Callable[[Array, np.dtype[Any], bool], Backend] | None:
+    try:
+        from .numba_backend import NumbaBackend
+    except ImportError:
+        return None
+    return NumbaBackend
 
 
 def on_device_of(like: Array) -> contextlib.AbstractContextManager[Any]:
@@ -150,6 +158,16 @@ def linear_operator_class(A: Any) -> Any:
             "call funm_multiply for each vector instead."
         )
     return scipy.sparse.linalg.LinearOperator
+
+
+def _allows_assignment(b: Array) -> bool:
+    if not (is_writeable_array(b) and hasattr(b, "__setitem__")):
+        return False
+    try:
+        array_namespace(b).zeros(1, device=device(b))[0] = 1.0
+    except (TypeError, NotImplementedError):
+        return False
+    return True
 
 
 def _is_cupy_sparse(A: Any) -> bool:

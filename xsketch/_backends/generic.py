@@ -30,9 +30,9 @@ class NeedsWiderType(Exception):
 
 def floating_type(dtype: Any, name: str) -> np.dtype[Any]:
     """The NumPy floating type in which values of any library's `dtype` are computed."""
-    label = dtype.__name__ if isinstance(dtype, type) else str(dtype)
-    if isinstance(dtype, np.dtype):
-        label = dtype.name
+    if isinstance(dtype, np.dtype) and dtype.char in "fdFD":
+        return np.dtype(dtype.char)
+    label = dtype.name if isinstance(dtype, np.dtype) else getattr(dtype, "__name__", str(dtype))
     label = label.rpartition(".")[2]
     if label.startswith("complex"):
         return np.dtype("complex64" if label in ("complex32", "complex64") else "complex128")
@@ -60,6 +60,9 @@ class Backend:
 
     def zeros(self, *shape: int) -> Array:
         return self.xp.zeros(shape, dtype=self.array_dtype, device=self.device)
+
+    def empty(self, *shape: int) -> Array:
+        return self.xp.empty(shape, dtype=self.array_dtype, device=self.device)
 
     def cast(self, array: Array) -> Array:
         return self.xp.astype(array, self.array_dtype, copy=False)

@@ -7,6 +7,7 @@ import numba
 import numpy as np
 import scipy.sparse
 
+from .._small import upper_triangle
 from .._types import Array, Host
 from . import numba_kernels as kernels
 from .generic import Product, Sketch
@@ -19,9 +20,10 @@ _WORK_PER_THREAD = 150_000
 
 
 class NumbaBackend(ScipyBackend):
-    def __init__(self, like: Array, dtype: np.dtype[Any], *, shares_cores: bool = False) -> None:
+    def __init__(self, like: Array, dtype: np.dtype[Any], shares_cores: bool = False) -> None:
         super().__init__(like, dtype)
         self._threads = _thread_count(shares_cores)
+        self._real = np.finfo(dtype).dtype
         # Sums over columns are kept in double precision.
         self._wide = np.result_type(dtype, np.float64)
 
@@ -29,7 +31,7 @@ class NumbaBackend(ScipyBackend):
         if not scipy.sparse.issparse(A):
             return super().product(A)
         # A real matrix stays real beside complex vectors: half the traffic.
-        csr = as_csr(A, self.dtype if A.dtype.kind == "c" else np.finfo(self.dtype).dtype)
+        csr = as_csr(A, self.dtype if A.dtype.kind == "c" else self._real)
         matrix = (_unsigned(csr.indptr), _unsigned(csr.indices), np.ascontiguousarray(csr.data))
         parts = self._parts(csr.nnz + csr.shape[0])
         edges = np.searchsorted(csr.indptr, np.arange(parts) * csr.nnz // parts).tolist()
@@ -46,30 +48,32 @@ class NumbaBackend(ScipyBackend):
         return self._inner(rows, others, upper=False)
 
     def gram(self, rows: Array) -> Array:
-        upper = np.triu(self._inner(rows, rows, upper=True))
-        return upper + np.triu(upper, 1).T.conj()
+        upper = self._inner(rows, rows, upper=True)
+        return np.where(upper_triangle(len(rows)), upper, upper.T.conj())
 
     def _inner(self, rows: Host, others: Host, *, upper: bool) -> Host:
         m, n = len(rows), len(others)
         shape = (_padded(m, 4), _padded(n, 2))
         total = self._reduce(kernels.inner, rows, n, shape, self._wide, rows, others, upper)
-        return total[:m, :n].astype(self.dtype)
+        return self.cast(total[:m, :n])
 
     def squares(self, rows: Array) -> Array:
-        parts = np.ascontiguousarray(rows).view(np.finfo(self.dtype).dtype)
+        parts = np.ascontiguousarray(rows).view(self._real)
         return self._reduce(kernels.squares, parts, 1, (len(rows),), np.float64, parts)
 
     def eliminate(self, rows: Array, lo: int, j: int, weights: Array, scale: Array) -> None:
         padded = np.zeros(_padded(j - lo, 4), self.dtype)
         padded[: j - lo] = weights
-        arguments = (rows[lo:j], rows[j], padded, np.full(1, scale, self.dtype))
+        arguments = (rows[lo:j], rows[j], padded, self.dtype.type(scale))
         run_together(kernels.eliminate, [(*r, *arguments) for r in self._ranges(rows[lo:j], 1)])
 
     def combine(self, rows: Array, weights: Host, outputs: Array) -> None:
-        k, m = weights.shape
-        padded = np.zeros((_padded(k, 2), _padded(m, 4)), self.dtype)
-        padded[:k, :m] = weights
-        arguments = (rows[:m], k - len(outputs), outputs, padded)
+        (k, m), real, parts = weights.shape, self._real, 1 + self.is_complex
+        padded = np.zeros((_padded(parts * k, 2), _padded(m, 4)), real)
+        padded[: parts * k : parts, :m] = weights.real
+        if self.is_complex:
+            padded[1::2, :m] = weights.imag
+        arguments = (rows[:m].view(real), k - len(outputs), outputs.view(real), padded, parts == 2)
         run_together(kernels.combine, [(*r, *arguments) for r in self._ranges(rows[:m], k)])
 
     def sketch(self, pattern: SignPattern) -> Sketch:
@@ -92,12 +96,17 @@ class NumbaBackend(ScipyBackend):
         """Sum a kernel's results over fixed ranges, so that the same call gives the same bits."""
         calls = [(*r, *args, np.zeros(shape, dtype)) for r in self._ranges(rows, passes)]
         run_together(kernel, calls)
-        return sum((call[-1] for call in calls[1:]), start=calls[0][-1])
+        total: Host = calls[0][-1]
+        for call in calls[1:]:
+            total += call[-1]
+        return total
 
     def _ranges(self, rows: Host, passes: int) -> list[tuple[int, int]]:
         n = rows.shape[1]
         # Vectorised work costs about a quarter of a sparse product's.
         parts = self._parts(rows.size * max(passes, 2) // 4)
+        if parts == 1:
+            return [(0, n)]
         return [(n * i // parts, n * (i + 1) // parts) for i in range(parts)]
 
     def _parts(self, work: int) -> int:

@@ -13,20 +13,24 @@ import numpy as np
 
 from .._types import Host
 
-# Sums may be reordered and fused, but NaN and Inf must propagate.
-_OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": {"reassoc", "contract"}}
 # Columns that stay in the level-2 cache while a block of rows is read several times.
 _CHUNK = 1024
 
 
-def _kernel(function: Callable[..., None]) -> Any:
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # no folder for the cache is writable
-        return numba.njit(**_OPTIONS)(function)
+def _kernel(*liberties: str) -> Callable[[Callable[..., None]], Any]:
+    """Compile with fused multiply-adds and these other liberties; NaN and Inf must propagate."""
+    options = {"nogil": True, "fastmath": {"contract", *liberties}}
+
+    def compiled(function: Callable[..., None]) -> Any:
+        try:
+            return numba.njit(cache=True, **options)(function)
+        except RuntimeError:  # no folder for the cache is writable
+            return numba.njit(**options)(function)
+
+    return compiled
 
 
-@_kernel
+@_kernel()
 def csr_recurrence(
     first: int, last: int, indptr: Host, indices: Host, data: Host,
     x: Host, out: Host, previous: Host, earlier: Host, weights: Host,
@@ -53,7 +57,7 @@ def csr_recurrence(
             out[row] = alpha * (even + odd) + beta * previous[row] + gamma * earlier[row]
 
 
-@_kernel
+@_kernel("reassoc")
 def inner(first: int, last: int, rows: Host, others: Host, upper: bool, out: Host) -> None:
     """out[i, j] += conj(rows[i]) . others[j], in tiles of 4 x 2 that `out` is padded to."""
     m, n = rows.shape[0], others.shape[0]
@@ -80,7 +84,7 @@ def inner(first: int, last: int, rows: Host, others: Host, upper: bool, out: Hos
                     out[i + offset, j + 1] += right
 
 
-@_kernel
+@_kernel("reassoc")
 def squares(first: int, last: int, rows: Host, out: Host) -> None:
     """out[i] += |rows[i]|^2, for real rows."""
     for i in range(rows.shape[0]):
@@ -91,11 +95,12 @@ def squares(first: int, last: int, rows: Host, out: Host) -> None:
         out[i] += total
 
 
-@_kernel
-def eliminate(first: int, last: int, rows: Host, target: Host, weights: Host, scale: Host) -> None:
-    """target = scale[0] (target - weights @ rows); the weights are padded to groups of 4."""
+@_kernel("reassoc")
+def eliminate(
+    first: int, last: int, rows: Host, target: Host, weights: Host, scale: complex
+) -> None:
+    """target = scale (target - weights @ rows); the weights are padded to groups of 4."""
     m = rows.shape[0]
-    factor = scale[0]
     for lo in range(first, last, 8 * _CHUNK):
         hi = min(lo + 8 * _CHUNK, last)
         out = target[lo:hi]
@@ -106,19 +111,22 @@ def eliminate(first: int, last: int, rows: Host, target: Host, weights: Host, sc
             for c in range(hi - lo):
                 out[c] -= w0 * a0[c] + w1 * a1[c] + w2 * a2[c] + w3 * a3[c]
         for c in range(hi - lo):
-            out[c] *= factor
+            out[c] *= scale
 
 
-@_kernel
-def combine(first: int, last: int, rows: Host, replaced: int, outputs: Host, weights: Host) -> None:
+@_kernel("reassoc")
+def combine(
+    first: int, last: int, rows: Host, replaced: int, outputs: Host, weights: Host, paired: bool
+) -> None:  # fmt: skip
     """Of weights @ rows, the first `replaced` overwrite rows and the rest add to outputs.
 
-    The weights are padded to tiles of 2 x 4.
+    All arrays are real, and the weights are padded to tiles of 2 x 4. If `paired`, a column is a
+    complex number's two parts, and each row of weights is followed by its imaginary part.
     """
-    m = rows.shape[0]
+    m, parts = rows.shape[0], 2 if paired else 1
     sums = np.empty((weights.shape[0], _CHUNK + 8), rows.dtype)
-    for lo in range(first, last, _CHUNK):
-        hi = min(lo + _CHUNK, last)
+    for lo in range(parts * first, parts * last, _CHUNK):
+        hi = min(lo + _CHUNK, parts * last)
         width = hi - lo
         sums[:] = 0
         for i in range(0, m, 4):
@@ -132,17 +140,24 @@ def combine(first: int, last: int, rows: Host, replaced: int, outputs: Host, wei
                     x0, x1, x2, x3 = a0[c], a1[c], a2[c], a3[c]
                     left[c] += u0 * x0 + u1 * x1 + u2 * x2 + u3 * x3
                     right[c] += v0 * x0 + v1 * x1 + v2 * x2 + v3 * x3
-        for k in range(replaced):
-            source, target = sums[k], rows[k, lo:hi]
-            for c in range(width):
-                target[c] = source[c]
-        for k in range(outputs.shape[0]):
-            source, target = sums[replaced + k], outputs[k, lo:hi]
-            for c in range(width):
-                target[c] += source[c]
+        for k in range(replaced + outputs.shape[0]):
+            source = sums[parts * k]
+            if paired:
+                imaginary = sums[2 * k + 1]
+                for c in range(width // 2):
+                    source[2 * c] -= imaginary[2 * c + 1]
+                    source[2 * c + 1] += imaginary[2 * c]
+            if k < replaced:
+                target = rows[k, lo:hi]
+                for c in range(width):
+                    target[c] = source[c]
+            else:
+                target = outputs[k - replaced, lo:hi]
+                for c in range(width):
+                    target[c] += source[c]
 
 
-@_kernel
+@_kernel("reassoc")
 def scatter(first: int, last: int, codes: Host, rows: Host, out: Host) -> None:
     """out[i // 2, code, i % 2] += rows[i, c] for each code of column c.
 

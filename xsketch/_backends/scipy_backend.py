@@ -1,5 +1,6 @@
 """NumPy vectors with SciPy's sparse matrices."""
 
+import functools
 import math
 import os
 from collections.abc import Callable
@@ -18,6 +19,12 @@ from .signs import SignPattern
 class ScipyBackend(Backend):
     block = 1 << 13
 
+    def zeros(self, *shape: int) -> Array:
+        return np.zeros(shape, self.dtype)
+
+    def empty(self, *shape: int) -> Array:
+        return np.empty(shape, self.dtype)
+
     def cast(self, array: Array) -> Array:
         return np.asarray(array, dtype=self.dtype)
 
@@ -26,15 +33,7 @@ class ScipyBackend(Backend):
         return [np.array(array, dtype=wide) for array in arrays]
 
     def capacity(self) -> float:
-        """The physical memory, or a container's limit where that is lower."""
-        try:
-            physical = float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-        except (AttributeError, ValueError):  # Windows, whose allocator refuses by itself
-            return math.inf
-        try:
-            return min(physical, float(Path("/sys/fs/cgroup/memory.max").read_text()))
-        except (OSError, ValueError):
-            return physical
+        return _memory()
 
     def _multiplier(self, A: Any) -> Callable[[Array], Array]:
         if scipy.sparse.issparse(A):
@@ -60,6 +59,21 @@ class ScipyBackend(Backend):
 def as_csr(A: Any, dtype: np.dtype[Any]) -> Any:
     """A in CSR form with values of `dtype`, sharing what needs no conversion."""
     csr = A.tocsr()
+    if csr.dtype == dtype:
+        return csr
     # Not `astype`, which sorts and merges the entries of the user's matrix in place.
     values = csr.data.astype(dtype, copy=False)
     return scipy.sparse.csr_array((values, csr.indices, csr.indptr), shape=csr.shape)
+
+
+@functools.cache
+def _memory() -> float:
+    """The physical memory, or a container's limit where that is lower."""
+    try:
+        physical = float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    except (AttributeError, ValueError):  # Windows, whose allocator refuses by itself
+        return math.inf
+    try:
+        return min(physical, float(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (OSError, ValueError):
+        return physical

@@ -80,11 +80,10 @@ class Space:
         local = self._sketches[size, seed]
         return lambda rows: self.team.sum(self.backend, local(rows))
 
-    def norms(self, *blocks: Array, magnitudes: Host | None = None) -> Host:
+    def norms(self, *blocks: Array, magnitudes: Sequence[float] = ()) -> Host:
         """The norms of all rows of the blocks. `magnitudes` tells roughly how large they are."""
-        count = sum(block.shape[0] for block in blocks)
-        units = np.ones(count)
-        if magnitudes is not None and not all(map(self.is_safe, magnitudes)):
+        units: Host | float = 1.0
+        if not all(map(self.is_safe, magnitudes)):
             units = np.array([self.power_of_two(magnitude) for magnitude in magnitudes])
             rows = [block[i : i + 1, :] for block in blocks for i in range(block.shape[0])]
             squares = [self.backend.squares(r / float(u)) for r, u in zip(rows, units, strict=True)]
@@ -104,7 +103,7 @@ class Space:
         peak = float(np.max(self.team.gather(lambda: peak)))
         if not 0 < peak < math.inf:
             return peak
-        return float(self.norms(block, magnitudes=np.array([peak]))[0])
+        return float(self.norms(block, magnitudes=[peak])[0])
 
     def is_safe(self, magnitude: float) -> bool:
         return bool(magnitude == 0 or 1 / self.safe_magnitude < magnitude < self.safe_magnitude)
@@ -122,7 +121,7 @@ class Space:
         rows[j, :] /= norm
 
     def allocate(self, count: int, remedy: str) -> Array:
-        """`count` zero vectors, or a refusal before the machine starts to swap."""
+        """Room for `count` vectors, or a refusal before the machine starts to swap."""
         vector_bytes = self.longest * self.backend.dtype.itemsize
 
         def check_fit() -> None:
@@ -135,4 +134,4 @@ class Space:
 
         if count * vector_bytes > 2**28:
             self.team.gather(check_fit)
-        return self.backend.zeros(count, self.length)
+        return self.backend.empty(count, self.length)

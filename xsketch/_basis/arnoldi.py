@@ -35,13 +35,11 @@ class ArnoldiProcess(Process):
         weights = overlaps
         if first <= j:
             gram = self._gram = self._bordered(products[:-1, 0])
-            diagonal = xp.linalg.diagonal(gram)
-            diagonal = xp.where(diagonal == 0, xp.ones_like(diagonal), diagonal)
+            diagonal = self._nonzero(xp.linalg.diagonal(gram))
             weights = overlaps / diagonal
-            for _ in range(2):
-                weights = weights + (overlaps - gram @ weights) / diagonal
+            weights += (overlaps - gram @ weights) / diagonal
             # Pythagoras, kept above its own rounding error. The next step sees the true norm.
-            remainder = square - backend.real(xp.sum(backend.conj(overlaps) * weights))
+            remainder = square - backend.real(backend.conj(overlaps) @ weights)
             square = xp.maximum(remainder, self.space.eps * square)
         self._finish_step(first, weights, xp.sqrt(square))
 

@@ -1,42 +1,50 @@
-"""A basis from a fixed three-term recurrence: no step needs an inner product."""
+"""A Newton basis on the last cycle's Ritz values: no step needs an inner product."""
 
 import numpy as np
 
 from .._projection import Projection
-from .process import Process
+from .process import Process, Recurrence
 
 
 class PolynomialProcess(Process):
     """Keeps A B[:j] = B[:j + 1] H, where H is known in advance and B is measured afterwards.
 
-    This is the truncated process with t = 0, shifted and scaled: the rows are Faber polynomials
-    of an ellipse around the spectrum, from powers (a disc) to Chebyshev's (an interval).
+    This is the truncated process with t = 0, shifted and scaled so that B stays well conditioned.
     """
 
     def extend(self, dimension: int) -> None:
         self.basis.reserve(dimension + 1, self.dimension + 1)
-        centre, back, radius = self.recipe.recurrence
-        known = self._hessenberg
+        known, rows = self._hessenberg, self.basis.rows
         hessenberg = np.zeros((dimension + 1, dimension), known.dtype)
         hessenberg[: len(known), : len(known) - 1] = known
         for j in range(self.dimension, dimension):
-            above = back if j > self.kept else 0.0
-            self.operator.step(
-                self.basis.rows, j + 1, (1 / radius, -centre / radius, -above / radius)
-            )
-            hessenberg[j, j], hessenberg[j + 1, j] = centre, radius
-            if above:
-                hessenberg[j - 1, j] = above
+            shift, back, scale = self.recipe.recurrence[j - self.kept]
+            self.operator.step(rows, j + 1, (1 / scale, -shift / scale, -back / scale))
+            hessenberg[j, j], hessenberg[j + 1, j] = shift, scale
+            if back:
+                hessenberg[j - 1, j] = back
         self._hessenberg, self.dimension = hessenberg, dimension
 
 
-def fit_recurrence(projection: Projection) -> tuple[complex, complex, float]:
-    """Average the three middle diagonals of H, which tend to the ellipse's (c, d, r)."""
-    k = len(projection.kept_values)
-    new = projection.matrix[k:, k:]
-    below = np.append(np.abs(np.diagonal(new, -1)), abs(projection.exit_gain))
-    radius = float(np.exp(np.log(below).mean()))
-    back = np.diagonal(new, 1).sum().item() / max(len(new) - 1, 1)
-    if abs(back) > radius:
-        back *= radius / abs(back)
-    return np.trace(new).item() / len(new), back, radius
+def newton_recurrence(projection: Projection, steps: int) -> Recurrence:
+    """The Ritz values as shifts, in Leja order: each as far as can be from those before it.
+
+    For real data a conjugate pair x +- iy takes two real steps, (A - x)^2 + y^2 in all.
+    """
+    values, is_real = projection.ritz_values, projection.is_real
+    scale = projection.capacity
+    points = values[values.imag >= 0] if is_real else values
+    distances = np.abs(points[:, None] - points)
+    if is_real:
+        distances *= np.where(points.imag > 0, np.abs(points[:, None] - points.conj()), 1)
+    logs = np.log(distances.T + 1e-3 * scale * projection.eps)
+    score = 1e-9 * np.abs(points - values.mean()) / scale
+    recurrence: list[tuple[complex, complex, float]] = []
+    while len(recurrence) < steps:
+        i = score.argmax()
+        score += logs[i]
+        shift = complex(points[i])
+        recurrence.append((shift.real if is_real else shift, 0.0, scale))
+        if is_real and shift.imag:
+            recurrence.append((shift.real, -(shift.imag**2) / scale, scale))
+    return tuple(recurrence[:steps])

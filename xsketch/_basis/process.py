@@ -11,6 +11,10 @@ from .._backends.space import Space
 from .._types import Array, Host
 
 
+#: (c, d, r) for each step of the polynomial process: r b[j + 1] = (A - c) b[j] - d b[j - 1].
+Recurrence = tuple[tuple[complex, complex, float], ...]
+
+
 @dataclass(frozen=True)
 class Recipe:
     """How to run one cycle."""
@@ -24,13 +28,14 @@ class Recipe:
     usable_condition: float = np.inf
     #: The truncated process stops at the first check that finds the basis worse than this.
     max_condition: float = np.inf
+    #: Kept vectors to make room for, so that a later cycle need not move the basis.
+    keep: int = 0
     sketch_size: int = 0
     truncation: int = 0
     check_every: int = 5
     #: The truncated process's rank-1 update uses the sketch, not exact inner products.
     sketched_update: bool = False
-    #: (c, d, r) of the polynomial process: r b[j + 1] = (A - c) b[j] - d b[j - 1].
-    recurrence: tuple[complex, complex, float] = (0.0, 0.0, 1.0)
+    recurrence: Recurrence = ()
 
 
 @dataclass(frozen=True)
@@ -44,6 +49,11 @@ class Measurement:
     factor: Host | None = None
     #: The process can go no further in this cycle.
     exhausted: bool = False
+
+
+def gram_resolution(eps: float) -> float:
+    """The worst condition number of a basis that its Gram matrix still describes."""
+    return float(0.03 / eps**0.5)
 
 
 class Basis:
@@ -78,6 +88,7 @@ class Process(abc.ABC):
         self.basis = basis
         self.seed = seed
         self.dimension = 0
+        self._one = self.backend.upload(np.ones(()))
 
     def begin(self, recipe: Recipe, leading: Host) -> None:
         """Start a cycle from k + 1 rows, with A B[:k] = B[:k + 1] leading."""
@@ -104,8 +115,7 @@ class Process(abc.ABC):
         """
         j = self.dimension = len(c)
         rows, hessenberg = self.basis.rows, self._hessenberg[: j + 1, :j].copy()
-        one = self.backend.upload(np.ones(()))
-        self.backend.eliminate(rows, 0, j, self.backend.upload(c), one)
+        self.backend.eliminate(rows, 0, j, self.backend.upload(c), self._one)
         norm = self.space.norm(rows[j, :])
         if norm > 0:
             self.space.normalise(rows, j, norm)
@@ -137,9 +147,11 @@ class Process(abc.ABC):
 
     def _finish_step(self, first: int, weights: Array, norm: Array) -> None:
         """Subtract weights @ B[first:] from the new row, divide it by the norm, record both."""
-        xp = self.xp
         # After an exact breakdown the row stays zero; it is found when the cycle is measured.
-        norm = self.backend.cast(xp.reshape(xp.where(norm > 0, norm, xp.ones_like(norm)), (1,)))
+        norm = self._nonzero(self.backend.cast(norm))
         self.dimension += 1
-        self.backend.eliminate(self.basis.rows, first, self.dimension, weights, 1 / norm[0])
-        self._waiting.append((first, xp.concat([weights, norm])))
+        self.backend.eliminate(self.basis.rows, first, self.dimension, weights, 1 / norm)
+        self._waiting.append((first, self.xp.concat([weights, norm[None]])))
+
+    def _nonzero(self, divisor: Array) -> Array:
+        return self.xp.where(divisor == 0, self._one, divisor)

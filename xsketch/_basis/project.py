@@ -13,7 +13,7 @@ from .. import _small
 from .._backends.operator import non_finite_product
 from .._projection import Projection
 from .._types import Host
-from .process import Measurement, Recipe
+from .process import Measurement, Recipe, gram_resolution
 from .thick import Kept
 
 
@@ -32,7 +32,7 @@ class Projector:
         self._size = size
         self._norm = 0.0
         self._repairs = 0
-        self._terms: Host = np.zeros(0)
+        self._sums: Host = np.zeros(0)
         #: The condition number of the latest basis, up to each of its rows.
         self.conditions: Host = np.ones(1)
 
@@ -42,48 +42,51 @@ class Projector:
         n = len(factor)
         hessenberg = measured.hessenberg[:n, : n - 1]
         inverse = _small.triangular_inverse(factor)
-        conditions = np.sqrt((np.abs(lengths[:, None] * inverse) ** 2).sum(axis=0))
-        conditions[np.isnan(conditions) | (np.diagonal(factor) == 0)] = np.inf
+        conditions = _small.quick_norms(lengths[:, None] * inverse)
 
         # The first row beyond the limit can still be the residual's direction.
-        limit = min(resolution, recipe.usable_condition)
-        beyond = np.flatnonzero(conditions[k + 1 :] > limit)
+        (beyond,) = (~(conditions[k + 1 :] <= min(resolution, recipe.usable_condition))).nonzero()
         m = k + 1 + int(beyond[0]) if len(beyond) else n - 1
-        if m == n - 1 < measured.hessenberg.shape[1] and not len(beyond):
-            if np.max(lengths) < 1 / eps:  # or else it is a recurrence that has overflowed
-                raise non_finite_product()
         if m <= k:
             raise non_finite_product()
 
         images = factor[: m + 1, : m + 1] @ hessenberg[: m + 1, :m]
-        self._norm = max(self._norm, float(np.max(_small.norms(images) / lengths[:m])))
+        norm = max(self._norm, float((_small.quick_norms(images) / lengths[:m]).max()))
         # The size of the terms that each step added up, which sets its rounding error.
-        terms = _small.norms(hessenberg[: m + 1, :m] * lengths[: m + 1, None])
-        terms = np.maximum(terms, self._norm * lengths[:m])
+        sums = _small.quick_norms(hessenberg[: m + 1, :m] * lengths[: m + 1, None])
         if self._repairs:
-            terms = np.maximum(terms, self._terms[:m])
-        remainders = np.abs(np.diagonal(hessenberg, -1)[:m]) * lengths[1 : m + 1]
-        vanished = np.flatnonzero(remainders[k:] <= 8 * eps * terms[k:])
+            sums = np.maximum(sums, self._sums[:m])
+        terms = np.maximum(sums, norm * lengths[:m])
+        remainders = np.abs(hessenberg.diagonal(-1)[:m]) * lengths[1 : m + 1]
+        (vanished,) = (remainders[k:] <= 8 * eps * terms[k:]).nonzero()
         if len(vanished):
             m = k + 1 + int(vanished[0])
+        doubtful = len(vanished) > 0 or not conditions[m] <= resolution
+        # Rows that are not finite may follow a breakdown, or a recurrence that overflows.
+        is_cut = n <= measured.hessenberg.shape[1]
+        if is_cut and not (doubtful or len(beyond)) and lengths.max() < 1 / eps:
+            raise non_finite_product()
         invariant = len(vanished) > 0 and measured.gram is not None
-        if self._repairs and (m >= self._size or self._repairs > 2 and conditions[m] > resolution):
+        if self._repairs == 1:  # one round leaves a remainder of about eps times the condition
+            doubtful |= remainders[m - 1] < eps**0.5 * terms[m - 1]
+        if self._repairs > 1 and m >= self._size or self._repairs > 2 and doubtful:
             invariant = True
-        if not invariant and (len(vanished) or conditions[m] > resolution):
+        if doubtful and not invariant:
             self._repairs += 1
-            self._terms = terms
+            self._sums = sums
             return Repair(inverse[:m, :m] @ factor[:m, m])
+        self._norm = norm
         self._repairs = 0
         self.conditions = conditions[: m + 1]
 
         to_rows = inverse[: m + 1, : m + 1].copy()
         gain = hessenberg[m, m - 1] * factor[m, m] * inverse[m - 1, m - 1]
-        if invariant:
-            to_rows[:, m] = 0
-            gain = remainders[m - 1] * abs(inverse[m - 1, m - 1])
         noise = eps * terms[:m, None] * inverse[:m, :m]
+        if invariant:  # what is left of the last row is one more rounding error
+            noise[-1, -1] += remainders[m - 1] * inverse[m - 1, m - 1]
+            to_rows[:, m] = gain = 0
         if k:
-            noise = np.vstack([noise, kept.noise @ inverse[:k, :m]])
+            noise = np.concatenate([noise, kept.noise @ inverse[:k, :m]])
         next_vector = np.zeros(m + 1, factor.dtype)
         next_vector[m] = 1
         return Projection(
@@ -106,17 +109,17 @@ class Projector:
         """R for the leading finite rows, their norms, and the worst condition that R resolves."""
         products = measured.factor if measured.gram is None else measured.gram
         assert products is not None
-        finite = np.isfinite(np.diagonal(products))
+        finite = np.isfinite(products.diagonal())
         finite[1:] &= np.isfinite(measured.hessenberg).all(axis=0)
         n = len(finite) if finite.all() else int(np.argmin(finite))
         if n < 2:
             raise non_finite_product()
         if measured.factor is None:
             factor = _small.cholesky(products[:n, :n])
-            lengths = np.sqrt(np.diagonal(products)[: len(factor)].real)
-            return factor, lengths, 0.03 / self._eps**0.5
+            lengths = np.sqrt(products.diagonal()[: len(factor)].real)
+            return factor, lengths, gram_resolution(self._eps)
         factor = measured.factor[:n, :n]
         if measured.gram is not None:
             whitened = _small.cholesky(products[:n, :n])
             factor = whitened @ factor[: len(whitened), : len(whitened)]
-        return factor, _small.norms(factor), 1e-3 / self._eps
+        return factor, _small.quick_norms(factor), 1e-3 / self._eps

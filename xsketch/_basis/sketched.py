@@ -69,12 +69,11 @@ class SketchedProcess(SketchingProcess):
             self._finish_step(0, weights + correction, xp.linalg.vector_norm(remainder))
 
     def _add_dual(self, j: int, test: Array) -> None:
-        xp, sketches, duals = self.xp, self._sketches, self._duals
+        sketches, duals = self._sketches, self._duals
         dual = self.backend.conj(test)
         if j:
             dual = dual - (sketches[:j, :] @ dual) @ duals[:j, :]
-        pivot = xp.sum(dual * sketches[j, :])
-        duals[j, :] = dual / xp.where(pivot == 0, xp.ones_like(pivot), pivot)
+        duals[j, :] = dual / self._nonzero(dual @ sketches[j, :])
         if 0 < j <= self.kept:  # later rows are orthogonal to the earlier duals by construction
             duals[:j, :] -= (duals[:j, :] @ sketches[j, :])[:, None] * duals[j : j + 1, :]
 

@@ -37,31 +37,37 @@ def thick_restart(
 
     A conjugate pair is never split, so real data keep one vector fewer where the cut meets one.
     """
-    m = projection.dimension
-    k = min(count, m - 1)
-    dtype = projection.matrix.dtype
-    triangle, vectors, values = np.zeros((0, 0)), np.zeros((m, 0), dtype), np.zeros(0)
-    if k > 0:
-        triangle, vectors, values = projection.schur
-        selected = np.zeros(m, bool)
-        selected[np.argsort(priority(values), kind="stable")[:k]] = True
-        pairs = np.flatnonzero(np.diagonal(triangle, -1))
-        selected[pairs] = selected[pairs + 1] = selected[pairs] & selected[pairs + 1]
-        triangle, vectors, values = _small.reorder_schur(triangle, vectors, selected)
-        k = int(selected.sum())
-        if k and triangle[k, k - 1]:  # a failed swap left a pair across the cut
-            k -= 1
-    vectors = vectors[:, :k]
+    m, v = projection.dimension, projection.next_vector
+    triangle, vectors, values = _invariant_subspace(projection, min(count, m - 1), priority)
+    k = len(values)
+    rows, start = np.zeros((m + 1, k + 1), v.dtype), np.zeros(k + 1, v.dtype)
+    rows[:m, :k], rows[:, k], start[k] = vectors, v, 1
+    if k and v[:m].any():
+        # After a rank-1 update v leans on the kept vectors; the last row of Y is the rest of it.
+        start[:k] = vectors.conj().T @ v[:m]
+        rows[:m, k] -= vectors @ start[:k]
+        start[k] = _small.norms(rows[:, k])
+        rows[:, k] /= start[k]
+    leading = start[:, None] * (projection.exit_gain * vectors[-1])
+    leading[:k] += triangle
+    noise = _small.triangular_factor(projection.noise @ vectors) if k else triangle
+    return Kept(leading, start, values, vectors, noise), (projection.to_rows @ rows).T
 
-    # After a harmonic update v leans on the kept vectors; the last row of Y is the rest of it.
-    rows = np.zeros((m + 1, k + 1), dtype)
-    rows[:m, :k] = vectors
-    overlap = rows[:, :k].conj().T @ projection.next_vector
-    rest = projection.next_vector - rows[:, :k] @ overlap
-    length = np.linalg.norm(rest)
-    rows[:, k] = rest / length
-    start = np.append(overlap, length)
-    leading = np.outer(start, projection.exit_gain * vectors[-1])
-    leading[:k] += triangle[:k, :k]
-    noise = _small.triangular_factor(projection.noise @ vectors) if k else np.zeros((0, 0))
-    return Kept(leading, start, values[:k], vectors, noise), (projection.to_rows @ rows).T
+
+def _invariant_subspace(
+    projection: Projection, k: int, priority: Callable[[Host], Host]
+) -> tuple[Host, Host, Host]:
+    """The leading part of a reordered Schur form: (T, Z, eigenvalues)."""
+    if k <= 0:
+        return projection.matrix[:0, :0], projection.matrix[:, :0], np.zeros(0)
+    triangle, vectors, values = projection.schur
+    selected = np.zeros(len(values), bool)
+    selected[priority(values).argsort(kind="stable")[:k]] = True
+    for i in triangle.diagonal(-1).nonzero()[0].tolist():
+        if selected[i] != selected[i + 1]:
+            selected[i] = selected[i + 1] = False
+            k -= 1
+    triangle, vectors, values = _small.reorder_schur(triangle, vectors, selected)
+    if k and triangle[k, k - 1]:  # a failed swap left a pair across the cut
+        k -= 1
+    return triangle[:k, :k], vectors[:, :k], values[:k]

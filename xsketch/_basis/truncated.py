@@ -6,7 +6,7 @@ from .. import _small
 from .._types import Host
 from .arnoldi import ArnoldiProcess
 from .monitor import ConditionMonitor
-from .process import Measurement, Recipe
+from .process import Measurement, Recipe, gram_resolution
 from .sketched import SketchingProcess
 
 
@@ -33,15 +33,17 @@ class TruncatedProcess(SketchingProcess, ArnoldiProcess):
                 self.basis.reserve(min(stop + stop // 4, dimension) + 1, self.dimension + 1)
             while self.dimension < stop:
                 self._step()
-            if stop < dimension or self._needs_factor():
+            if stop + recipe.check_every <= dimension or self._needs_factor():
                 self._check()
 
     def _window_start(self) -> int:
         return max(0, self.dimension + 1 - self.recipe.truncation)
 
     def _needs_factor(self) -> bool:
-        """Whether the update uses the sketch, or a plain Gram matrix may not resolve the basis."""
-        return self.recipe.sketched_update or self.recipe.max_condition**2 * self.space.eps > 1e-5
+        """Whether the update uses the sketch, or the basis may outgrow a plain Gram matrix."""
+        recipe = self.recipe
+        beyond_gram = recipe.max_condition > gram_resolution(self.space.eps)
+        return recipe.sketched_update or beyond_gram or recipe.usable_condition == np.inf
 
     def _check(self) -> None:
         while self._sketch_size < 2 * (self.dimension + 1):
@@ -56,7 +58,7 @@ class TruncatedProcess(SketchingProcess, ArnoldiProcess):
     def _measure(self) -> Measurement:
         exhausted = self._condition > self.recipe.max_condition
         # A basis that is singular to working precision is cut short by its plain Gram matrix.
-        if not self._needs_factor() or self._condition * self.space.eps > 1e-3:
+        if self._monitored <= self.dimension or self._condition * self.space.eps > 1e-3:
             hessenberg, gram = self._download(self.space.gram(self._rows(0)))
             return Measurement(hessenberg, gram, exhausted=exhausted)
         factor, whitening = self.space.team.decide(self._whitening)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._backends.operator import Operator, non_finite_product
-from .._functions.base import Bundle, ErrorFunction, Errors
+from .._functions.base import ErrorFunction, Errors, bundled
 from .._functions.catalog import Power, Stieltjes
 from .._functions.cut import Cut
 from .._functions.densities import LogDensity, PowerDensity, UserDensity
@@ -67,7 +67,7 @@ def solve(f: Any, job: Job) -> Outcome:
             zeros = np.flatnonzero(times == 0)
             density = UserDensity(f.density, f.start, np.ones(len(zeros)))
             parts.append((Resolvent(density, Cut(0, f.start, False, _BELOW_START)), zeros))
-        return _bundled(parts, len(times))
+        return bundled(parts, len(times))
 
     job.allocate()
     return job.run(operator, job.b, job.b_norm, make_function)
@@ -113,7 +113,7 @@ def _power(alpha: float, job: Job) -> Outcome:
             parts.append(
                 (Resolvent(density, cut, leading), np.append(rows, count) if chain else rows)
             )
-        return _bundled(parts, job.outputs.shape[0])
+        return bundled(parts, job.outputs.shape[0])
 
     if chain is None:
         return job.run(operator, job.b, job.b_norm, make_function)
@@ -130,7 +130,7 @@ def _power(alpha: float, job: Job) -> Outcome:
         unexplained=unexplained,
     )
     rounding = outcome.errors.rounding + chain.cancellation(alpha) * outcome.norms
-    return replace(outcome, errors=replace(outcome.errors, rounding=rounding))
+    return replace(outcome, errors=outcome.errors.replaced(rounding=rounding))
 
 
 def _sign(job: Job) -> Outcome:
@@ -151,7 +151,7 @@ def _sign(job: Job) -> Outcome:
             parts.append(
                 (Resolvent(PowerDensity(0.5, constants), cut, leading), np.append(rows, count))
             )
-        return _bundled(parts, count + 1)
+        return bundled(parts, count + 1)
 
     def unexplained() -> float:
         if job.budget.left < 1:
@@ -219,18 +219,11 @@ class _Chain:
         job.space.normalise(self._rows, self._current, self.norm)
         for i, weight in enumerate(weights.tolist()):
             job.outputs[i, :] = weight * self.result if self._norms else job.b
-        errors = replace(
-            Errors.zeros(len(norms)), rounding=self.cancellation(len(self._norms)) * norms
-        )
+        errors = Errors.of(len(norms), rounding=self.cancellation(len(self._norms)) * norms)
         return Outcome(errors, norms)
 
 
 def _exact(count: int, halt: Halt | None = None) -> Outcome:
     """Outputs that are zero: rightly so, or because the run could not start."""
-    errors = replace(Errors.zeros(count), krylov=np.full(count, np.inf if halt else 0.0))
+    errors = Errors.of(count, krylov=np.inf if halt else 0.0)
     return Outcome(errors, np.zeros(count), halt)
-
-
-def _bundled(parts: list[tuple[ErrorFunction, Host]], count: int) -> ErrorFunction:
-    function, rows = parts[0]
-    return function if len(parts) == 1 and len(rows) == count else Bundle(parts, count)

@@ -48,6 +48,7 @@ class Job:
     def allocate(self, extra: int = 0) -> None:
         self.outputs = None
         self.outputs = self.space.allocate(len(self.times) + extra, "Pass fewer values of t.")
+        self.outputs[...] = 0.0
 
     def run(
         self,

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._functions.base import Bundle, ErrorFunction, Errors
+from .._functions.base import ErrorFunction, Errors, bundled
 from .._functions.exponential import Exponential, StepTooLong, TimeStep
 from .._goal import Goal
 from .._restart import Outcome
@@ -83,7 +83,7 @@ class _Marcher:
                 mix[:, flow.component, 0] = times**-flow.order
                 generator = flow.generator * (direction * length * self._operator.unit)
                 parts.append((Exponential(TimeStep(generator, 0, (flow.order,), times, mix)), rows))
-            return Bundle(parts, self._count)
+            return bundled(parts, self._count)
 
         outcome = job.run(self._operator, job.b, job.b_norm, make_function, norms=outcome.norms)
         self._observe()
@@ -109,9 +109,7 @@ class _Marcher:
             is_last = i == len(directions) - 1
             outcome = self._march(direction, rows, fraction * longest, share, outcome, is_last)
             if outcome.halt:
-                return replace(
-                    outcome, errors=replace(outcome.errors, krylov=outcome.errors.krylov + np.inf)
-                )
+                return replace(outcome, errors=outcome.errors.replaced(krylov=np.inf))
         return outcome
 
     def _reset(self, extra: int) -> Outcome:
@@ -122,7 +120,7 @@ class _Marcher:
         at_zero = (self._flow.component == 0) / math.factorial(self._flow.order)
         for i in np.flatnonzero(job.times == 0).tolist():
             job.outputs[i, :], norms[i] = at_zero * job.b, at_zero * job.b_norm
-        return Outcome(Errors.zeros(len(norms)), norms)
+        return Outcome(Errors.of(len(norms)), norms)
 
     def _march(
         self,
@@ -192,7 +190,7 @@ class _Marcher:
             def make_function(component: int = component) -> ErrorFunction:
                 generator = step.generator * (direction * self._operator.unit)
                 own = Exponential(replace(step, generator=generator, component=component))
-                return Bundle([(own, active)], len(carriers))
+                return bundled([(own, active)], len(carriers))
 
             start, norm = before[count + component, :], float(state_norms[component])
             run = job.run(
@@ -219,9 +217,7 @@ class _Marcher:
         gain[active] = np.maximum(gain, own)[active]
         if self._width == 2:  # a rotation shares the error among the components
             gain[carriers] /= math.sqrt(2)
-        inherited = Errors(
-            *(np.full(len(gain), math.hypot(*e)) for e in vars(state_errors).values())
-        )
+        inherited = Errors(np.hypot.reduce(state_errors.table, axis=1, keepdims=True))
         return replace(outcome, errors=outcome.errors + inherited.scaled(gain)), slack
 
     def _time_step(self, rows: Host, now: float, then: float) -> TimeStep:
@@ -244,8 +240,8 @@ class _Marcher:
     def _observe(self) -> tuple[float, float]:
         """Note the latest run's hump, and return its rate of growth and its slack."""
 
-        def facts(bundle: Any) -> Host:
-            return np.array([[p.rate, -p.slack, p.hump] for p in bundle.parts])
+        def facts(function: Any) -> Host:
+            return np.array([[p.rate, -p.slack, p.hump] for p in function.members()])
 
         rate, slack, hump = np.max(self._job.ask(facts).reshape(-1, 3), axis=0, initial=-np.inf)
         self._hump = max(self._hump, hump)

@@ -2,8 +2,10 @@
 
 import abc
 import copy
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -26,33 +28,54 @@ class Aim:
 
 @dataclass(frozen=True)
 class Errors:
-    """The absolute error of each output, by its source."""
+    """The absolute error of each output, in one row for each source."""
 
-    krylov: Host
-    rounding: Host
-    quadrature: Host
+    table: Host
 
     @classmethod
-    def zeros(cls, count: int) -> "Errors":
-        return cls(np.zeros(count), np.zeros(count), np.zeros(count))
+    def of(cls, count: int, krylov: Host | float = 0.0, rounding: Host | float = 0.0) -> "Errors":
+        return cls(np.zeros((3, count))).replaced(krylov, rounding)
 
     @property
+    def krylov(self) -> Host:
+        return self.table[0, :]
+
+    @property
+    def rounding(self) -> Host:
+        return self.table[1, :]
+
+    @property
+    def quadrature(self) -> Host:
+        return self.table[2, :]
+
+    @cached_property
     def fixed(self) -> Host:
         """The part that more cycles cannot remove."""
         return self.rounding + self.quadrature
 
-    @property
+    @cached_property
     def total(self) -> Host:
         return self.krylov + self.fixed
 
+    def replaced(
+        self, krylov: Host | float | None = None, rounding: Host | float | None = None
+    ) -> "Errors":
+        table = self.table.copy()
+        if krylov is not None:
+            table[0] = krylov
+        if rounding is not None:
+            table[1] = rounding
+        return Errors(table)
+
     def scaled(self, factor: float | Host) -> "Errors":
-        return Errors(*(np.where(e == 0, 0, e * factor) for e in vars(self).values()))
+        """Zero times anything is zero."""
+        return Errors(np.where((self.table == 0) | (factor == 0), 0, self.table * factor))
 
     def __add__(self, other: "Errors") -> "Errors":
-        return Errors(*map(np.add, vars(self).values(), vars(other).values()))
+        return Errors(self.table + other.table)
 
-    def __getitem__(self, rows: Host | slice) -> "Errors":
-        return Errors(self.krylov[rows], self.rounding[rows], self.quadrature[rows])
+    def __getitem__(self, rows: slice) -> "Errors":
+        return Errors(self.table[:, rows])
 
 
 class ErrorFunction(abc.ABC):
@@ -73,8 +96,8 @@ class ErrorFunction(abc.ABC):
     suspicion = ""
     #: The quadrature hit its node limit with an error above the tolerance.
     is_unresolved = False
-    #: Whether restarts can stall. Those of an entire function converge in the end.
-    can_stall = True
+    #: Restarts of an entire function never stall, but Ritz values far outside the spectrum hurt.
+    is_entire = False
     #: Whether `confirm` must be called before the errors are believed.
     needs_confirmation = False
 
@@ -96,6 +119,13 @@ class ErrorFunction(abc.ABC):
         """Lowest for the Ritz values that a thick restart should keep."""
         return np.abs(ritz_values)
 
+    def steps_to_gain(self, factor: float, steps_so_far: int) -> float:
+        """A guess at the steps that would reduce the error by this factor, if theory has one."""
+        return math.inf
+
+    def members(self) -> Sequence["ErrorFunction"]:
+        return [self]
+
     def confirm(self, unexplained: float) -> Errors:
         """The errors after checks too costly for every cycle. See `Resolvent` for the argument."""
         return self.errors
@@ -105,41 +135,50 @@ class Bundle(ErrorFunction):
     """Error functions that share one Krylov basis, each with its own rows of the outputs."""
 
     def __init__(self, parts: Sequence[tuple[ErrorFunction, Host]], count: int) -> None:
-        self.parts = [part for part, _ in parts]
+        self._parts = [part for part, _ in parts]
         self._rows = [rows for _, rows in parts]
         self._count = count
-        self.can_stall = self.parts[0].can_stall
-        self.needs_confirmation = self.parts[0].needs_confirmation
+        self.is_entire = self._parts[0].is_entire
+        self.needs_confirmation = self._parts[0].needs_confirmation
 
     def _absorb(self, projection: Projection, aim: Aim) -> None:
-        self.parts = [
+        self._parts = [
             part.advance(projection, replace(aim, allowed=aim.allowed[rows]))
-            for part, rows in zip(self.parts, self._rows, strict=True)
+            for part, rows in zip(self._parts, self._rows, strict=True)
         ]
-        self.coordinates = self._spread([part.coordinates for part in self.parts])
-        self.errors = self._joined([part.errors for part in self.parts])
-        self.sensitivity = max(part.sensitivity for part in self.parts)
-        self.growth = max(part.growth for part in self.parts)
-        self.is_unresolved = any(part.is_unresolved for part in self.parts)
-        self.suspicion = max(part.suspicion for part in self.parts)
+        self.coordinates = self._spread([part.coordinates for part in self._parts])
+        self.errors = self._joined([part.errors for part in self._parts])
+        self.sensitivity = max(part.sensitivity for part in self._parts)
+        self.growth = max(part.growth for part in self._parts)
+        self.is_unresolved = any(part.is_unresolved for part in self._parts)
+        self.suspicion = max(part.suspicion for part in self._parts)
 
     def adjust(self, projection: Projection) -> Projection:
-        for part in self.parts:
+        for part in self._parts:
             projection = part.adjust(projection)
         return projection
 
     def priority(self, ritz_values: Host) -> Host:
-        lowest: Host = np.min([part.priority(ritz_values) for part in self.parts], axis=0)
+        lowest: Host = np.min([part.priority(ritz_values) for part in self._parts], axis=0)
         return lowest
 
     def confirm(self, unexplained: float) -> Errors:
-        return self._joined([part.confirm(unexplained) for part in self.parts])
+        return self._joined([part.confirm(unexplained) for part in self._parts])
+
+    def members(self) -> Sequence[ErrorFunction]:
+        return self._parts
 
     def _joined(self, errors: list[Errors]) -> Errors:
-        return Errors(*map(self._spread, zip(*(vars(e).values() for e in errors), strict=True)))
+        return Errors(self._spread([part.table for part in errors]))
 
     def _spread(self, pieces: Sequence[Host]) -> Host:
         whole = np.zeros((*pieces[0].shape[:-1], self._count), np.result_type(*pieces))
         for piece, rows in zip(pieces, self._rows, strict=True):
             whole[..., rows] = piece
         return whole
+
+
+def bundled(parts: Sequence[tuple[ErrorFunction, Host]], count: int) -> ErrorFunction:
+    """One error function for `count` outputs, from parts and the numbers of their outputs."""
+    function, rows = parts[0]
+    return function if len(parts) == 1 and len(rows) == count else Bundle(parts, count)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._projection import Projection
+from .._result import Halt, Status
 from .._types import Host
 
 # Angles from the cut: within the first a Ritz value is moved if it can be, and within the second
@@ -22,14 +23,34 @@ class Cut:
     def variable(self, values: Host) -> Host:
         return self.direction * values + self.shift
 
-    def zero_radius(self, projection: Projection) -> float:
+    def _zero_radius(self, projection: Projection) -> float:
         """Below this, a value cannot be told from zero."""
         return 8 * projection.eps * (abs(self.direction) * projection.norm + abs(self.shift))
 
-    def touches(self, z: Host, projection: Projection, angle: float = _TOO_NEAR) -> Host:
-        zero = np.abs(z) <= self.zero_radius(projection)
+    def _touches(self, z: Host, projection: Projection, angle: float = _TOO_NEAR) -> Host:
+        zero = np.abs(z) <= self._zero_radius(projection)
         touching: Host = zero if self._only_zero else zero | (np.abs(z.imag) <= -angle * z.real)
         return touching
+
+    def _is_far(self, projection: Projection) -> bool:
+        """A quick test that passes in most cycles."""
+        return bool(self.variable(projection.schur[2]).real.min() > self._doubt_radius(projection))
+
+    def _doubt_radius(self, projection: Projection) -> float:
+        """Below this, a value is likely to be a zero that rounding has moved."""
+        return float(self._zero_radius(projection) * projection.eps**-0.125)
+
+    def checked(self, z: Host, projection: Projection, allows_zero: bool) -> Host:
+        """The Ritz values, if f is defined at them. Those of a null space are set just above 0."""
+        radius = self._zero_radius(projection)
+        if z.real.min() > radius:
+            return z
+        if allows_zero:
+            null = (np.abs(z) <= radius) | ((np.abs(z) <= 1e3 * radius) & (z.real < 0))
+            z = np.where(null, 2 * max(radius, 1e-300), z)
+        if self._touches(z, projection).any():
+            raise Halt(Status.UNDEFINED, self.explanation)
+        return z
 
     def cleared(self, projection: Projection) -> Projection:
         """Reflect the Ritz values near the cut whose residuals show them to be spurious.
@@ -37,27 +58,40 @@ class Cut:
         Moving one by a distance d costs a factor d / (its residual) in the next residual.
         """
         for _ in range(3):
-            near = self.touches(self.variable(projection.schur[2]), projection, _NEAR)
+            if self._is_far(projection):
+                break
+            near = self._touches(self.variable(projection.schur[2]), projection, _NEAR)
             if projection.invariant or not near.any():
                 break
             values, _, residuals = projection.ritz_pairs
             z = self.variable(values)
-            size = np.maximum(np.abs(z), self.zero_radius(projection))
-            least = np.where(self.touches(z, projection), 1e-4, 0.1)
-            movable = self.touches(z, projection, _NEAR) & (residuals > least * size)
+            size = np.maximum(np.abs(z), self._zero_radius(projection))
+            least = np.where(self._touches(z, projection), 1e-4, 0.1)
+            movable = self._touches(z, projection, _NEAR) & (residuals > least * size)
             if not movable.any():
                 break
             targets = (np.maximum(2 * size, 1e-2 * residuals) + 1j * z.imag)[movable]
             projection = projection.moved(movable, (targets - self.shift) / self.direction)
         return projection
 
-    def is_hit(self, projection: Projection) -> bool:
-        """Whether a Ritz value on the cut is accurate enough to point at an eigenvalue."""
+    def is_hit(self, projection: Projection, smallest: float | None) -> bool:
+        """Whether there are signs of an eigenvalue on the cut.
+
+        `smallest` is the least modulus of a Ritz value so far, or None if zero is no trouble.
+        """
         z = self.variable(projection.schur[2])
-        tiny = 100 * self.zero_radius(projection)
-        if not (self.touches(z, projection) | (np.abs(z) < tiny)).any():
+        tiny = self._doubt_radius(projection)
+        if smallest is not None:
+            # Harmonic Ritz values avoid zero, but then the start vector tends to a null vector.
+            image = self.direction * (projection.matrix @ projection.start)
+            image = np.abs(image + self.shift * projection.start).max()
+            if projection.dimension == len(projection.kept_values) + 1:
+                image += abs(self.direction * projection.exit_gain)
+            if min(smallest, np.abs(z).min(), image) < tiny:
+                return True
+        if z.real.min() > 0 or not self._touches(z, projection).any():
             return False
         values, _, residuals = projection.ritz_pairs
         z = self.variable(values)
-        on_cut = self.touches(z, projection) & (residuals < 0.3 * np.abs(z))
-        return bool(np.any(on_cut | (np.abs(z) < tiny)))
+        accurate = (residuals < 0.3 * np.abs(z)) & (np.abs(z) > tiny / projection.eps**0.25)
+        return bool((self._touches(z, projection) & accurate).any())

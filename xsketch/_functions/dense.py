@@ -24,7 +24,7 @@ class DenseFunction(ErrorFunction):
     """
 
     needs_confirmation = True
-    can_stall = False
+    is_entire = True
 
     def __init__(self, f: Callable[[Host], Any], scales: Host) -> None:
         self._f = f
@@ -65,8 +65,8 @@ class DenseFunction(ErrorFunction):
             krylov = np.where((krylov < 0.5 * size) | (self._scales == 0), krylov, np.inf)
         # The earlier blocks should not change; by what they do, f shows its own rounding error.
         self._rounding = np.hypot(self._rounding, _small.norms(change[: n - m]))
-        self.errors = Errors(krylov, self._rounding, np.zeros(len(krylov)))
-        relative = projection.noise_of(self.coordinates) / np.maximum(size, 1e-300)
+        self.errors = Errors.of(len(krylov), krylov, self._rounding)
+        relative = _small.norms(projection.noise @ (self.coordinates / np.maximum(size, 1e-300)))
         self._noise = max(self._noise, float(relative.max()), projection.eps * projection.norm)
         self.sensitivity = 100 * max(1.0, projection.norm * float(np.abs(self._scales).max()))
         self._previous = projection
@@ -146,4 +146,4 @@ class DenseFunction(ErrorFunction):
         blocks = [generator.standard_normal((n, n)) / n**0.5 for n in self._block_sizes]
         chain, noise = self._chain, scipy.linalg.block_diag(*blocks)
         moved = _small.norms(self._apply(chain + 2 * self._noise * noise) - self._solution)
-        return replace(self.errors, rounding=self.errors.rounding + moved)
+        return self.errors.replaced(rounding=self.errors.rounding + moved)

@@ -21,14 +21,14 @@ class Density(abc.ABC):
     is_pole = False
     #: The coarsest rule to trust.
     least_level = 0
-    #: How many times its last term the integral beyond the rule may be.
-    tail_reach = 0.0
+    #: It may not be smooth, and its integral beyond the rule may be as large as the last terms.
+    is_unknown = False
     #: Values of s that the window of the rule must hold, whatever the spectrum.
     landmarks: tuple[float, ...] = ()
 
     @abc.abstractmethod
-    def weights(self, log_s: Host, log_divisor: Host) -> Host:
-        """s g(s) / divisor, one row for each output."""
+    def weights(self, log_s: Host, log_unit: Host) -> Host:
+        """s g(s) / unit ** (order + 1), one row for each output."""
 
     def first_update(
         self, matrix: Host, start: Host, solutions: Host, weights: Host, s: Host
@@ -50,10 +50,12 @@ class PowerDensity(Density):
         self.order = math.ceil(a) - 1
         self.tails = (self.order + 1 - a, a) if not self.is_pole else self.tails
 
-    def weights(self, log_s: Host, log_divisor: Host) -> Host:
-        rise = self.order + 1 - self._a
-        logarithm = 0.0 if self.is_pole else rise * log_s - betaln(rise, self._a)
-        weights: Host = self._factors * np.exp(logarithm - log_divisor)
+    def weights(self, log_s: Host, log_unit: Host) -> Host:
+        logarithm = -self._a * log_unit
+        if not self.is_pole:  # grouped so that neither tail cancels
+            rise = self.order + 1 - self._a
+            logarithm += rise * (log_s - log_unit) - betaln(rise, self._a)
+        weights: Host = self._factors * np.exp(logarithm)
         return weights
 
 
@@ -63,8 +65,8 @@ class LogDensity(Density):
     def __init__(self, scales: Host) -> None:
         self._log_scales = np.log(scales)
 
-    def weights(self, log_s: Host, log_divisor: Host) -> Host:
-        return np.tile(-np.exp(log_s - log_divisor), (len(self._log_scales), 1))
+    def weights(self, log_s: Host, log_unit: Host) -> Host:
+        return np.tile(-np.exp(log_s - log_unit), (len(self._log_scales), 1))
 
     def first_update(
         self, matrix: Host, start: Host, solutions: Host, weights: Host, s: Host
@@ -81,7 +83,7 @@ class UserDensity(Density):
     # Nothing is known of the tails, so they are followed as far as floating point reaches.
     tails = (0.1, 0.1)
     least_level = 2
-    tail_reach = 1.0
+    is_unknown = True
 
     def __init__(self, density: Callable[[Any], Any], start: float, scales: Host) -> None:
         self._density = density
@@ -93,7 +95,7 @@ class UserDensity(Density):
             max(1, abs(start)) / scales.min(),
         )
 
-    def weights(self, log_s: Host, log_divisor: Host) -> Host:
+    def weights(self, log_s: Host, log_unit: Host) -> Host:
         distance = self._scales * np.exp(np.clip(log_s, -600, 600))
         # Nearer to start than this, start + distance no longer tells the distance.
         nearest = max(abs(self._start) * 2.0**-30, 1e-290)
@@ -105,7 +107,7 @@ class UserDensity(Density):
         values = np.where(np.isfinite(values) | (np.abs(np.log(distance)) < 100), values, 0)
         if not np.isfinite(values).all():
             raise ValueError(f"density({s[~np.isfinite(values)][0]:g}) is not finite.")
-        weights: Host = values * np.exp(np.clip(log_s, -600, 600) - log_divisor)
+        weights: Host = values * np.exp(np.minimum(log_s - log_unit, 0))
         return weights
 
     def _towards_start(self, values: Host, seen: Host, distance: Host, nearest: float) -> Host:

@@ -51,7 +51,7 @@ class Exponential(ErrorFunction):
     exponential, and t^(j-1) / (j-1)! for phi_j.
     """
 
-    can_stall = False
+    is_entire = True
     #: The rate at which an error made before the step may grow during it.
     rate = -math.inf
     #: The factor by which the step could have been longer.
@@ -61,7 +61,9 @@ class Exponential(ErrorFunction):
 
     def __init__(self, step: TimeStep) -> None:
         self._step = step
-        self._directions = np.linalg.eigvals(step.generator)
+        self._directions = step.generator[-1, 0] * np.array(
+            [1.0] if len(step.generator) == 1 else [1j, -1j]
+        )
         self._p = max(24, max(step.orders) + 8)
         self._panels: Panels | None = None
         self._abscissa = -math.inf
@@ -74,6 +76,14 @@ class Exponential(ErrorFunction):
         z = self._directions[:, None] * ritz_values
         lowest: Host = np.min(0.01 * np.abs(z) - z.real, axis=0)
         return lowest
+
+    def steps_to_gain(self, factor: float, steps_so_far: int) -> float:
+        # psi starts as t^j / j!, so step j multiplies the error by about capacity / j.
+        for steps in range(1, 200):
+            factor *= self._capacity / (steps_so_far + steps)
+            if factor < 1:
+                return steps
+        return math.inf
 
     def adjust(self, projection: Projection) -> Projection:
         """Pull back the Ritz values that grow faster than their residuals can vouch for."""
@@ -98,15 +108,16 @@ class Exponential(ErrorFunction):
         self._abscissa = max(self._abscissa, float(z.real.max()))
         self._trusted = max(self._trusted, float(np.max(z.real - speed * residuals)))
         self.rate = min(self._abscissa, max(self._trusted, 0.0))
+        self._capacity = speed * projection.capacity
         self.sensitivity = max(1.0, speed * projection.norm)
-        hump_limit = min(max(aim.rtol / (30 * projection.eps * self.sensitivity), 30.0), 1e6)
+        hump_limit = min(max(aim.rtol / (10 * projection.eps * self.sensitivity), 30.0), 1e6)
         self._check_spectrum(z, projection, aim.cycle_length * math.log(hump_limit))
 
         identity, last = np.eye(len(step.generator)), np.eye(1, m, m - 1)
         propagator = Propagator(
-            np.kron(step.generator, projection.matrix),
-            np.kron(identity, projection.start[:, None]),
-            np.kron(step.generator, projection.exit_gain * last),
+            _kron(step.generator, projection.matrix),
+            _kron(identity, projection.start[:, None]),
+            _kron(step.generator, projection.exit_gain * last),
             self._p,
         )
         initial = np.zeros(
@@ -146,8 +157,8 @@ class Exponential(ErrorFunction):
         turning = z.imag[:, np.all(z.real > -30, axis=0)]
         if projection.invariant or not turning.size:
             return
-        # Cycles of m steps pass through a hump of about exp(0.6 (half the range of Im z) / m).
-        hump = 0.3 * float(np.ptp(turning, axis=1).max()) / capacity
+        # Cycles of m steps pass through a hump of about exp(0.4 (half the range of Im z) / m).
+        hump = 0.2 * float(np.ptp(turning, axis=1).max()) / capacity
         excess = max(hump, float(np.abs(turning).max()) / (2 * _MAX_PANELS))
         self.slack = min(self.slack, 1 / max(excess, 1e-3))
         if excess > (1 if self._panels is None else 2):
@@ -229,13 +240,12 @@ class Exponential(ErrorFunction):
         lags = np.append(0, 2.0 ** -np.arange(len(self._log_growth))[::-1])
         logs = np.append(0, np.maximum(self._log_growth[::-1], 2 * _LEAST_RATE))
         rate = max(least_rate, self._abscissa)
-        times, which = np.unique(step.times, return_inverse=True)
+        times, mix = step.times[:, None], np.abs(step.mix).sum(axis=1)
 
         def integral(begins: Host, points: Host, masses: Host) -> Host:
-            lag = np.maximum(times[:, None] - points, 0)
+            lag = np.maximum(times - points, 0)
             growth = np.exp(np.maximum(np.interp(lag, lags, logs), rate * lag))
-            by_order = ((growth * (begins < times[:, None])) @ masses)[which]
-            total: Host = np.sum(np.abs(step.mix).sum(axis=1) * by_order, axis=1)
+            total: Host = (mix * ((growth * (begins < times)) @ masses)).sum(axis=1)
             return total
 
         shape = (len(panels.levels), -1, self._p, len(step.orders))
@@ -247,4 +257,9 @@ class Exponential(ErrorFunction):
         # An output inside a panel sees t^j at as little as 2^-j of the panel's size.
         inside = np.where(step.times < 1, 2.0 ** max(step.orders) - 1, 0)
         self._inside = np.hypot(self._inside, inside * 1e-16 * _small.norms(self.coordinates))
-        self.errors = Errors(krylov, rounding + self._inside, np.zeros(len(krylov)))
+        self.errors = Errors.of(len(krylov), krylov, rounding + self._inside)
+
+
+def _kron(small: Host, large: Host) -> Host:
+    """The Kronecker product, without the overhead of `numpy.kron` for a 1 x 1 factor."""
+    return small[0, 0] * large if len(small) == 1 else np.kron(small, large)

@@ -24,9 +24,9 @@ class Panels:
 
     @cached_property
     def edges(self) -> Host:
-        return np.append(0, np.cumsum(self.widths))
+        return np.concatenate(([0.0], self.widths.cumsum()))
 
-    def split(self, which: Host, halves: list[Host]) -> "Panels":
+    def split(self, which: Host, halves: Host) -> "Panels":
         """Halve some panels; `halves` maps coefficients to those on the left and the right."""
         copies = 1 + which
         left = (np.cumsum(copies) - copies)[which]

@@ -35,8 +35,12 @@ class Tables:
     values: Host
     #: Coefficients on a panel to those on its left and on its right half.
     halves: Host
+    #: The same for two components side by side.
+    halves_of_two: Host
     #: [k] maps coefficients to the p + _TERMS coefficients of the (k + 1)-fold integral.
     integrals: Host
+    #: [k] is that matrix cut to p rows, and flattened.
+    projected_integrals: Host
     #: [k] holds the first p coefficients of t ** k / k!.
     monomials: Host
     #: [k] maps coefficients to the value at 1 of the (k + 1)-fold integral.
@@ -62,12 +66,15 @@ def tables(p: int) -> Tables:
     for j in range(1, p):
         left[:, j] = (half_x @ left[:, j - 1] - b[j - 1] * left[:, j - 2] * (j > 1)) / b[j]
     parity = (-1.0) ** np.arange(p)
+    halves = np.array([left, parity[:, None] * left * parity])
     return Tables(
         nodes,
         weights,
         legendre_values(nodes, p),
-        np.array([left, parity[:, None] * left * parity]),
+        halves,
+        np.kron(np.eye(2), halves),
         powers[1:],
+        powers[1:, :p].reshape(_TERMS, -1),
         powers[:-1, :p, 0],
         np.sqrt(2 * np.arange(size) + 1) @ powers[1:],
     )
@@ -80,15 +87,18 @@ class Propagator:
         self.order = n = len(matrix)
         self._inputs, self._outputs = inputs, outputs
         self._tables = tables(p)
-        self.halves = [np.kron(np.eye(len(outputs)), half) for half in self._tables.halves]
+        self.halves = self._tables.halves if len(outputs) == 1 else self._tables.halves_of_two
         sizes = np.abs(matrix)
         norm = math.sqrt(sizes.sum(axis=0).max()) * math.sqrt(sizes.sum(axis=1).max())
         #: From this level on, |M| times the width is at most 1.
         self.base = max(0, math.frexp(norm)[1])
         self._powers = np.empty((_TERMS, n, n), matrix.dtype)
-        self._powers[0], step = np.eye(n), matrix * 2.0**-self.base
-        for k in range(1, _TERMS):
-            np.matmul(self._powers[k - 1], step, out=self._powers[k])
+        self._powers[0], self._powers[1] = np.identity(n), matrix * 2.0**-self.base
+        known = 2
+        while known < _TERMS:  # M^(j + k) = M^j M^k, for all known j at once
+            new = min(known - 1, _TERMS - known)
+            self._powers[known : known + new] = self._powers[1 : new + 1] @ self._powers[known - 1]
+            known += new
         self._maps = {self.base: self._by_series(self.base)}
         self._coarsest = self.base
 
@@ -102,11 +112,11 @@ class Propagator:
 
     def log_growth(self) -> Host:
         """log of the largest column norm of exp(M 2 ** -level), for the levels up to the base."""
-        n, logs = self.order, np.empty(self.base + 1)
-        power = self._maps[self.base][:n, :n]
-        for level in range(self.base, -1, -1):
-            power = self._maps[level][:n, :n] if level in self._maps else power @ power
-            logs[level] = np.log((power * power.conj()).real.sum(axis=0).max()) / 2
+        n = self.order
+        powers = [self._maps[level][:n, :n] for level in range(self.base, self._coarsest - 1, -1)]
+        for _ in range(self._coarsest):
+            powers.append(powers[-1] @ powers[-1])
+        logs: Host = np.log((np.abs(powers[::-1]) ** 2).sum(axis=1).max(axis=1)) / 2
         return logs
 
     def inside(self, states: Host, levels: Host, positions: Host) -> Host:
@@ -146,8 +156,9 @@ class Propagator:
         ).reshape(n, n)
         result[:n, n:] = (driven.reshape(_TERMS, -1).T @ table.integrals_at_end).reshape(n, -1)
         result[n:, :n] = (table.monomials.T @ observed.transpose(1, 0, 2)).reshape(-1, n)
-        through = np.tensordot(self._outputs @ driven, table.integrals[:, :p], axes=(0, 0))
-        result[n:, n:] = through.transpose(0, 2, 1, 3).reshape(size - n, -1)
+        through = (self._outputs @ driven).reshape(_TERMS, -1).T @ table.projected_integrals
+        g = len(self._outputs)
+        result[n:, n:] = through.reshape(g, g, p, p).transpose(0, 2, 1, 3).reshape(g * p, -1)
         return result
 
     def _doubled(self, half: Host) -> Host:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._basis.polynomial import fit_recurrence
+from .._basis.polynomial import newton_recurrence
 from .._basis.process import Recipe
 from .objects import Auto, Method
 from .schedule import FixedSchedule, Report, Schedule, Setting, sketched_recipe
@@ -14,7 +14,6 @@ _DEFAULT_MAX_VECTORS = 200
 _TINY = 128
 # The basis may grow to this at the first sign of trouble; beyond it, memory is spent reluctantly.
 _MODEST_VECTORS = 32
-TUNE: dict = {}
 
 
 def make_schedule(method: Method, setting: Setting, careful: bool = False) -> Schedule:
@@ -38,7 +37,7 @@ class AutoSchedule(Schedule):
         self._careful = careful
         roomy = max(min(_DEFAULT_MAX_VECTORS, setting.capacity / 4), 16)
         self._max_dimension = min(int(method.max_vectors or roomy) - 1, setting.size)
-        self._resize(self._first_dimension())
+        self._resize(*self._first_size())
         self._harmonic = self._sketched = False
         # The logarithm of the factor by which a polynomial step worsens the condition number.
         self._rate = 0.5
@@ -48,41 +47,41 @@ class AutoSchedule(Schedule):
         self._progress: list[tuple[int, float]] = []
         self._tolerated_growth = 100.0
 
-    def _first_dimension(self) -> int:
+    def _first_size(self) -> tuple[int, int]:
+        """The dimension of a cycle, and how much of it is kept."""
         setting = self._setting
         if setting.size <= (4 * _TINY if self._careful else _TINY):
-            return setting.size
+            return setting.size, setting.size // 3
         if self._careful:
-            return 120
-        if "dim" in TUNE:
-            return TUNE["dim"]
-        # A costly product pays for more orthogonalisation, and a callable for fewer evaluations.
-        if setting.family == "dense" or setting.step_work > 200:
-            return 60
-        return 15 if setting.step_work < 30 else 30
+            return 120, 40
+        if setting.family == "dense":  # f costs more with every cycle
+            return 45, 15
+        # Each step of a cycle of m steps costs about N m for its inner products. Against that, a
+        # longer cycle spreads the small dense work over more steps, and saves a few products.
+        steps = min(round(math.sqrt(90 + 2e6 / setting.size + 3 * setting.step_work)), 25)
+        return steps + steps // 5, steps // 5
 
-    def _resize(self, dimension: int) -> None:
-        self._dimension = dimension = min(dimension, self._max_dimension)
-        self._keep = dimension // 3 if self._setting.family != "exponential" else 0
-        self._keep = TUNE.get("keep", self._keep)
-        self.cycle_length = dimension - self._keep
+    def _resize(self, dimension: int, keep: int) -> None:
+        self._dimension = min(dimension, self._max_dimension)
+        self._keep = keep * self._dimension // dimension
+        self.cycle_length = self._dimension - self._keep
+        if self._setting.family == "exponential":  # which kept vectors do not help
+            self._keep, self.cycle_length = 0, self._dimension
 
     def first(self, usable_condition: float) -> Recipe:
+        steps = self._dimension
+        if not (self._careful or steps > _MODEST_VECTORS or steps == self._setting.size):
+            steps = max(2 * steps // 3, min(steps, 8))  # enough to see where the spectrum lies
         usable = max(usable_condition, 30.0)
-        if (
-            self._dimension > _MODEST_VECTORS
-            or self._careful
-            or self._dimension == self._setting.size
-        ):
-            self._recipe = Recipe("arnoldi", self._dimension, usable_condition=usable)
-        else:
-            # A few orthogonal steps show where the spectrum lies.
-            self._recipe = Recipe(
-                "arnoldi", min(self._dimension, TUNE.get("first", 8)), usable_condition=usable
-            )
+        self._recipe = Recipe("arnoldi", steps, False, usable, keep=self._dimension - steps)
         return self._recipe
 
     def next(self, report: Report) -> tuple[int, Recipe]:
+        if report.is_last:
+            self._recipe = Recipe(
+                "arnoldi", self.cycle_length, False, self._recipe.usable_condition
+            )
+            return self._keep, self._recipe
         projection = report.projection
         steps = projection.dimension - len(projection.kept_values)
         self._steps += steps
@@ -123,8 +122,8 @@ class AutoSchedule(Schedule):
         return remaining > 0.7 * self._steps
 
     def _grow(self) -> None:
-        if self._dimension < self._max_dimension and "dim" not in TUNE:
-            self._resize(2 * self._dimension)
+        if self._dimension < self._max_dimension:
+            self._resize(2 * self._dimension, 2 * self._dimension // 3)
             self._progress, self._steps_before_level = [], self._steps
 
     def _choose(self, report: Report) -> Recipe:
@@ -133,10 +132,13 @@ class AutoSchedule(Schedule):
         usable = min(report.usable_condition, setting.eps ** (-1 / 3))
         reach = int(math.log(max(usable, 1.0)) / self._rate * 0.85)
         if reach >= max(5, steps / 2) and not (self._careful or self._sketched):
-            recurrence = fit_recurrence(report.projection)
-            if np.isfinite(recurrence).all() and recurrence[2] > 0:
-                steps = min(steps, reach)
-                return Recipe("polynomial", steps, self._harmonic, usable, recurrence=recurrence)
+            recurrence, steps = self._recipe.recurrence, min(steps, reach)
+            # Shifts that gave a well-conditioned basis serve again.
+            if len(recurrence) != steps or report.conditions[-1] > min(100, usable / 10):
+                recurrence = newton_recurrence(report.projection, steps)
+            return Recipe(
+                "polynomial", len(recurrence), self._harmonic, usable, recurrence=recurrence
+            )
         self._rate *= 0.97  # so that a polynomial cycle is tried again some time
         recipe = Recipe("arnoldi", steps, self._harmonic, max(usable, 30.0))
         pays = self._dimension > _MODEST_VECTORS and setting.size > 200 * self._dimension

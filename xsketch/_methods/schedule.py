@@ -38,6 +38,8 @@ class Report:
     excess: float
     #: How much the restart residual has grown since the start.
     growth: float
+    #: No further cycle is expected.
+    is_last: bool
 
 
 class Schedule(abc.ABC):
@@ -59,7 +61,7 @@ class FixedSchedule(Schedule):
         self._keep = min(method.keep, setting.size - 1)
         self._eps = setting.eps
         self.cycle_length = steps = min(method.m, setting.size)
-        self._recipe = Recipe("arnoldi", steps, method.harmonic)
+        self._recipe = Recipe("arnoldi", steps, method.harmonic, keep=self._keep)
         self._is_first = True
         if isinstance(method, SketchedArnoldi):
             self._recipe = sketched_recipe(self._recipe, self._keep, setting, method.sketch_size)
