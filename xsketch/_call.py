@@ -2,13 +2,13 @@
 
 import math
 from dataclasses import replace
-from typing import Any
+from functools import partial
 
 import numpy as np
 
 from ._backends.operator import Budget
 from ._drivers.job import Job
-from ._methods.auto import make_schedule
+from ._methods.auto import is_tiny, make_schedule
 from ._methods.objects import Auto
 from ._options import MATVECS_PER_COLUMN, Options
 from ._problem import Problem
@@ -32,90 +32,82 @@ class Call:
     def solve(self, problem: Problem) -> Result:
         options, self._problem = self._options, problem
         self._goal = options.goal(problem.space.eps)
-        self._x = None
+        self._x: Array = None
         if options.progress and problem.space.team.rank == 0:
             self._bar = ProgressBar(self._goal.rtol, self._columns)
         try:
-            norms = [problem.space.norm(self._vector(i)) for i in range(self._columns)]
-            if not all(map(math.isfinite, norms)):
-                raise ValueError("b holds NaN or Inf, or its norm overflows; mend or scale it.")
-            halt, error = None, 0.0
-            for self._column, norm in enumerate(norms):
-                if norm == 0 or not len(options.times):
-                    continue
-                if halt and halt.status in (Status.STOPPED, Status.BUDGET):
-                    error = max(error, 1.0)
-                    break
-                outcome = self._solve_column(norm)
-                error = max(error, outcome.error)
-                if outcome.halt and (halt is None or outcome.halt.status is Status.STOPPED):
-                    halt = outcome.halt if not halt else Halt(Status.STOPPED)
-                if self._was_stopped and not halt and any(norms[self._column + 1 :]):
-                    halt = Halt(Status.STOPPED)
+            halt, error = self._solve_columns()
         finally:
             if self._bar:
                 self._bar.close()
-        status, history, matvecs = (
-            halt.status if halt else Status.CONVERGED,
-            self._history,
-            self._budget.used,
-        )
+        if halt and halt.status in (Status.UNDEFINED, Status.OVERFLOW):
+            error = math.inf
+        halt, history = halt or Halt(Status.CONVERGED), self._history
         return Result(
             x=self._shaped(self._stored()),
-            converged=halt is None,
-            status=status,
-            message=explain(status, halt.detail if halt else "", error, matvecs),
+            converged=halt.status is Status.CONVERGED,
+            status=halt.status,
+            message=explain(halt.status, halt.detail, error, self._budget.used),
             error_estimate=error,
-            matvecs=matvecs,
+            matvecs=self._budget.used,
             cycles=len(history),
             max_dimension=max((cycle.dimension for cycle in history), default=0),
             history=tuple(history),
         )
 
-    def _solve_column(self, norm: float) -> Outcome:
-        job, outcome = self._attempt(norm, careful=False)
-        if isinstance(self._options.method, Auto) and self._deserves_second_try(job, outcome):
-            second_job, second = self._attempt(norm, careful=True)
-            if second.error <= outcome.error or not second.halt:
-                job, outcome = second_job, second
-            elif self._was_stopped:
-                outcome = replace(outcome, halt=second.halt)
-        self._store(job, final=True)
-        return outcome
+    def _solve_columns(self) -> tuple[Halt | None, float]:
+        """The first failure, and the largest error."""
+        norms = [self._problem.space.norm(self._vector(i)) for i in range(self._columns)]
+        if not all(map(math.isfinite, norms)):
+            raise ValueError("b holds NaN or Inf, or its norm overflows; mend or scale it.")
+        halt, error, is_stopped = None, 0.0, False
+        for column, norm in enumerate(norms):
+            if norm == 0 or not len(self._options.times):
+                continue
+            if is_stopped:
+                return halt or Halt(Status.STOPPED), max(error, 1.0)
+            self._column = column
+            job, outcome = self._attempt(norm, careful=False)
+            is_stopped = job.is_stopped
+            if self._deserves_second_try(job, outcome):
+                second_job, second = self._attempt(norm, careful=True)
+                is_stopped = second_job.is_stopped
+                if second.error <= outcome.error or is_stopped or not second.halt:
+                    job, outcome = second_job, second
+            self._store(job, final=True)
+            halt, error = halt or outcome.halt, max(error, outcome.error)
+        return halt, error
 
     def _attempt(self, norm: float, careful: bool) -> tuple[Job, Outcome]:
         options, problem, goal = self._options, self._problem, self._goal
         setting = problem.setting(options.family, 2 if options.f == "sign" else 1)
-
-        self._was_stopped = False
-        b = self._vector(self._column)
+        schedule = partial(make_schedule, options.method, setting, careful)
         job = Job(
-            problem.space, problem.product, self._budget, b, norm, options.times, goal,
-            options.seed, lambda: make_schedule(options.method, setting, careful), self._report,
+            problem.space, problem.product, self._budget, self._vector(self._column), norm,
+            options.times, goal, options.seed, schedule, self._report,
         )  # fmt: skip
-        outcome, rows = options.drive(job), slice(len(options.times))
-        outcome = replace(outcome, errors=outcome.errors[rows], norms=outcome.norms[rows])
+        outcome = options.drive(job).first(len(options.times))
         # Without a tolerance only a breakdown ends a run by itself, and that is exact.
-        exact = goal.is_open and outcome.error < problem.space.eps**0.5
-        if not (outcome.halt or exact or goal.is_met(outcome.errors, outcome.norms)):
-            errors = outcome.errors
-            by_rule = np.any(
-                errors.quadrature > np.maximum(errors.rounding, goal.allowed(outcome.norms) / 2)
-            )
-            outcome = replace(
-                outcome, halt=Halt(Status.QUADRATURE if by_rule else Status.UNREACHABLE)
-            )
-        return job, outcome
+        is_exact = goal.is_open and outcome.error < problem.space.eps**0.5
+        if outcome.halt or is_exact or goal.is_met(outcome.errors, outcome.norms):
+            return job, outcome
+        errors, status = outcome.errors, Status.UNREACHABLE
+        if job.is_stopped:
+            status = Status.STOPPED
+        elif (
+            errors.quadrature > np.maximum(errors.rounding, goal.allowed(outcome.norms) / 2)
+        ).any():
+            status = Status.QUADRATURE
+        return job, replace(outcome, halt=Halt(status))
 
     def _deserves_second_try(self, job: Job, outcome: Outcome) -> bool:
         """Whether long orthonormal cycles may succeed where Auto's quick ones have failed."""
-        if outcome.halt is None or self._was_stopped or self._budget.left < 1:
+        if not (outcome.halt and isinstance(self._options.method, Auto)):
             return False
-        if job.space.size <= self._history[-1].dimension if self._history else True:
+        if job.is_stopped or self._budget.left < 1 or is_tiny(job.space.size):
             return False
         if outcome.halt.status is Status.UNREACHABLE:
-            errors = outcome.errors.scaled(0.1 / job.inflation)
-            return self._goal.is_met(errors, outcome.norms) and self._goal.rtol > 4 * job.space.eps
+            return self._goal.is_met(outcome.errors.scaled(0.3 / job.inflation), outcome.norms)
         return outcome.halt.status in (Status.DIVERGED, Status.UNDEFINED, Status.QUADRATURE)
 
     def _report(self, job: Job, dimension: int, error: float) -> bool:
@@ -134,8 +126,7 @@ class Call:
                 return False
             return bool(callback(Iterate(self._shaped(self._store(job, final=False)), used, error)))
 
-        self._was_stopped = any(team.gather(ask))
-        return self._was_stopped
+        return any(team.gather(ask))
 
     def _vector(self, column: int) -> Array:
         b = self._b if self._b.ndim == 1 else self._b[:, column]
@@ -155,7 +146,7 @@ class Call:
             self._x = x
         return x
 
-    def _stored(self) -> Any:
+    def _stored(self) -> Array:
         if self._x is None:
             space = self._problem.space
             self._x = space.backend.zeros(len(self._options.times), space.length, self._columns)

@@ -3,6 +3,7 @@
 Under MPI it runs on one rank only, and the others receive its orders.
 """
 
+import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -116,6 +117,11 @@ class Controller:
             if may_go_on:  # the rest of the cycle may yet mend it
                 return Extend(min(2 * dimension, self._end))
             raise
+        if function.has_met_null_space and not self._goal.is_open:
+            shorter = self._before_null_space(measured, function, norms, dimension)
+            if shorter:
+                (projection, function), may_go_on = shorter, False
+                dimension = projection.dimension
 
         update = self._amplitude * _small.norms(function.coordinates)
         bound = self._amplitude * function.errors.krylov
@@ -177,10 +183,34 @@ class Controller:
             projection, Aim(rtol, allowed, self._schedule.cycle_length)
         )
 
+    def _before_null_space(
+        self, measured: Measurement, whole: ErrorFunction, norms: Host, dimension: int
+    ) -> tuple[Projection, ErrorFunction] | None:
+        """The cycle without its last steps, if that is more accurate.
+
+        Once the rest has converged, the process finds the null vector that rounding has let in.
+        """
+        dropped = 1
+        while dimension - dropped > len(self._kept.values):
+            shorter = self._projector.project(
+                measured.cut(dimension - dropped), self._recipe, self._kept
+            )
+            assert isinstance(shorter, Projection)  # the leading rows of a sound basis are sound
+            with contextlib.suppress(Halt):
+                projection, function = self._advance(shorter, norms)
+                if not function.has_met_null_space:
+                    is_better = function.errors.total.max() < whole.errors.total.max()
+                    return (projection, function) if is_better else None
+            dropped += max(1, dropped // 2)
+        return None
+
     def _absolute(self, errors: Errors, krylov: Host, summed: Host | float) -> Errors:
         """The errors for a start vector of our amplitude, with the rounding of adding updates."""
         table = self._amplitude * errors.table
-        table[0], table[1] = krylov, _ROUNDING_SHARE * table[1] + 2 * self._space.eps * summed
+        table[0], table[1] = (
+            krylov,
+            _ROUNDING_SHARE * table[1] + (self._space.eps + 2.0**-50) * summed,
+        )
         return Errors(table)
 
     def _updates(self, projection: Projection, function: ErrorFunction) -> Host:

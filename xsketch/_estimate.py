@@ -27,8 +27,7 @@ class KrylovEstimate:
         earlier = -max(1, len(self._bounds) // 5)
         distance = update + (self._travelled[-1] - self._travelled[earlier])
         fall = np.maximum(self._bounds[earlier] - bound, self._bounds[earlier] / 3)
-        estimate: Host = bound * np.fmax(_SAFETY, np.where(fall > 0, distance / fall, 0))
-        return estimate
+        return bound * np.fmax(_SAFETY, np.where(fall > 0, distance / fall, 0))
 
     def record(self, bound: Host, update: Host) -> None:
         self._bounds.append(bound)

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from ._checks import check_flag, check_integer, check_real
-from ._drivers import callables, integrals, marching
+from ._drivers import callables, integrals, marching, powers
 from ._drivers.job import Job
-from ._functions.catalog import Phi, resolve
+from ._functions.catalog import Phi, Power, Stieltjes, resolve
 from ._goal import Goal
 from ._methods.objects import Method, check_method
 from ._methods.schedule import Family
@@ -20,12 +20,6 @@ from ._types import Host
 
 #: The default budget of products with A, for each column of b.
 MATVECS_PER_COLUMN = 100_000
-
-_DRIVERS: dict[Family, Callable[[Any, Job], Outcome]] = {
-    "resolvent": integrals.solve,
-    "exponential": marching.solve,
-    "dense": callables.solve,
-}
 
 
 @dataclass(frozen=True)
@@ -64,8 +58,8 @@ class Options:
             family = "exponential"
         elif callable(f):
             family = "dense"
-        else:
-            integrals.check_times(f, times)
+        elif not (times.all() or _is_defined_at_zero(f)):
+            raise ValueError(f"t holds 0, but f = {f!r} is undefined at zero; leave it out.")
         if rtol is not None:
             check_real("rtol", rtol, 0)
         check_real("atol", atol, 0)
@@ -94,7 +88,13 @@ class Options:
         )
 
     def drive(self, job: Job) -> Outcome:
-        return _DRIVERS[self.family](self.f, job)
+        if self.family != "resolvent":
+            driver = marching.solve if self.family == "exponential" else callables.solve
+        else:
+            driver = (
+                powers.solve if self.f == "sign" or isinstance(self.f, Power) else integrals.solve
+            )
+        return driver(self.f, job)
 
     def goal(self, eps: float) -> Goal:
         default = 1e-8 if eps < 1e-10 else 1e-4
@@ -102,9 +102,13 @@ class Options:
 
     def shared(self) -> dict[str, Any]:
         """What must be the same on every MPI rank."""
-        f = self.f if self.family != "dense" and not hasattr(self.f, "density") else self.family
+        f = self.f if self.family != "dense" and not isinstance(self.f, Stieltjes) else self.family
         names = ("method", "rtol", "atol", "max_matvecs", "on_failure")
         return {"f": f, "t": self.times.tolist(), **{name: getattr(self, name) for name in names}}
+
+
+def _is_defined_at_zero(f: Any) -> bool:
+    return f.alpha >= 0 if isinstance(f, Power) else isinstance(f, Stieltjes) and f.start > 0
 
 
 def _checked_times(t: Any) -> Host:

@@ -38,6 +38,9 @@ class Outcome:
     def error(self) -> float:
         return relative(self.errors.total, self.norms)
 
+    def first(self, count: int) -> "Outcome":
+        return Outcome(self.errors[:count], self.norms[:count], self.halt)
+
 
 @dataclass
 class Run:

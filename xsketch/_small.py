@@ -19,14 +19,12 @@ def _routine(name: str, matrix: Host) -> Any:
 
 def norms(columns: Host) -> Host:
     """The norm of a vector, or of each column, without overflow or underflow."""
-    result: Host = np.hypot.reduce(np.abs(columns), axis=0)
-    return result
+    return np.hypot.reduce(np.abs(columns), axis=0)
 
 
 def quick_norms(columns: Host) -> Host:
     """The norm of each column, for entries whose squares are in range."""
-    result: Host = np.sqrt(np.add.reduce((columns * columns.conj()).real))
-    return result
+    return np.sqrt(np.add.reduce((columns * columns.conj()).real))
 
 
 def triangular_inverse(upper: Host) -> Host:
@@ -58,8 +56,7 @@ def cholesky(gram: Host) -> Host:
 def triangular_factor(columns: Host) -> Host:
     """R of a QR factorisation."""
     n = columns.shape[1]
-    factor: Host = _routine("geqrf", columns)(columns)[0][:n] * upper_triangle(n)
-    return factor
+    return _routine("geqrf", columns)(columns)[0][:n] * upper_triangle(n)
 
 
 @functools.lru_cache(maxsize=64)

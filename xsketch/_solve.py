@@ -117,7 +117,7 @@ class Solver:
 
         shared, seeds, callbacks = zip(*self._team.gather(check), strict=True)
         _check_agreement(shared)
-        self.options: Options = replace(self.options, seed=seeds[0])
+        self.options = replace(self.options, seed=seeds[0])
         self._has_callback = any(callbacks)
 
     def solve(self, b: Any) -> Result:

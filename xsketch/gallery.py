@@ -128,7 +128,9 @@ def wilson_dirac(
     order, colours = 12 * sites.size, np.arange(3, dtype=np.int32)
     chirality = np.array([1.0, 1.0, -1.0, -1.0])
     diagonal = np.arange(order, dtype=np.int32)
-    entries = [(np.tile(np.repeat(chirality, 3), sites.size), diagonal, diagonal)]
+    entries: list[tuple[Host, ...]] = [
+        (np.tile(np.repeat(chirality, 3), sites.size), diagonal, diagonal)
+    ]
     for axis, gamma in enumerate(_gamma_matrices()):
         forward = links[..., axis, :, :]
         backward = np.roll(forward, 1, axis).conj().swapaxes(-1, -2)
@@ -159,5 +161,4 @@ def _random_links(extents: Any, disorder: float, generator: np.random.Generator)
     gaussian = generator.standard_normal(shape) + 1j * generator.standard_normal(shape)
     angles, vectors = np.linalg.eigh((gaussian + gaussian.conj().swapaxes(-1, -2)) / 2)
     phases = np.exp(1j * disorder * (angles - angles.mean(axis=-1, keepdims=True)))
-    links: Host = (vectors * phases[..., None, :]) @ vectors.conj().swapaxes(-1, -2)
-    return links
+    return (vectors * phases[..., None, :]) @ vectors.conj().swapaxes(-1, -2)

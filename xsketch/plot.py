@@ -29,7 +29,8 @@ def convergence(
     Examples
     --------
     >>> import numpy as np, xsketch
-    >>> result = xsketch.funm_multiply("sqrt", xsketch.gallery.convection_diffusion(30), np.ones(900))
+    >>> A = xsketch.gallery.convection_diffusion(30)
+    >>> result = xsketch.funm_multiply("sqrt", A, np.ones(900))
     >>> xsketch.plot.convergence({"Auto": result}).get_yscale()
     'log'
     """

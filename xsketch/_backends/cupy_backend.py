@@ -16,8 +16,7 @@ class CupyBackend(Backend):
     block = 1 << 18
 
     def _to_host(self, small: Array) -> Host:
-        host: Host = cupy.asnumpy(small)
-        return host
+        return cupy.asnumpy(small)
 
     def capacity(self) -> float:
         _, total = cupy.cuda.runtime.memGetInfo()

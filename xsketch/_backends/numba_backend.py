@@ -94,7 +94,9 @@ class NumbaBackend(ScipyBackend):
         self, kernel: Any, rows: Host, passes: int, shape: tuple[int, ...], dtype: Any, *args: Any
     ) -> Host:
         """Sum a kernel's results over fixed ranges, so that the same call gives the same bits."""
-        calls = [(*r, *args, np.zeros(shape, dtype)) for r in self._ranges(rows, passes)]
+        calls: list[tuple[Any, ...]] = [
+            (*r, *args, np.zeros(shape, dtype)) for r in self._ranges(rows, passes)
+        ]
         run_together(kernel, calls)
         total: Host = calls[0][-1]
         for call in calls[1:]:
@@ -118,7 +120,7 @@ def _thread_count(shares_cores: bool) -> int:
     for name in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"):
         if os.environ.get(name, "").isdigit():
             return max(1, int(os.environ[name]))
-    return 1 if shares_cores else int(numba.config.NUMBA_DEFAULT_NUM_THREADS)  # type: ignore[attr-defined]
+    return 1 if shares_cores else int(numba.config.NUMBA_DEFAULT_NUM_THREADS)
 
 
 def _unsigned(indices: Host) -> Host:

@@ -17,7 +17,8 @@ _workers: list[threading.Thread] = []
 def run_together(kernel: Callable[..., None], calls: Sequence[tuple[Any, ...]]) -> None:
     """Call the kernel once with each tuple of arguments, the first on this thread."""
     if len(calls) == 1:
-        return kernel(*calls[0])
+        kernel(*calls[0])
+        return
     while len(_workers) < len(calls) - 1:
         worker = threading.Thread(target=_serve, args=(_tasks,), name="xsketch", daemon=True)
         worker.start()

@@ -10,7 +10,6 @@ from .._backends.operator import Operator
 from .._backends.space import Space
 from .._types import Array, Host
 
-
 #: (c, d, r) for each step of the polynomial process: r b[j + 1] = (A - c) b[j] - d b[j - 1].
 Recurrence = tuple[tuple[complex, complex, float], ...]
 
@@ -49,6 +48,11 @@ class Measurement:
     factor: Host | None = None
     #: The process can go no further in this cycle.
     exhausted: bool = False
+
+    def cut(self, m: int) -> "Measurement":
+        """As it was after m steps."""
+        gram, factor = (x if x is None else x[: m + 1, : m + 1] for x in (self.gram, self.factor))
+        return Measurement(self.hessenberg[: m + 1, :m], gram, factor)
 
 
 def gram_resolution(eps: float) -> float:

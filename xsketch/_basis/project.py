@@ -69,7 +69,7 @@ class Projector:
         invariant = len(vanished) > 0 and measured.gram is not None
         if self._repairs == 1:  # one round leaves a remainder of about eps times the condition
             doubtful |= remainders[m - 1] < eps**0.5 * terms[m - 1]
-        if self._repairs > 1 and m >= self._size or self._repairs > 2 and doubtful:
+        if (self._repairs > 1 and m >= self._size) or (self._repairs > 2 and doubtful):
             invariant = True
         if doubtful and not invariant:
             self._repairs += 1
@@ -82,6 +82,9 @@ class Projector:
         to_rows = inverse[: m + 1, : m + 1].copy()
         gain = hessenberg[m, m - 1] * factor[m, m] * inverse[m - 1, m - 1]
         noise = eps * terms[:m, None] * inverse[:m, :m]
+        # The dense work to come adds the backward error of a Schur form, in double precision.
+        dense_error = (2 + 1.5 * m**0.5) * 2.0**-52 * norm
+        noise.flat[:: m + 1] += np.copysign(dense_error, noise.diagonal().real)
         if invariant:  # what is left of the last row is one more rounding error
             noise[-1, -1] += remainders[m - 1] * inverse[m - 1, m - 1]
             to_rows[:, m] = gain = 0

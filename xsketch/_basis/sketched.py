@@ -39,7 +39,8 @@ class SketchedProcess(SketchingProcess):
             (start,) = backend.download(sketches[k, :])
             if self.space.team.decide(_small.norms, start) < 0.05:  # of a unit vector
                 self._redraw()
-                return self.begin(recipe, leading)
+                self.begin(recipe, leading)
+                return
             self._start_checked = True
         self._sketches = sketches
         self._duals = backend.zeros(k + 1, recipe.sketch_size)  # the rows of W^H

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -10,12 +11,14 @@ from .._backends.operator import Budget, Operator
 from .._backends.space import Space
 from .._basis.process import Basis
 from .._control import Controller
-from .._functions.base import ErrorFunction
+from .._functions.base import ErrorFunction, Errors
 from .._goal import Goal
 from .._methods.schedule import Schedule
 from .._restart import Outcome, Run, restart
 from .._result import Halt, Status
 from .._types import Array, Host
+
+T = TypeVar("T")
 
 
 @dataclass
@@ -37,9 +40,10 @@ class Job:
     outputs: Array = None
     #: Some outputs wait for later runs.
     is_partial: bool = False
+    #: The callback has asked to stop.
+    is_stopped: bool = False
     #: See `Controller.inflation`.
     inflation: float = 1.0
-    #: The error function of the latest run, on the rank that decides.
     _control: Controller = field(init=False, repr=False)
 
     def operator(self, degree: int = 1) -> Operator:
@@ -66,6 +70,9 @@ class Job:
 
         `make_function` is called after the first product, when the operator knows its unit.
         """
+        norms = np.zeros(self.outputs.shape[0]) if norms is None else norms
+        if self.is_stopped:
+            return Outcome(Errors.of(len(norms), krylov=np.inf), norms, Halt(Status.STOPPED))
         goal, schedule = goal or self.goal, self.make_schedule()
         patience = max(3000, self.budget.limit / 10)
         control = self._control = Controller(
@@ -74,23 +81,22 @@ class Job:
         basis = Basis(self.space, start, start_norm, schedule.remedy)
 
         def report(dimension: int, error: float) -> bool:
-            return self.report(self, dimension, error)
+            self.is_stopped = self.report(self, dimension, error)
+            return self.is_stopped
 
         run = Run(operator, basis, self.outputs, control, goal, self.seed, report, unexplained)
-        outcome = restart(run, np.zeros(self.outputs.shape[0]) if norms is None else norms)
+        outcome = restart(run, norms)
         inflation, suspicion = self.space.team.decide(
             lambda: (control.inflation, control.function.suspicion if control.function else "")
         )
         self.inflation = max(self.inflation, inflation)
-        stopped = outcome.halt is not None and outcome.halt.status is Status.STOPPED
-        if suspicion and not stopped and not goal.is_met(outcome.errors, outcome.norms):
+        if suspicion and not self.is_stopped and not goal.is_met(outcome.errors, outcome.norms):
             return replace(outcome, halt=Halt(Status.UNDEFINED, suspicion))
         return outcome
 
-    def ask(self, question: Callable[[ErrorFunction], Host]) -> Host:
+    def ask(self, question: Callable[[ErrorFunction | None], T]) -> T:
         """Something about the error function that the latest run ended with."""
-        function = self._control.function
-        return self.space.team.decide(lambda: question(function) if function else np.zeros(0))
+        return self.space.team.decide(question, self._control.function)
 
 
 def rays(times: Host) -> dict[complex, Host]:

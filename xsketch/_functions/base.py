@@ -94,6 +94,8 @@ class ErrorFunction(abc.ABC):
     growth = 1.0
     #: Evidence that f is undefined on the spectrum. It explains a failure that follows.
     suspicion = ""
+    #: The latest cycle has a Ritz value in a null space that f maps to zero.
+    has_met_null_space = False
     #: The quadrature hit its node limit with an error above the tolerance.
     is_unresolved = False
     #: Restarts of an entire function never stall, but Ritz values far outside the spectrum hurt.
@@ -150,6 +152,7 @@ class Bundle(ErrorFunction):
         self.errors = self._joined([part.errors for part in self._parts])
         self.sensitivity = max(part.sensitivity for part in self._parts)
         self.growth = max(part.growth for part in self._parts)
+        self.has_met_null_space = any(part.has_met_null_space for part in self._parts)
         self.is_unresolved = any(part.is_unresolved for part in self._parts)
         self.suspicion = max(part.suspicion for part in self._parts)
 
@@ -159,8 +162,7 @@ class Bundle(ErrorFunction):
         return projection
 
     def priority(self, ritz_values: Host) -> Host:
-        lowest: Host = np.min([part.priority(ritz_values) for part in self._parts], axis=0)
-        return lowest
+        return np.min([part.priority(ritz_values) for part in self._parts], axis=0)
 
     def confirm(self, unexplained: float) -> Errors:
         return self._joined([part.confirm(unexplained) for part in self._parts])

@@ -1,5 +1,7 @@
 """Ritz values on or near the branch cut (-inf, 0], where A itself may have no eigenvalue."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from .._projection import Projection
@@ -10,15 +12,32 @@ from .._types import Host
 # no rule under the node limit resolves its pole.
 _NEAR, _TOO_NEAR = 0.05, 2e-3
 
+_REMEDY = "Shift A, or remove that eigenvector from b."
+ON_CUT = (
+    "f is undefined: b excites an eigenvalue of tA that is zero or negative (on the branch cut), "
+    f"or too near to tell. {_REMEDY}"
+)
+ON_AXIS = (
+    "The sign is undefined: b excites an eigenvalue of tA that is zero or purely imaginary, "
+    f"or too near to tell. {_REMEDY}"
+)
+AT_POLE = f"f is undefined: b excites an eigenvalue of A that is zero, up to rounding. {_REMEDY}"
+BELOW_START = (
+    "f is undefined: b excites a real eigenvalue of tA at or below -start (on the branch cut). "
+    f"{_REMEDY}"
+)
 
+
+@dataclass(frozen=True)
 class Cut:
     """The cut of f in the variable z = direction * (eigenvalue) + shift."""
 
-    def __init__(self, direction: complex, shift: float, only_zero: bool, explanation: str) -> None:
-        self.direction = direction
-        self.shift = shift
-        self._only_zero = only_zero
-        self.explanation = explanation
+    direction: complex
+    #: What to tell the user about an eigenvalue on it.
+    explanation: str
+    shift: float = 0.0
+    #: f has a pole at zero and no cut.
+    only_zero: bool = False
 
     def variable(self, values: Host) -> Host:
         return self.direction * values + self.shift
@@ -29,8 +48,7 @@ class Cut:
 
     def _touches(self, z: Host, projection: Projection, angle: float = _TOO_NEAR) -> Host:
         zero = np.abs(z) <= self._zero_radius(projection)
-        touching: Host = zero if self._only_zero else zero | (np.abs(z.imag) <= -angle * z.real)
-        return touching
+        return zero if self.only_zero else zero | (np.abs(z.imag) <= -angle * z.real)
 
     def _is_far(self, projection: Projection) -> bool:
         """A quick test that passes in most cycles."""
@@ -45,9 +63,10 @@ class Cut:
         radius = self._zero_radius(projection)
         if z.real.min() > radius:
             return z
-        if allows_zero:
+        # If A maps A b itself to zero, that is a Jordan block and no null space.
+        if allows_zero and radius:
             null = (np.abs(z) <= radius) | ((np.abs(z) <= 1e3 * radius) & (z.real < 0))
-            z = np.where(null, 2 * max(radius, 1e-300), z)
+            z = np.where(null, 2 * radius, z)
         if self._touches(z, projection).any():
             raise Halt(Status.UNDEFINED, self.explanation)
         return z

@@ -1,7 +1,6 @@
-"""Restarts for an f known only as a callable on dense matrices (Eiermann and Ernst, 2006)."""
+"""Restarts for an f known only as a callable on dense matrices, by chaining the projections."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -43,7 +42,7 @@ class DenseFunction(ErrorFunction):
         if self._previous is not None and len(self._chain) + m > MAX_ORDER:
             raise Halt(
                 Status.BUDGET,
-                f"The projected matrix of a callable f has used up its budget of order {MAX_ORDER}. "
+                f"The projected matrix of a callable f has reached its budget, order {MAX_ORDER}. "
                 "Use a named function, Power, Phi or Stieltjes, or longer cycles with keep > 0.",
             )
         old = self._link(projection)
@@ -145,5 +144,5 @@ class DenseFunction(ErrorFunction):
         generator = np.random.default_rng(0)
         blocks = [generator.standard_normal((n, n)) / n**0.5 for n in self._block_sizes]
         chain, noise = self._chain, scipy.linalg.block_diag(*blocks)
-        moved = _small.norms(self._apply(chain + 2 * self._noise * noise) - self._solution)
+        moved = _small.norms(self._apply(chain + 4 * self._noise * noise) - self._solution)
         return self.errors.replaced(rounding=self.errors.rounding + moved)

@@ -55,8 +55,7 @@ class PowerDensity(Density):
         if not self.is_pole:  # grouped so that neither tail cancels
             rise = self.order + 1 - self._a
             logarithm += rise * (log_s - log_unit) - betaln(rise, self._a)
-        weights: Host = self._factors * np.exp(logarithm)
-        return weights
+        return self._factors * np.exp(logarithm)
 
 
 class LogDensity(Density):
@@ -107,8 +106,7 @@ class UserDensity(Density):
         values = np.where(np.isfinite(values) | (np.abs(np.log(distance)) < 100), values, 0)
         if not np.isfinite(values).all():
             raise ValueError(f"density({s[~np.isfinite(values)][0]:g}) is not finite.")
-        weights: Host = values * np.exp(np.minimum(log_s - log_unit, 0))
-        return weights
+        return values * np.exp(np.minimum(log_s - log_unit, 0))
 
     def _towards_start(self, values: Host, seen: Host, distance: Host, nearest: float) -> Host:
         """Continue the density as a power of the distance, where s cannot resolve that."""

@@ -1,7 +1,7 @@
 """Restarts of the exponential, carried in time: no contour, and a constant cost for each cycle."""
 
 import math
-from dataclasses import dataclass
+from itertools import zip_longest
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -10,6 +10,7 @@ from .. import _small
 from .._projection import Projection
 from .._types import Host
 from .base import Aim, ErrorFunction, Errors
+from .flow import TimeStep
 from .panels import Panels
 from .propagator import Propagator, tables
 
@@ -24,24 +25,6 @@ class StepTooLong(Exception):
     def __init__(self, factor: float) -> None:
         super().__init__(factor)
         self.factor = factor
-
-
-@dataclass(frozen=True)
-class TimeStep:
-    """Outputs made of u_j(t) = t^j phi_j(t G x A) (e x b) for t in (0, 1], x being Kronecker's.
-
-    G is 1 x 1, or a multiple of a 2 x 2 rotation for the cosine and the sine.
-    """
-
-    generator: Host
-    #: The number of the unit vector e.
-    component: int
-    #: The orders j in use.
-    orders: tuple[int, ...]
-    #: The t of each output.
-    times: Host
-    #: The weights of each output, shaped (outputs, components, orders).
-    mix: Host
 
 
 class Exponential(ErrorFunction):
@@ -61,21 +44,23 @@ class Exponential(ErrorFunction):
 
     def __init__(self, step: TimeStep) -> None:
         self._step = step
-        self._directions = step.generator[-1, 0] * np.array(
-            [1.0] if len(step.generator) == 1 else [1j, -1j]
-        )
+        # The eigenvalues of G.
+        turns = [1.0] if len(step.generator) == 1 else [1j, -1j]
+        self._directions = step.generator[-1, 0] * np.array(turns)
         self._p = max(24, max(step.orders) + 8)
         self._panels: Panels | None = None
         self._abscissa = -math.inf
         self._trusted = -math.inf
-        self._log_growth: Host = np.zeros(0)
+        # exp(t A) = exp(t spin) exp(t (A - spin)): an offset in frequency needs no panels.
+        self._spin: complex = 0.0
+        #: The largest log |exp(t H)| so far, at t = 1, 1/2, 1/4, ...
+        self._log_growth: list[float] = []
         self._inside: Host | float = 0.0
 
     def priority(self, ritz_values: Host) -> Host:
         # Slowly decaying modes first; among undamped ones, the slowly turning.
         z = self._directions[:, None] * ritz_values
-        lowest: Host = np.min(0.01 * np.abs(z) - z.real, axis=0)
-        return lowest
+        return np.min(0.01 * np.abs(z) - z.real, axis=0)
 
     def steps_to_gain(self, factor: float, steps_so_far: int) -> float:
         # psi starts as t^j / j!, so step j multiplies the error by about capacity / j.
@@ -94,7 +79,7 @@ class Exponential(ErrorFunction):
         doubt = abs(self._directions[0]) * residuals
         ceiling = max(self._trusted, float(np.max(z.real - 2 * doubt)), 0.0)
         excess = np.where(z.real > ceiling + 1, z.real - ceiling, 0)
-        spurious = excess.any(axis=0)
+        spurious = excess.sum(axis=0) > 0
         if not spurious.any():
             return projection
         targets = values - (excess / self._directions[:, None]).sum(axis=0)
@@ -105,6 +90,14 @@ class Exponential(ErrorFunction):
         speed = abs(self._directions[0])
         values, _, residuals = projection.ritz_pairs
         z = self._directions[:, None] * values
+        if (
+            self._panels is None
+            and z.shape[0] == 1
+            and step.orders == (0,)
+            and not projection.is_real
+        ):
+            self._spin = 0.5j * (z.imag.max() + z.imag.min())
+        z = z - self._spin
         self._abscissa = max(self._abscissa, float(z.real.max()))
         self._trusted = max(self._trusted, float(np.max(z.real - speed * residuals)))
         self.rate = min(self._abscissa, max(self._trusted, 0.0))
@@ -115,38 +108,35 @@ class Exponential(ErrorFunction):
 
         identity, last = np.eye(len(step.generator)), np.eye(1, m, m - 1)
         propagator = Propagator(
-            _kron(step.generator, projection.matrix),
+            _kron(step.generator, projection.matrix) - self._spin * np.identity(len(identity) * m),
             _kron(identity, projection.start[:, None]),
             _kron(step.generator, projection.exit_gain * last),
             self._p,
         )
-        initial = np.zeros(
-            (len(identity), m, len(step.orders)), propagator.map(propagator.base).dtype
-        )
+        initial = np.zeros((len(identity), m, len(step.orders)), projection.matrix.dtype)
         if self._panels is None and step.orders[0] == 0:
             initial[step.component, :, 0] = projection.start
         before = self._panels or self._first_panels(propagator.base, initial.dtype)
         before, states, self._panels = self._resolve(propagator, before, initial, projection)
 
+        logs = propagator.log_growth().tolist()
+        self._log_growth = list(
+            map(max, zip_longest(logs, self._log_growth or logs, fillvalue=0.0))
+        )
         sizes = np.abs(states).max(axis=(0, 1)) * [math.factorial(j) for j in step.orders]
         self.growth = float(sizes.max()) / math.exp(max(self.rate, 0.0))
+        if not projection.is_galerkin:  # then H can grow where A does not, which swells the bounds
+            self.growth *= float(np.exp(max(max(logs) - max(self.rate, 0.0), 0.0)))
         if not projection.invariant:
             self.hump = max(self.hump, self.growth)
             self.slack = min(self.slack, math.log(hump_limit) / math.log(max(self.growth, 1.5)))
-        if not np.isfinite(states).all() or self.growth > (
-            1e100 if projection.invariant else hump_limit
-        ):
+        if not self.growth < (1e100 if projection.invariant else hump_limit):
             raise StepTooLong(0.5)
 
         solutions = self._at_output_times(propagator, before, states)
         solutions = solutions.reshape(len(step.times), len(identity), m, -1)
         self.coordinates = np.einsum("rgmj,rgj->mr", solutions, step.mix)
-        growth = propagator.log_growth()
-        known = np.append(self._log_growth, np.zeros(max(0, len(growth) - len(self._log_growth))))
-        if not len(self._log_growth):
-            known[:] = -np.inf
-        known[: len(growth)] = np.fmax(known[: len(growth)], growth)
-        self._log_growth = known
+        self.coordinates *= np.exp(self._spin * step.times)
         # An eigenvalue may lie a residual's length beyond a Ritz value.
         self._estimate(min(float(np.max(z.real + speed * residuals)), 0.0), projection)
 
@@ -245,8 +235,7 @@ class Exponential(ErrorFunction):
         def integral(begins: Host, points: Host, masses: Host) -> Host:
             lag = np.maximum(times - points, 0)
             growth = np.exp(np.maximum(np.interp(lag, lags, logs), rate * lag))
-            total: Host = (mix * ((growth * (begins < times)) @ masses)).sum(axis=1)
-            return total
+            return (mix * ((growth * (begins < times)) @ masses)).sum(axis=1)
 
         shape = (len(panels.levels), -1, self._p, len(step.orders))
         values = np.abs(table.values @ panels.coefficients.reshape(shape)).sum(axis=1)

@@ -19,8 +19,7 @@ class Panels:
 
     @cached_property
     def widths(self) -> Host:
-        widths: Host = 2.0**-self.levels
-        return widths
+        return 2.0**-self.levels
 
     @cached_property
     def edges(self) -> Host:

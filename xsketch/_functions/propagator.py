@@ -21,8 +21,7 @@ _TERMS = 19
 
 def legendre_values(x: Host, count: int) -> Host:
     """The first orthonormal Legendre polynomials of [0, 1], one row for each x."""
-    values: Host = legendre.legvander(2 * x - 1, count - 1) * np.sqrt(2 * np.arange(count) + 1)
-    return values
+    return legendre.legvander(2 * x - 1, count - 1) * np.sqrt(2 * np.arange(count) + 1)
 
 
 @dataclass(frozen=True)
@@ -116,8 +115,7 @@ class Propagator:
         powers = [self._maps[level][:n, :n] for level in range(self.base, self._coarsest - 1, -1)]
         for _ in range(self._coarsest):
             powers.append(powers[-1] @ powers[-1])
-        logs: Host = np.log((np.abs(powers[::-1]) ** 2).sum(axis=1).max(axis=1)) / 2
-        return logs
+        return np.log((np.abs(powers[::-1]) ** 2).sum(axis=1).max(axis=1)) / 2
 
     def inside(self, states: Host, levels: Host, positions: Host) -> Host:
         """y at a position in [0, 1) of a panel, for states shaped (cases, rows, columns)."""
@@ -139,8 +137,7 @@ class Propagator:
         k = np.arange(_TERMS)[:, None]
         free = (positions**k / _factorials()[:, None])[:, :, None, None] * states[:, :n]
         terms = (free + self._inputs @ forced) * ((widths * 2.0**self.base) ** k)[:, :, None, None]
-        result: Host = np.tensordot(self._powers, terms, axes=([0, 2], [0, 2])).transpose(1, 0, 2)
-        return result
+        return np.tensordot(self._powers, terms, axes=([0, 2], [0, 2])).transpose(1, 0, 2)
 
     def _by_series(self, level: int) -> Host:
         """y(t) = sum of (h M)^k (t^k / k! y(0) + h P (the (k + 1)-fold integral of u)(t))."""
@@ -168,8 +165,7 @@ class Propagator:
         second = half[:, :n] @ first[:n]
         second[:, n:] += half[:, n:] @ right
         second[n:] = (left.T @ first[n:] + right.T @ second[n:]) / 2
-        result: Host = second
-        return result
+        return second
 
 
 @functools.cache

@@ -44,18 +44,15 @@ class Rule:
     @cached_property
     def log_nodes(self) -> Host:
         x = self._points
-        nodes: Host = x + np.exp(x - self.high) - np.exp(self.low - x)
-        return nodes
+        return x + np.exp(x - self.high) - np.exp(self.low - x)
 
     @cached_property
     def nodes(self) -> Host:
         """s, held within the range beyond which a scaled resolvent no longer changes."""
-        nodes: Host = np.exp(np.clip(self.log_nodes, self.low - 45, self.high + 45))
-        return nodes
+        return np.exp(np.clip(self.log_nodes, self.low - 45, self.high + 45))
 
     @cached_property
     def weights(self) -> Host:
         """The weights for an integral over log s."""
         x = self._points
-        weights: Host = (1 + np.exp(x - self.high) + np.exp(self.low - x)) / 2**self.level
-        return weights
+        return (1 + np.exp(x - self.high) + np.exp(self.low - x)) / 2**self.level

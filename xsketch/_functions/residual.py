@@ -32,8 +32,7 @@ class ResidualFactor:
             groups = np.multiply.reduceat(ratios, np.arange(0, len(ratios), 8))
             own = [np.exp(np.log(groups).sum(axis=0))]
         if len(series) == 1:
-            product: Host = series * own[0]
-            return product
+            return series * own[0]
         # The factor is exp(sum of sums[j] d^j / j), with power sums of its poles and zeros.
         orders = range(1, len(series))
         sums = [((unit / poles) ** j).sum(0) - ((unit / zeros) ** j).sum(0) for j in orders]

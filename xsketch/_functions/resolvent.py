@@ -1,6 +1,7 @@
 """Restarts by quadrature, for functions that are integrals of the resolvent (A + s)^-1."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,16 +19,16 @@ from .residual import ResidualFactor, residual_series
 
 
 @dataclass(frozen=True)
-class LeadingProduct:
-    """The run starts from A b, and gives A^exponent b, or sign(A) b for exponent 0.
+class LeadingProducts:
+    """The run starts from A w, and gives A^exponent w, or sign(A) w for exponent 0.
 
     A small eigenvalue then hides in the start vector by its own size. So one more output solves
-    the system at s = 0, from which b can be rebuilt; what is left unexplained reveals it.
+    the system at s = 0, from which w can be rebuilt; what is left unexplained reveals it.
     """
 
     exponent: float
-    #: |b| / |A b|.
-    shrinkage: float
+    #: |A u| for each unit vector u that was multiplied, from b to w.
+    norms: Sequence[float]
     #: The modulus of the constant factor of each output.
     sizes: Host
 
@@ -39,13 +40,15 @@ class Resolvent(ErrorFunction):
     Higher powers of the resolvent are Taylor coefficients in s of the same equation.
     """
 
-    def __init__(self, density: Density, cut: Cut, leading: LeadingProduct | None = None) -> None:
+    def __init__(self, density: Density, cut: Cut, leading: LeadingProducts | None = None) -> None:
         self._density = density
         self._cut = cut
         self._leading = leading
         self._allows_zero = leading is not None and leading.exponent > 0
         self.needs_confirmation = leading is not None
         self._latest: ResidualFactor | None = None
+        #: The Taylor series of rho at the nodes of the finest rule.
+        self._series: Host = np.zeros(0)
         # The rule in use. rho is held on a finer one, so that a return to that is cheap.
         self._rule = Rule(math.inf, -math.inf, density.tails, 2)
         self._rules: dict[Rule, Nodes] = {}
@@ -101,6 +104,9 @@ class Resolvent(ErrorFunction):
         self._smallest = min(self._smallest, *sizes)
         self._largest = max(projection.norm * abs(self._cut.direction), *sizes)
         self.sensitivity = self._largest / self._smallest
+        self.has_met_null_space = (
+            self._allows_zero and min(sizes) < _null_radius(projection.eps) * self._largest
+        )
         gained = sum(1 / size for size in sizes) - float((1 / np.abs(kept)).sum())
         self._reciprocal_sum += max(gained, 1 / self._largest)
         marks = (self._smallest, 4 / self._reciprocal_sum, self._largest, *self._density.landmarks)
@@ -200,7 +206,7 @@ class Resolvent(ErrorFunction):
         noise: Host | float = 0.0
         if first and self._leading:
             norm_of_a = projection.norm if self._allows_zero else projection.norm**0.5
-            noise = projection.eps * norm_of_a * self._leading.shrinkage
+            noise = projection.eps * max(norm_of_a / self._leading.norms[-1], 1.0)
         series, scale = self._rho_on(nodes.rule, nodes.thinning), abs(self._cut.direction) / unit
         for coefficient, solution in zip(np.abs(series), solutions, strict=True):
             krylov = (krylov + coefficient) * slowest
@@ -212,10 +218,15 @@ class Resolvent(ErrorFunction):
         own = table[:, : len(weights)]
         own[0] = np.inf if self.suspicion else weights @ krylov
         own[1], own[2] = self._rounding * reach, self._quadrature
+        if self._leading and len(self._leading.norms) > 1:
+            # The rounding of the earlier products, as the largest eigenvalues magnify it.
+            magnified = math.prod(projection.norm / norm for norm in self._leading.norms)
+            power = self._largest ** (self._leading.exponent - 1)
+            own[1] += projection.eps * magnified * power * self._leading.sizes
         self.errors, self._eps = Errors(table), projection.eps
 
     def confirm(self, unexplained: float) -> Errors:
-        """`unexplained` is the norm of the part of b that the run has not met, over |A b|.
+        """`unexplained` is the norm of the part of w that the run has not met, over |A w|.
 
         A maps that part to the residual rho(0) v, so its eigenvalues are about their ratio.
         """
@@ -228,13 +239,21 @@ class Resolvent(ErrorFunction):
         hidden = np.append(
             self._leading.sizes * residual**exponent * unexplained ** (1 - exponent), 0
         )
-        if residual > self._eps ** (2 / 3 if exponent else 3 / 4) * largest * unexplained:
+        if (
+            residual
+            > (_null_radius(self._eps) if exponent else self._eps**0.75) * largest * unexplained
+        ):
             return errors.replaced(krylov=np.maximum(errors.krylov, hidden))
         if exponent:  # a null space, which a positive power maps to zero
             return errors
-        if unexplained > self._eps**0.4 * self._leading.shrinkage:
+        if unexplained > self._eps**0.4 / self._leading.norms[-1]:
             raise Halt(Status.UNDEFINED, self._cut.explanation)
         return errors.replaced(rounding=np.maximum(errors.rounding, hidden))
+
+
+def _null_radius(eps: float) -> float:
+    """The fraction of |A| below which a positive power takes an eigenvalue for zero."""
+    return float(eps ** (2 / 3))
 
 
 def _shifted_solves(

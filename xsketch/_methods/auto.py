@@ -2,18 +2,21 @@
 
 import math
 
-import numpy as np
-
 from .._basis.polynomial import newton_recurrence
 from .._basis.process import Recipe
 from .objects import Auto, Method
-from .schedule import FixedSchedule, Report, Schedule, Setting, sketched_recipe
+from .schedule import LEAST_USABLE, FixedSchedule, Report, Schedule, Setting, sketched_recipe
 
 _DEFAULT_MAX_VECTORS = 200
-# Up to this order, one unrestarted cycle costs less than the small dense work of many.
-_TINY = 128
+# Up to this order, cycles may grow until one spans the whole space.
+_SMALL = 1000
 # The basis may grow to this at the first sign of trouble; beyond it, memory is spent reluctantly.
 _MODEST_VECTORS = 32
+
+
+def is_tiny(size: int) -> bool:
+    """Whether one unrestarted cycle costs less than the small dense work of many."""
+    return size <= 128
 
 
 def make_schedule(method: Method, setting: Setting, careful: bool = False) -> Schedule:
@@ -35,7 +38,8 @@ class AutoSchedule(Schedule):
     def __init__(self, method: Auto, setting: Setting, careful: bool) -> None:
         self._setting = setting
         self._careful = careful
-        roomy = max(min(_DEFAULT_MAX_VECTORS, setting.capacity / 4), 16)
+        wanted = setting.size + 1 if setting.size <= _SMALL else _DEFAULT_MAX_VECTORS
+        roomy = max(min(wanted, setting.capacity / 4), 16)
         self._max_dimension = min(int(method.max_vectors or roomy) - 1, setting.size)
         self._resize(*self._first_size())
         self._harmonic = self._sketched = False
@@ -50,7 +54,7 @@ class AutoSchedule(Schedule):
     def _first_size(self) -> tuple[int, int]:
         """The dimension of a cycle, and how much of it is kept."""
         setting = self._setting
-        if setting.size <= (4 * _TINY if self._careful else _TINY):
+        if is_tiny(setting.size) or (self._careful and setting.size <= _SMALL):
             return setting.size, setting.size // 3
         if self._careful:
             return 120, 40
@@ -72,15 +76,13 @@ class AutoSchedule(Schedule):
         steps = self._dimension
         if not (self._careful or steps > _MODEST_VECTORS or steps == self._setting.size):
             steps = max(2 * steps // 3, min(steps, 8))  # enough to see where the spectrum lies
-        usable = max(usable_condition, 30.0)
+        usable = max(usable_condition, LEAST_USABLE)
         self._recipe = Recipe("arnoldi", steps, False, usable, keep=self._dimension - steps)
         return self._recipe
 
     def next(self, report: Report) -> tuple[int, Recipe]:
         if report.is_last:
-            self._recipe = Recipe(
-                "arnoldi", self.cycle_length, False, self._recipe.usable_condition
-            )
+            self._recipe = Recipe("arnoldi", self.cycle_length, False, LEAST_USABLE)
             return self._keep, self._recipe
         projection = report.projection
         steps = projection.dimension - len(projection.kept_values)
@@ -103,7 +105,7 @@ class AutoSchedule(Schedule):
         return self._setting.family == "resolvent" and report.growth > self._tolerated_growth
 
     def _is_slow(self) -> bool:
-        """Whether, at the rate of the last half of this level, most of the work is still to come."""
+        """Whether much of the work is still to come, at the rate of this size's later half."""
         patience = 6 * self._dimension
         if 2 * self._dimension > _MODEST_VECTORS or self._setting.size > 10_000:
             # On a mesh, nothing converges before the products have crossed it.
@@ -112,10 +114,8 @@ class AutoSchedule(Schedule):
             patience = 2 * self._dimension
         if self._steps - self._steps_before_level < patience or len(self._progress) < 2:
             return False
-        (then, earlier), (now, excess) = (
-            self._progress[len(self._progress) // 2 - 1],
-            self._progress[-1],
-        )
+        then, earlier = self._progress[len(self._progress) // 2 - 1]
+        now, excess = self._progress[-1]
         if not excess < earlier:
             return True
         remaining = (now - then) * math.log(max(excess, 1.0)) / math.log(earlier / excess)
@@ -140,7 +140,7 @@ class AutoSchedule(Schedule):
                 "polynomial", len(recurrence), self._harmonic, usable, recurrence=recurrence
             )
         self._rate *= 0.97  # so that a polynomial cycle is tried again some time
-        recipe = Recipe("arnoldi", steps, self._harmonic, max(usable, 30.0))
+        recipe = Recipe("arnoldi", steps, self._harmonic, max(usable, LEAST_USABLE))
         pays = self._dimension > _MODEST_VECTORS and setting.size > 200 * self._dimension
         self._sketched |= pays and usable > 100 and not self._careful
         return sketched_recipe(recipe, self._keep, setting) if self._sketched else recipe

@@ -117,8 +117,8 @@ class Auto:
     Parameters
     ----------
     max_vectors : int, optional
-        The most vectors of length N that the basis may hold, 4 or more. The default is 200, or
-        what fits in a quarter of the device's memory if that is less.
+        The most vectors of length N that the basis may hold, 4 or more. The default is 200
+        (N + 1 up to N = 1,000), or what fits in a quarter of the device's memory if that is less.
     """
 
     max_vectors: int | None = None

@@ -10,6 +10,8 @@ from .._types import Host
 from .objects import AdaptiveArnoldi, Arnoldi, SketchedArnoldi
 
 Family = Literal["resolvent", "exponential", "dense"]
+#: A lower limit on the condition number would cut cycles to a step or two.
+LEAST_USABLE = 30.0
 
 
 @dataclass(frozen=True)
@@ -76,8 +78,7 @@ class FixedSchedule(Schedule):
             )
 
     def first(self, usable_condition: float) -> Recipe:
-        # Below this a cycle would be cut to a step or two, which no tolerance is worth.
-        usable = max(usable_condition, 30.0)
+        usable = max(usable_condition, LEAST_USABLE)
         if self._recipe.process == "sketched":
             usable = max(usable, 1e3)
         limit = min(self._recipe.max_condition, usable, 1e-4 / self._eps)
