@@ -207,10 +207,9 @@ class Controller:
     def _absolute(self, errors: Errors, krylov: Host, summed: Host | float) -> Errors:
         """The errors for a start vector of our amplitude, with the rounding of adding updates."""
         table = self._amplitude * errors.table
-        table[0], table[1] = (
-            krylov,
-            _ROUNDING_SHARE * table[1] + (self._space.eps + 2.0**-50) * summed,
-        )
+        # Each update is rounded on the device, after a few roundings on the host.
+        adding = (self._space.eps + 2.0**-50) * summed
+        table[0], table[1] = krylov, _ROUNDING_SHARE * table[1] + adding
         return Errors(table)
 
     def _updates(self, projection: Projection, function: ErrorFunction) -> Host:
@@ -230,7 +229,7 @@ class Controller:
         self, projection: Projection, function: ErrorFunction, error: float, excess: float
     ) -> Host:
         """Choose the next recipe, and return that cycle's first rows as weights of the basis."""
-        conditions, keep = self._projector.conditions, 0
+        conditions, keep, usable = self._projector.conditions, 0, math.inf
         if not projection.invariant:
             # Rounding errors scale with the updates to come, and an exponential's pass a hump.
             to_come = min(error, 1.0) * (max(function.growth, 1.0) if function.is_entire else 1.0)
@@ -239,7 +238,10 @@ class Controller:
             is_last = excess <= 1 and not (function.needs_confirmation or self._goal.is_open)
             report = Report(projection, conditions, usable, excess, function.growth, is_last)
             keep, self._recipe = self._schedule.next(report)
-        self._kept, rows = thick_restart(projection, keep, function.priority)
+        # An orthonormal basis stays well below the lower end of this range.
+        inflation = min(max(usable, 1e3), projection.eps**-0.7)
+        max_noise = inflation * projection.eps * projection.norm
+        self._kept, rows = thick_restart(projection, keep, function.priority, max_noise)
         return rows
 
     def _start(self, steps_needed: float) -> Start:

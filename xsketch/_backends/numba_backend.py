@@ -77,15 +77,22 @@ class NumbaBackend(ScipyBackend):
         run_together(kernels.combine, [(*r, *arguments) for r in self._ranges(rows[:m], k)])
 
     def sketch(self, pattern: SignPattern) -> Sketch:
-        code_type = np.uint16 if pattern.rows <= 2**15 else np.uint32
-        codes = np.empty((pattern.columns, pattern.nonzeros), code_type)
+        if pattern.nonzeros != 8:
+            return super().sketch(pattern)
+        codes = np.empty((pattern.columns, 8), np.uint16 if pattern.rows <= 2**15 else np.uint32)
         for i, part in enumerate(pattern.codes(self.xp, self.device, self.block)):
             codes[i * self.block : (i + 1) * self.block] = part
 
         def apply(rows: Array) -> Array:
-            shape = (_padded(len(rows), 2) // 2, 2 * pattern.rows, 2)
-            bins = self._reduce(kernels.scatter, rows, 8, shape, self._wide, codes, rows)
+            # The kernel takes two real vectors at a time.
+            pairs = (
+                (rows.real, rows.imag) if self.is_complex else (rows[::2], rows[len(rows) > 1 :: 2])
+            )
+            shape = (len(pairs[0]), 2 * pattern.rows, 2)
+            bins = self._reduce(kernels.scatter, rows, 8, shape, np.float64, codes, *pairs)
             sums = (bins[:, 0::2] - bins[:, 1::2]) * pattern.magnitude
+            if self.is_complex:
+                return self.cast(sums.view(complex)[:, :, 0])
             return self.cast(sums.transpose(0, 2, 1).reshape(-1, pattern.rows)[: len(rows)])
 
         return apply

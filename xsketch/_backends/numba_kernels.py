@@ -9,7 +9,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+import numba.extending
 import numpy as np
+from llvmlite import ir
 
 from .._types import Host
 
@@ -62,7 +64,7 @@ def inner(first: int, last: int, rows: Host, others: Host, upper: bool, out: Hos
     """out[i, j] += conj(rows[i]) . others[j], in tiles of 4 x 2 that `out` is padded to."""
     m, n = rows.shape[0], others.shape[0]
     zero = np.zeros(1, rows.dtype)[0]
-    chunk = _CHUNK if n > 2 else 8 * _CHUNK
+    chunk = _CHUNK if n > 2 else 32 * _CHUNK
     for lo in range(first, last, chunk):
         hi = min(lo + chunk, last)
         for i in range(0, m, 4):
@@ -101,8 +103,8 @@ def eliminate(
 ) -> None:
     """target = scale (target - weights @ rows); the weights are padded to groups of 4."""
     m = rows.shape[0]
-    for lo in range(first, last, 8 * _CHUNK):
-        hi = min(lo + 8 * _CHUNK, last)
+    for lo in range(first, last, 32 * _CHUNK):
+        hi = min(lo + 32 * _CHUNK, last)
         out = target[lo:hi]
         for i in range(0, m, 4):
             a0, a1 = rows[i, lo:hi], rows[min(i + 1, m - 1), lo:hi]
@@ -157,19 +159,34 @@ def combine(
                     target[c] += source[c]
 
 
-@_kernel("reassoc")
-def scatter(first: int, last: int, codes: Host, rows: Host, out: Host) -> None:
-    """out[i // 2, code, i % 2] += rows[i, c] for each code of column c.
+def _add_pair(_: Any, bins: Any, _index: Any, _x: Any, _y: Any) -> Any:
+    """bins[index] += (x, y) in one vector instruction, which Numba does not find by itself."""
 
-    A code is 2 * (row of the sketch) + (1 if the entry is negative); `out` is padded to pairs.
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        pair = ir.VectorType(ir.DoubleType(), 2)
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        place = builder.gep(builder.bitcast(data, pair.as_pointer()), [arguments[1]])
+        value = pair(None)
+        for lane in (0, 1):
+            value = builder.insert_element(value, arguments[2 + lane], ir.IntType(32)(lane))
+        builder.store(builder.fadd(builder.load(place, align=8), value), place, align=8)
+
+    return numba.void(bins, numba.int64, numba.float64, numba.float64), generate
+
+
+add_pair: Any = numba.extending.intrinsic(_add_pair)
+
+
+@_kernel()
+def scatter(first: int, last: int, codes: Host, lefts: Host, rights: Host, out: Host) -> None:
+    """out[i, code] += (lefts[i, c], rights[i, c]) for each of the 8 codes of column c.
+
+    A code is 2 * (row of the sketch) + (1 if the entry is negative). All arrays are real.
     """
-    m = rows.shape[0]
-    for i in range(0, m, 2):
-        left, right = rows[i, first:last], rows[min(i + 1, m - 1), first:last]
-        bins, own = out[i // 2], codes[first:last]
+    for i in range(lefts.shape[0]):
+        left, right = lefts[i, first:last], rights[min(i, rights.shape[0] - 1), first:last]
+        bins, own = out[i], codes[first:last]
         for c in range(last - first):
             x, y = left[c], right[c]
-            for k in range(own.shape[1]):
-                code = own[c, k]
-                bins[code, 0] += x
-                bins[code, 1] += y
+            for k in range(8):
+                add_pair(bins, own[c, k], x, y)

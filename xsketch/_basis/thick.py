@@ -31,15 +31,20 @@ class Kept:
 
 
 def thick_restart(
-    projection: Projection, count: int, priority: Callable[[Host], Host]
+    projection: Projection, count: int, priority: Callable[[Host], Host], max_noise: float
 ) -> tuple[Kept, Host]:
     """Keep the `count` Ritz values of lowest priority number; also return Y as weights of rows.
 
     A conjugate pair is never split, so real data keep one vector fewer where the cut meets one.
+    New vectors that lean on the kept ones magnify their rounding errors from cycle to cycle, so
+    none is kept once those exceed `max_noise`.
     """
     m, v = projection.dimension, projection.next_vector
     triangle, vectors, values = _invariant_subspace(projection, min(count, m - 1), priority)
     k = len(values)
+    noise = _small.triangular_factor(projection.noise @ vectors) if k else triangle
+    if k and np.abs(noise).max() > max_noise:
+        return thick_restart(projection, 0, priority, max_noise)
     rows, start = np.zeros((m + 1, k + 1), v.dtype), np.zeros(k + 1, v.dtype)
     rows[:m, :k], rows[:, k], start[k] = vectors, v, 1
     if k and v[:m].any():
@@ -50,7 +55,6 @@ def thick_restart(
         rows[:, k] /= start[k]
     leading = start[:, None] * (projection.exit_gain * vectors[-1])
     leading[:k] += triangle
-    noise = _small.triangular_factor(projection.noise @ vectors) if k else triangle
     return Kept(leading, start, values, vectors, noise), (projection.to_rows @ rows).T
 
 

@@ -33,7 +33,7 @@ def solve(f: Any, job: Job) -> Outcome:
         room = (allowed - errors.fixed)[failing]
         if (room > 0).all():  # the solution has shrunk since the early steps were judged
             share *= 0.2 * float(np.min(room / errors.krylov[failing]))
-        elif marcher.hump > 3 and job.goal.is_met(errors.scaled(marcher.hump**-2), outcome.norms):
+        elif marcher.hump > 3 and allowed[failing].min() > 100 * job.space.eps * job.b_norm:
             limit = marcher.longest_step / 3
         else:
             break

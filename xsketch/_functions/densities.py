@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.special import betaln
 
 from .._types import Host
 
@@ -54,7 +53,8 @@ class PowerDensity(Density):
         logarithm = -self._a * log_unit
         if not self.is_pole:  # grouped so that neither tail cancels
             rise = self.order + 1 - self._a
-            logarithm += rise * (log_s - log_unit) - betaln(rise, self._a)
+            log_beta = math.lgamma(rise) + math.lgamma(self._a) - math.lgamma(self.order + 1)
+            logarithm += rise * (log_s - log_unit) - log_beta
         return self._factors * np.exp(logarithm)
 
 
