@@ -5,11 +5,12 @@ import typing as _typing
 
 if _typing.TYPE_CHECKING:
     from . import compat, gallery, plot
+    from ._decompose import Decomposition, decompose
     from ._functions.catalog import Phi, Power, Stieltjes
     from ._linear_operator import funm_operator
     from ._methods.objects import AdaptiveArnoldi, Arnoldi, Auto, SketchedArnoldi
-    from ._parts import Decomposition, decompose, sparse_sign
     from ._result import ConvergenceError, ConvergenceWarning, Cycle, Iterate, Result, Status
+    from ._sketch import sparse_sign
     from ._solve import funm_multiply
 
 __all__ = [
@@ -38,11 +39,12 @@ __all__ = [
 
 # Each name loads on first use, so that a library that imports xsketch pays nothing until then.
 _HOMES = {
+    "_decompose": ("Decomposition", "decompose"),
     "_functions.catalog": ("Phi", "Power", "Stieltjes"),
     "_linear_operator": ("funm_operator",),
     "_methods.objects": ("AdaptiveArnoldi", "Arnoldi", "Auto", "SketchedArnoldi"),
-    "_parts": ("Decomposition", "decompose", "sparse_sign"),
     "_result": ("ConvergenceError", "ConvergenceWarning", "Cycle", "Iterate", "Result", "Status"),
+    "_sketch": ("sparse_sign",),
     "_solve": ("funm_multiply",),
 }
 

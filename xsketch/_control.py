@@ -6,14 +6,13 @@ Under MPI it runs on one rank only, and the others receive its orders.
 import contextlib
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
 from . import _small
 from ._backends.generic import NeedsWiderType
 from ._backends.space import Space
-from ._basis.process import Measurement, Recipe
+from ._basis.process import Measurement
 from ._basis.project import Projector, Repair
 from ._basis.thick import Kept, thick_restart
 from ._estimate import KrylovEstimate
@@ -21,48 +20,14 @@ from ._functions.base import Aim, ErrorFunction, Errors
 from ._functions.exponential import StepTooLong
 from ._goal import Goal, relative
 from ._methods.schedule import Report, Schedule
+from ._orders import Extend, Finish, Start
+from ._pace import FIRST_LOOK, Pace, next_look
 from ._projection import Projection
 from ._result import Halt, Status
 from ._types import Host
 
 # Rounding errors are spread over many directions, and few of these are the most sensitive one.
 _ROUNDING_SHARE = 0.5
-_FIRST_LOOK = 5
-
-
-@dataclass(frozen=True)
-class Extend:
-    """Take steps up to this dimension, then measure."""
-
-    dimension: int
-
-
-@dataclass(frozen=True)
-class Start:
-    """How a cycle begins."""
-
-    recipe: Recipe
-    leading: Host
-    order: Extend
-
-
-@dataclass(frozen=True)
-class Finish:
-    """How a cycle ends."""
-
-    dimension: int
-    #: The next cycle's first rows, then the updates of the outputs, as weights of the basis.
-    weights: Host
-    errors: Errors
-    #: Roughly the norms of the outputs.
-    magnitudes: Host
-    #: The outputs are the best so far and about to get worse.
-    save: bool
-    invariant: bool
-    needs_confirmation: bool
-    #: Why the run cannot go on, unless it has converged.
-    halt: Halt | None
-    following: Start
 
 
 class Controller:
@@ -81,23 +46,21 @@ class Controller:
         self._amplitude = amplitude
         self._schedule = schedule
         self._goal = goal
-        self._patience = patience
+        self._pace = Pace(patience)
         self._projector = Projector(space.eps, space.size)
         self._estimate = KrylovEstimate()
         self._kept = Kept.nothing(space.backend.is_complex)
+        #: The sum of the norms of each output's updates.
         self._summed: Host | float = 0.0
-        self._steps = 0
-        self._last_look = (0, math.inf)
         self._looks_early = not goal.is_open
+        #: The excess over the tolerance that the latest confirmation found.
         self._unconfirmed = 0.0
-        self._halved = (0, math.inf)
-        self._latest = self._saved = self._valley = math.inf
         #: The largest factor by which the basis's condition number has raised rounding errors.
         self.inflation = 1.0
 
     def start(self) -> Start:
         self._recipe = self._schedule.first(self._usable_condition(100.0))
-        return self._start(_FIRST_LOOK if self._recipe.steps > 16 else math.inf)
+        return self._start(FIRST_LOOK if self._recipe.steps > 16 else math.inf)
 
     def plan(self, measured: Measurement, norms: Host, can_step: bool) -> Extend | Repair | Finish:
         """`norms` are those of the outputs before this cycle."""
@@ -109,7 +72,7 @@ class Controller:
             can_step
             and not (measured.exhausted or projection.invariant)
             and dimension == measured.hessenberg.shape[1] < self._end
-            and self._projector.conditions[-1] <= self._recipe.usable_condition
+            and self._projector.is_usable
         )
         try:
             projection, function = self._advance(projection, norms)
@@ -130,31 +93,27 @@ class Controller:
         )
         least_norms = np.abs(norms - update)
         excess = relative(errors.krylov, self._goal.target(errors, least_norms))
-        taken = dimension - len(self._kept.values)
+        k = len(self._kept.values)
         # A sketch underestimates the norm of the residual.
-        needed = self._steps_needed(
-            self._steps + taken, excess * (1.5 - projection.is_galerkin / 2)
-        )
-        if needed:
-            needed = min(needed, function.steps_to_gain(excess, self._steps + taken) + 1)
+        needed = self._pace.steps_needed(dimension - k, excess * (1.5 - projection.is_galerkin / 2))
+        steps = self._pace.steps + dimension - k
+        needed = needed and min(needed, function.steps_to_gain(excess, steps) + 1)
         if may_go_on and needed:
-            stop = dimension + max(min(needed, max(taken, _FIRST_LOOK)), 4, taken // 8)
-            return Extend(math.ceil(stop) if stop < self._end - 3 else self._end)
+            return Extend(next_look(k, dimension, self._end, needed))
 
-        self.function, self._errors = function, errors
-        self._steps += taken
+        self.function, self._errors, self._norms = function, errors, least_norms
+        self._pace.steps = steps
         self._summed = self._summed + update
         self._estimate.record(bound, update)
         error = relative(errors.total, least_norms)
         updates = self._updates(projection, function)
-        self._norms = least_norms
         rows = self._restart(projection, function, error, max(excess, self._unconfirmed))
         return Finish(
             dimension,
             np.concatenate((rows, updates)),
             errors,
             np.asarray(self._summed),
-            self._must_save(error),
+            self._pace.must_save(error),
             projection.invariant,
             function.needs_confirmation,
             self._halt(function, error),
@@ -179,9 +138,8 @@ class Controller:
         projection = function.adjust(projection)
         rtol = 1e-10 if self._goal.is_open else self._relative_tolerance()
         allowed = self._goal.allowed(norms) / self._amplitude
-        return projection, function.advance(
-            projection, Aim(rtol, allowed, self._schedule.cycle_length)
-        )
+        aim = Aim(rtol, allowed, self._schedule.cycle_length)
+        return projection, function.advance(projection, aim)
 
     def _before_null_space(
         self, measured: Measurement, whole: ErrorFunction, norms: Host, dimension: int
@@ -217,12 +175,13 @@ class Controller:
         space, coordinates = self._space, function.coordinates
         if coordinates.dtype.kind == "c" and not space.backend.is_complex:
             raise NeedsWiderType(np.result_type(space.backend.dtype, np.complex64))
-        updates: Host = (projection.to_rows[:, :-1] @ coordinates) * self._amplitude
-        sizes = np.abs(updates)
-        if not sizes.max() < space.largest / 4:
+        coordinates = coordinates * self._amplitude
+        # What cannot change an output is dropped before it turns subnormal and slow. That is
+        # judged in orthonormal coordinates: the stored rows may have any length.
+        coordinates[np.abs(coordinates) < space.eps**2 * self._summed] = 0
+        updates: Host = projection.to_rows[:, :-1] @ coordinates
+        if not np.abs(updates).max() < space.largest / 4:
             raise Halt(Status.OVERFLOW)
-        # What cannot change an output is dropped before it turns subnormal and slow.
-        updates[sizes < space.eps**2 * self._summed] = 0
         return updates.T
 
     def _restart(
@@ -238,7 +197,7 @@ class Controller:
             is_last = excess <= 1 and not (function.needs_confirmation or self._goal.is_open)
             report = Report(projection, conditions, usable, excess, function.growth, is_last)
             keep, self._recipe = self._schedule.next(report)
-        # An orthonormal basis stays well below the lower end of this range.
+        # The kept vectors of an orthonormal basis never gather a thousand rounding errors.
         inflation = min(max(usable, 1e3), projection.eps**-0.7)
         max_noise = inflation * projection.eps * projection.norm
         self._kept, rows = thick_restart(projection, keep, function.priority, max_noise)
@@ -248,19 +207,8 @@ class Controller:
         """Cycles that are likely to be the last are looked at before their end."""
         k = len(self._kept.values)
         self._end = min(k + self._recipe.steps, self._space.size)
-        look = self._end
-        if self._looks_early and k + max(steps_needed, _FIRST_LOOK) < self._end - 3:
-            look = k + max(math.ceil(steps_needed), _FIRST_LOOK)
+        look = next_look(k, k, self._end, steps_needed) if self._looks_early else self._end
         return Start(self._recipe, self._kept.leading, Extend(look))
-
-    def _steps_needed(self, steps: int, excess: float) -> float:
-        """Steps to the tolerance at the rate since the last look."""
-        (before, earlier), self._last_look = self._last_look, (steps, excess)
-        if excess <= 1:
-            return 0
-        if not excess < earlier < math.inf:
-            return math.inf
-        return (steps - before) * math.log(excess) / math.log(earlier / excess) + 1
 
     def _relative_tolerance(self) -> float:
         if not self._goal.atol:
@@ -274,21 +222,8 @@ class Controller:
             return math.inf
         return self._relative_tolerance() / (3 * self._space.eps * max(sensitivity, 1e-30))
 
-    def _must_save(self, error: float) -> bool:
-        """Whether to copy the outputs before an update that leaves them clearly worse."""
-        latest, self._latest = self._latest, error
-        self._valley = min(self._valley, latest)
-        if not (error > 3 * self._valley and latest < self._saved / 3):
-            return False
-        self._saved = latest
-        return True
-
     def _halt(self, function: ErrorFunction, error: float) -> Halt | None:
         if function.is_unresolved:
             return Halt(Status.QUADRATURE)
-        if error < self._halved[1] / 2:
-            self._halved = (self._steps, error)
-        waited = self._steps - self._halved[0]
-        if function.is_entire or self._goal.is_open:
-            return None
-        return Halt(Status.STAGNATED) if waited > max(self._patience, 2 * self._halved[0]) else None
+        can_stall = not (function.is_entire or self._goal.is_open)
+        return Halt(Status.STAGNATED) if can_stall and self._pace.has_stalled(error) else None

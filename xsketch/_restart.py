@@ -12,9 +12,10 @@ from ._basis.process import Basis, Process
 from ._basis.project import Repair
 from ._basis.sketched import SketchedProcess
 from ._basis.truncated import TruncatedProcess
-from ._control import Controller, Extend, Finish, Start
+from ._control import Controller
 from ._functions.base import Errors
 from ._goal import Goal, relative
+from ._orders import Extend, Finish, Start
 from ._result import Halt, Status
 from ._types import Array, Host
 

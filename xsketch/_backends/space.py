@@ -73,11 +73,12 @@ class Space:
 
     def sketch(self, size: int, seed: int) -> Sketch:
         """The map from rows to their sketches. The latest is kept for the next vector."""
-        if (size, seed) not in self._sketches:
-            self._sketches = {}
+        local = self._sketches.get((size, seed))
+        if local is None:
+            self._sketches = {}  # the old one goes first
             pattern = SignPattern(size, self.length, seed, min(size, 8), self.offset)
-            self._sketches = {(size, seed): self.backend.sketch(pattern)}
-        local = self._sketches[size, seed]
+            local = self.backend.sketch(pattern)
+            self._sketches = {(size, seed): local}
         return lambda rows: self.team.sum(self.backend, local(rows))
 
     def norms(self, *blocks: Array, magnitudes: Sequence[float] = ()) -> Host:

@@ -35,6 +35,8 @@ class Projector:
         self._sums: Host = np.zeros(0)
         #: The condition number of the latest basis, up to each of its rows.
         self.conditions: Host = np.ones(1)
+        #: Whether steps can go on from its last row.
+        self.is_usable = True
 
     def project(self, measured: Measurement, recipe: Recipe, kept: Kept) -> Projection | Repair:
         eps, k = self._eps, len(kept.values)
@@ -44,15 +46,19 @@ class Projector:
         inverse = _small.triangular_inverse(factor)
         conditions = _small.quick_norms(lengths[:, None] * inverse)
 
-        # The first row beyond the limit can still be the residual's direction.
-        (beyond,) = (~(conditions[k + 1 :] <= min(resolution, recipe.usable_condition))).nonzero()
+        # A row is usable while the basis is well conditioned and the row's square is far from
+        # overflow and underflow. The first one that is not can still be the residual's direction.
+        usable = conditions <= min(resolution, recipe.usable_condition)
+        usable &= (lengths > eps**1.4) & (lengths < eps**-1.4)
+        (beyond,) = (~usable[k + 1 :]).nonzero()
         m = k + 1 + int(beyond[0]) if len(beyond) else n - 1
         if m <= k:
             raise non_finite_product()
 
         images = factor[: m + 1, : m + 1] @ hessenberg[: m + 1, :m]
         norm = max(self._norm, float((_small.quick_norms(images) / lengths[:m]).max()))
-        # The size of the terms that each step added up, which sets its rounding error.
+        # A step's rounding error goes with the size of the terms that it added up. A remainder
+        # below that is a breakdown, but only exact inner products can vouch for one.
         sums = _small.quick_norms(hessenberg[: m + 1, :m] * lengths[: m + 1, None])
         if self._repairs:
             sums = np.maximum(sums, self._sums[:m])
@@ -62,9 +68,8 @@ class Projector:
         if len(vanished):
             m = k + 1 + int(vanished[0])
         doubtful = len(vanished) > 0 or not conditions[m] <= resolution
-        # Rows that are not finite may follow a breakdown, or a recurrence that overflows.
-        is_cut = n <= measured.hessenberg.shape[1]
-        if is_cut and not (doubtful or len(beyond)) and lengths.max() < 1 / eps:
+        # Rows that are not finite are no fault of A's if they follow an unusable one.
+        if n <= measured.hessenberg.shape[1] and not (doubtful or len(beyond)):
             raise non_finite_product()
         invariant = len(vanished) > 0 and measured.gram is not None
         if self._repairs == 1:  # one round leaves a remainder of about eps times the condition
@@ -77,19 +82,14 @@ class Projector:
             return Repair(inverse[:m, :m] @ factor[:m, m])
         self._norm = norm
         self._repairs = 0
-        self.conditions = conditions[: m + 1]
+        self.conditions, self.is_usable = conditions[: m + 1], bool(usable[m])
 
-        to_rows = inverse[: m + 1, : m + 1].copy()
         gain = hessenberg[m, m - 1] * factor[m, m] * inverse[m - 1, m - 1]
-        noise = eps * terms[:m, None] * inverse[:m, :m]
-        # The dense work to come adds the backward error of a Schur form, in double precision.
-        dense_error = (2 + 1.5 * m**0.5) * 2.0**-52 * norm
-        noise.flat[:: m + 1] += np.copysign(dense_error, noise.diagonal().real)
+        to_rows = inverse[: m + 1, : m + 1].copy()
+        noise = self._noise(terms[:m], inverse[:m, :m], kept)
         if invariant:  # what is left of the last row is one more rounding error
-            noise[-1, -1] += remainders[m - 1] * inverse[m - 1, m - 1]
+            noise[m - 1, -1] += remainders[m - 1] * inverse[m - 1, m - 1]
             to_rows[:, m] = gain = 0
-        if k:
-            noise = np.concatenate([noise, kept.noise @ inverse[:k, :m]])
         next_vector = np.zeros(m + 1, factor.dtype)
         next_vector[m] = 1
         return Projection(
@@ -107,6 +107,14 @@ class Projector:
             invariant=invariant,
             is_galerkin=measured.gram is not None,
         )
+
+    def _noise(self, terms: Host, inverse: Host, kept: Kept) -> Host:
+        """Each step's rounding, the dense work's, and what the kept vectors bring along."""
+        m, k = len(terms), len(kept.values)
+        noise = self._eps * terms[:, None] * inverse
+        schur_error = (2 + 1.5 * m**0.5) * 2.0**-52 * self._norm
+        noise.flat[:: m + 1] += np.copysign(schur_error, noise.diagonal().real)
+        return np.concatenate([noise, kept.noise @ inverse[:k]]) if k else noise
 
     def _factor(self, measured: Measurement) -> tuple[Host, Host, float]:
         """R for the leading finite rows, their norms, and the worst condition that R resolves."""

@@ -1,4 +1,4 @@
-"""The building blocks by themselves: one decomposition, and the sketch."""
+"""One cycle's decomposition by itself."""
 
 import math
 from dataclasses import dataclass
@@ -7,14 +7,12 @@ from typing import Any
 import numpy as np
 
 from ._backends import choice
-from ._backends.generic import NeedsWiderType, floating_type
+from ._backends.generic import NeedsWiderType
 from ._backends.operator import Budget, Operator
-from ._backends.signs import SignPattern
 from ._backends.space import Team
 from ._basis.process import Basis
 from ._basis.project import Projector, Repair
 from ._basis.thick import Kept
-from ._checks import check_integer
 from ._methods.auto import make_schedule
 from ._methods.objects import Method, check_method
 from ._problem import Problem, check_vectors, make_seed
@@ -97,9 +95,11 @@ def _decompose(problem: Problem, b: Array, method: Method, seed: int) -> Decompo
     process.begin(recipe, kept.leading)
     process.extend(recipe.steps)
     projector = Projector(space.eps, space.size)
-    while isinstance(
-        projection := projector.project(measured := process.measure(), recipe, kept), Repair
-    ):
+    while True:
+        measured = process.measure()
+        projection = projector.project(measured, recipe, kept)
+        if not isinstance(projection, Repair):
+            break
         process.repair(projection.c)
     if recipe.harmonic:
         projection = projection.harmonic()
@@ -126,43 +126,3 @@ def _decompose(problem: Problem, b: Array, method: Method, seed: int) -> Decompo
     )
     hessenberg = (np.triu(hessenberg, -1) * operator.unit).astype(backend.dtype)
     return Decomposition(basis.rows[: m + 1, :], hessenberg, beta / float(change[0, 0].real))
-
-
-def sparse_sign(s: int, n: int, *, like: Array = None, nonzeros: int = 8, rng: Any = 0) -> Any:
-    """Draw a sparse sign sketch S, for which ``|S @ x|`` is close to ``|x|`` on a subspace.
-
-    Each column has ``z = min(s, nonzeros)`` entries ``+-1 / sqrt(z)`` in distinct random rows.
-    One seed gives the same matrix in every library.
-
-    Parameters
-    ----------
-    s, n : int
-        The numbers of rows and of columns.
-    like : array, optional
-        Its library, device and dtype are used. The default is NumPy's float64.
-    nonzeros : int
-        Entries in each column.
-    rng : int or numpy.random.Generator
-        Anything that `numpy.random.default_rng` takes.
-
-    Returns
-    -------
-    matrix
-        Sparse, of SciPy or CuPy. For other libraries, an object with ``shape`` and ``@``.
-
-    Examples
-    --------
-    >>> import numpy as np, xsketch
-    >>> S = xsketch.sparse_sign(200, 10_000)
-    >>> bool(80 < np.linalg.norm(S @ np.ones(10_000)) < 120)
-    True
-    """
-    check_integer("s", s, 1)
-    check_integer("n", n, 1)
-    check_integer("nonzeros", nonzeros, 1)
-    if s >= 2**30:
-        raise ValueError(f"s must be below 2**30, not {s}.")
-    like = choice.as_array(np.zeros(0) if like is None else like, "like")
-    pattern = SignPattern(int(s), int(n), make_seed(rng), int(min(s, nonzeros)))
-    with choice.on_device_of(like):
-        return choice.plain_backend(like, floating_type(like.dtype, "like")).sketch_matrix(pattern)
