@@ -1,0 +1,27 @@
+import os
+from pathlib import Path
+
+import pytest
+
+from tests import libraries
+from xsketch._backends import choice
+
+
+@pytest.fixture(params=["numpy", "numba", "strict", "torch", "cupy-stand-in", "cupy"])
+def xp(request, monkeypatch):
+    """Each array library in turn."""
+    name = request.param
+    if name == "numba":
+        pytest.importorskip("numba")
+    monkeypatch.setattr(choice, "NUMBA_MIN_LENGTH", 0 if name == "numba" else float("inf"))
+    if name.startswith("cupy"):
+        return libraries.CuPy(on_gpu=name == "cupy")
+    return {"strict": libraries.Strict, "torch": libraries.Torch}.get(name, libraries.NumPy)()
+
+
+@pytest.fixture
+def data():
+    """The folder with the real matrices and their references."""
+    if "XSKETCH_DATA" not in os.environ:
+        pytest.skip("XSKETCH_DATA does not name the folder of the real matrices")
+    return Path(os.environ["XSKETCH_DATA"])

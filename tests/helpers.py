@@ -1,0 +1,87 @@
+"""Matrices with known functions, and the methods to try on them."""
+
+import numpy as np
+import pytest
+import scipy.linalg as la
+import scipy.sparse as sp
+
+import xsketch
+from xsketch import AdaptiveArnoldi, Arnoldi, Auto, SketchedArnoldi
+
+METHODS = {
+    "auto": Auto(),
+    "arnoldi": Arnoldi(),
+    "harmonic-thick": Arnoldi(15, harmonic=True, keep=5),
+    "sketched": SketchedArnoldi(25),
+    "sketched-thick": SketchedArnoldi(20, keep=5),
+    "sketched-harmonic-thick": SketchedArnoldi(20, harmonic=True, keep=4),
+    "adaptive": AdaptiveArnoldi(),
+    "adaptive-0-thick": AdaptiveArnoldi(truncation=0, keep=5),
+    "adaptive-harmonic": AdaptiveArnoldi(30, truncation=1, harmonic=True),
+    "adaptive-sketched-thick": AdaptiveArnoldi(30, sketched=True, keep=5),
+    "adaptive-sketched-harmonic": AdaptiveArnoldi(30, harmonic=True, sketched=True),
+}
+every_method = pytest.mark.parametrize("method", METHODS.values(), ids=METHODS.keys())
+every_dtype = pytest.mark.parametrize("dtype", ["float32", "float64", "complex64", "complex128"])
+
+
+def error(x, reference):
+    return la.norm(np.ravel(x - reference)) / la.norm(np.ravel(reference))
+
+
+def diagonal(values):
+    return sp.csr_array(sp.diags(np.asarray(values, np.result_type(np.asarray(values), float))))
+
+
+def positive_real(n=200, dtype="float64", seed=0):
+    """A non-normal matrix whose numerical range lies in the right half-plane, and a vector."""
+    rng = np.random.default_rng(seed)
+
+    def gaussian(*shape):
+        values = rng.standard_normal(shape)
+        return values + 1j * rng.standard_normal(shape) if "complex" in dtype else values
+
+    A = np.diag(np.linspace(1, 20, n)) + 0.4 * gaussian(n, n) / np.sqrt(n)
+    return A.astype(dtype), gaussian(n).astype(dtype)
+
+
+def laplacian_1d(n):
+    return sp.csr_array(2 * sp.eye(n) - sp.eye(n, k=1) - sp.eye(n, k=-1))
+
+
+def laplacian_modes(n):
+    """The eigenvalues and orthonormal eigenvectors of `laplacian_1d`."""
+    angles = np.pi * np.arange(1, n + 1) / (n + 1)
+    vectors = np.sqrt(2 / (n + 1)) * np.sin(np.outer(np.arange(1, n + 1), angles))
+    return 4 * np.sin(angles / 2) ** 2, vectors
+
+
+def failure(*arguments, **keywords):
+    """The result inside the ConvergenceError that a call must raise."""
+    with pytest.raises(xsketch.ConvergenceError) as raised:
+        xsketch.funm_multiply(*arguments, **keywords)
+    assert not raised.value.result.converged
+    return raised.value.result
+
+
+def after_cycles(count, *arguments, **keywords):
+    """The callback's iterates over so many whole cycles."""
+    iterates = []
+
+    def collect(iterate):
+        iterates.append(iterate)
+        return len(iterates) == count
+
+    xsketch.funm_multiply(*arguments, rtol=0, callback=collect, **keywords)
+    return iterates
+
+
+class Counted:
+    """A as a callable that counts its products."""
+
+    def __init__(self, A):
+        self.A, self.calls = A, 0
+
+    def __call__(self, v):
+        self.calls += 1
+        return self.A @ v

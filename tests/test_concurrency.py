@@ -1,0 +1,85 @@
+"""Threads, forks and interruptions, on vectors long enough for the threaded kernels."""
+
+import multiprocessing
+import os
+import signal
+import threading
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+import xsketch
+from tests.helpers import Counted, diagonal, error
+
+D = np.linspace(1, 30, 200_000)
+
+
+def power(alpha):
+    return xsketch.funm_multiply(xsketch.Power(alpha), diagonal(D), np.ones(len(D))).x
+
+
+ALPHAS = [-0.5, -0.3, 0.4, 0.7]
+
+
+def test_calls_from_several_threads_give_the_bits_of_serial_calls():
+    with ThreadPoolExecutor(4) as pool:
+        results = list(pool.map(power, ALPHAS))
+    for alpha, x in zip(ALPHAS, results, strict=True):
+        assert error(x, D**alpha) < 1e-8
+        assert np.array_equal(x, power(alpha))
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="this system cannot fork")
+@pytest.mark.filterwarnings("ignore:This process.*fork:DeprecationWarning")
+def test_forked_workers_after_the_parent_has_started_its_threads():
+    power(0.5)
+    with multiprocessing.get_context("fork").Pool(2) as pool:
+        results = pool.map_async(power, ALPHAS).get(timeout=120)
+    assert max(map(error, results, [D**alpha for alpha in ALPHAS])) < 1e-8
+
+
+def global_settings():
+    state = np.random.get_state()[1].tolist()  # noqa: NPY002
+    return (
+        np.geterr(),
+        dict(os.environ),
+        warnings.filters[:],
+        state,
+        signal.getsignal(signal.SIGINT),
+    )
+
+
+@pytest.mark.parametrize("interruption", [KeyboardInterrupt, ZeroDivisionError])
+def test_an_exception_in_the_operator_leaves_no_setting_changed(interruption):
+    expected, before, counted = power(-0.5), global_settings(), Counted(diagonal(D))
+
+    def A(v):
+        if counted.calls == 15:
+            raise interruption
+        return counted(v)
+
+    with pytest.raises(interruption):
+        xsketch.funm_multiply("invsqrt", A, np.ones(len(D)))
+    assert global_settings() == before
+    assert np.array_equal(power(-0.5), expected)
+
+
+def test_ctrl_c_during_the_kernels_leaves_the_next_call_right():
+    running = threading.Event()
+    expected = power(-0.5)
+    if threading.current_thread() is not threading.main_thread():
+        pytest.skip("signals reach the main thread only")
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    sender = threading.Thread(target=lambda: running.wait() and signal.raise_signal(signal.SIGINT))
+    sender.start()
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            xsketch.funm_multiply(
+                "invsqrt", diagonal(D), np.ones(len(D)), rtol=0, callback=lambda _: running.set()
+            )
+    finally:
+        sender.join()
+        signal.signal(signal.SIGINT, previous)
+    assert np.array_equal(power(-0.5), expected)
