@@ -46,6 +46,21 @@ class ScipyBackend(Backend):
     def _checked_product(self, w: Any, x: Array) -> Array:
         return super()._checked_product(np.asarray(w) if isinstance(w, list | np.matrix) else w, x)
 
+    def recur(self, w: Array, rows: Array, j: int, weights: tuple[complex, ...]) -> None:
+        if not weights[1] or weights[2]:
+            super().recur(w, rows, j, weights)
+            return
+        # The usual Newton step, in place and without a temporary.
+        row = np.multiply(rows[j - 1], weights[1] / weights[0], out=rows[j])
+        row += w
+        row *= weights[0]
+
+    def inner(self, rows: Array, others: Array) -> Array:
+        products = np.empty((len(others), len(rows)), self.dtype)
+        for other, own in zip(self.conj(others), products, strict=True):
+            rows.dot(other, out=own)
+        return self.conj(products.T)
+
     def sketch_matrix(self, pattern: SignPattern) -> Any:
         entries = pattern.columns * pattern.nonzeros
         index_dtype = np.int32 if entries < 2**31 else np.int64
