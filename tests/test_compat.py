@@ -37,7 +37,7 @@ def scipy_tests(name):
     spec.loader.exec_module(module)
     setattr(module, name, getattr(compat, name))
     # SciPy warns that it estimates the trace of an operator. xsketch needs no trace.
-    module.estimated_warns = module.estimated = contextlib.nullcontext
+    module.estimated_warns, module.estimated = contextlib.nullcontext, lambda function: function
     tests = {key: value for key, value in vars(module).items() if key.lower().startswith("test")}
     for owner in filter(inspect.isclass, tests.values()):
         for key in INTERNAL.keys() & vars(owner).keys():
