@@ -60,7 +60,7 @@ def test_tables_of_the_paper(data, key, name, method, products, vectors):
         f, A, b = "invsqrt", gallery.convection_diffusion(100), np.ones(10_000) / 100
         reference = np.load(data / "convection-diffusion-100.invsqrt.npy")
     _, (worst, _, _, steps, dimension) = medians(
-        f, A, b, reference, method, 1 if name == "Arn" else 3
+        f, A, b, reference, method, 1 if name == "Arn" else 5
     )
     assert worst < TOLERANCE
     assert steps == products if name == "Arn" else steps <= max(1.25 * products, products + vectors)

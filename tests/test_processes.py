@@ -110,7 +110,9 @@ def test_condition_monitor_agrees_with_the_singular_values():
     P = np.cumsum(np.cumsum(rng.standard_normal((80, 30)) + 1j, axis=1), axis=1)
     monitor = ConditionMonitor(80)
     for j in range(5, 31, 5):
-        assert monitor.append(P[:, j - 5 : j]) == pytest.approx(np.linalg.cond(P[:, :j]), rel=0.05)
+        exact = np.linalg.cond(P[:, :j])
+        limit, accuracy = (1.1 * exact, 1e-9) if j % 2 else (np.inf, 0.05)
+        assert monitor.append(P[:, j - 5 : j], limit) == pytest.approx(exact, rel=accuracy)
 
 
 @every_method

@@ -14,8 +14,8 @@ class ConditionMonitor:
         self.factor: Host = np.zeros((0, 0))
         self._inverse: Host = np.zeros((0, 0))
 
-    def append(self, columns: Host) -> float:
-        """Add columns to P and return its 2-norm condition number."""
+    def append(self, columns: Host, limit: float) -> float:
+        """Add columns to P and return its 2-norm condition number: exactly, if near the limit."""
         if not np.isfinite(columns).all():
             return np.inf
         known = self._orthonormal
@@ -33,6 +33,8 @@ class ConditionMonitor:
             [[self._inverse, -self._inverse @ above @ inverse], [below, inverse]]
         )
         condition = _spectral_norm(self.factor) * _spectral_norm(self._inverse)
+        if limit / 2 < condition <= limit:  # power steps approach it from below
+            return float(np.linalg.cond(self.factor))
         return condition if np.isfinite(condition) else np.inf
 
 

@@ -53,7 +53,9 @@ class TruncatedProcess(SketchingProcess, ArnoldiProcess):
             self._monitor = ConditionMonitor(self._sketch_size)
         (new,) = self.backend.download(self._sketch(self._sketch_size, self._rows(self._monitored)))
         self._monitored = self.dimension + 1
-        self._condition = self.space.team.decide(self._monitor.append, new.T)
+        self._condition = self.space.team.decide(
+            self._monitor.append, new.T, self.recipe.max_condition
+        )
 
     def _measure(self) -> Measurement:
         exhausted = self._condition > self.recipe.max_condition
