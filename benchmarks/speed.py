@@ -64,7 +64,7 @@ def draw(speed_ups, path):
     ax.axvline(1, color="0.3", linewidth=1, linestyle="--", zorder=0)
     ax.invert_yaxis()
     ax.set_xlabel("times faster than the faster of SciPy and SLEPc (dashed: equal)")
-    ax.margins(x=0.08)
+    ax.margins(x=0.1)
     ax.spines[["top", "right"]].set_visible(False)
     figure.savefig(path, dpi=100)
 

@@ -97,7 +97,7 @@ def experiment(f, A, b, arguments, reference_file=None):
 def draw(results, path):
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(11, 4.2), layout="constrained")
+    figure = Figure(figsize=(11, 5), layout="constrained")
     left, right = figure.subplots(1, 2, sharey=True)
     xsketch.plot.convergence({k: r for k, r in results.items() if "keep" not in k}, ax=left)
     colours = {line.get_label(): line.get_color() for line in left.lines}
@@ -107,7 +107,8 @@ def draw(results, path):
     for line in right.lines:
         name, _, keeps = line.get_label().partition(",")
         line.set(color=colours[name], linestyle="-" if keeps else ":")
-    right.legend(frameon=False)
+    for ax in (left, right):
+        ax.legend(frameon=False, ncols=3, loc="upper center", bbox_to_anchor=(0.5, -0.15))
     left.set_title("The nine methods")
     right.set(title="With and without thick restart", ylabel="")
     figure.savefig(path, dpi=90)
