@@ -258,3 +258,10 @@ def test_a_large_offset_in_frequency_costs_no_products():
 @pytest.mark.parametrize("n", [2, 3, 6])
 def test_square_root_of_a_jordan_block_at_zero_is_undefined(n):
     assert failure("sqrt", np.eye(n, k=1), np.eye(n)[-1]).status is Status.UNDEFINED
+
+
+@pytest.mark.parametrize("n", [3, 40, 400])
+def test_early_times_of_a_fast_growth_keep_their_digits(n):
+    d, t = np.append(np.linspace(-1, 1, n - 1), 23), np.linspace(0.1, 3.2, 13)
+    result = funm_multiply("exp", diagonal(d), np.ones(n), t=t, rtol=1e-10)
+    assert max(map(error, result.x, np.exp(np.outer(t, d)))) < 1e-10

@@ -233,8 +233,10 @@ class Exponential(ErrorFunction):
         times, mix = step.times[:, None], np.abs(step.mix).sum(axis=1)
 
         def integral(begins: Host, points: Host, masses: Host) -> Host:
-            lag = np.maximum(times - points, 0)
-            growth = np.exp(np.maximum(np.interp(lag, lags, logs), rate * lag))
+            # The cell that holds an output's time ends after it, where a growing y is larger.
+            lag = times - points
+            forward = np.maximum(np.interp(lag, lags, logs), rate * lag)
+            growth = np.exp(np.where(lag < 0, max(rate, 0.0) * lag, forward))
             return (mix * ((growth * (begins < times)) @ masses)).sum(axis=1)
 
         shape = (len(panels.levels), -1, self._p, len(step.orders))
