@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.io
 import scipy.linalg
 import scipy.sparse as sp
 import scipy.sparse.linalg
 
+from examples.matrix_files import read_or_exit
 from xsketch import gallery
 
 
@@ -107,7 +107,7 @@ def mesh(n, target):
 
 
 def gnutella():
-    L = gallery.graph_laplacian(scipy.io.mmread(data_file("p2p-Gnutella08.mtx.gz")))
+    L = gallery.graph_laplacian(read_or_exit(data_file("p2p-Gnutella08.mtx.gz")))
     reference = np.load(data_file("p2p-Gnutella08.sqrt.npy"))
     return Problem("Gnutella, sqrt", "sqrt", L, unit_vector(L.shape[0], 4104), reference, 5)
 
@@ -120,7 +120,7 @@ def wilson():
 
 
 def wiki_vote():
-    W = sp.csr_array(scipy.io.mmread(data_file("wiki-Vote.mtx.gz")), dtype=float)
+    W = sp.csr_array(read_or_exit(data_file("wiki-Vote.mtx.gz")), dtype=float)
     reference = np.load(data_file("wiki-Vote.exp.npy"))
     return Problem("wiki-Vote, exp(−W)", "exp", -W, np.ones(W.shape[0]), reference, 1)
 

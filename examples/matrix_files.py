@@ -3,6 +3,7 @@
 import bz2
 import codecs
 import gzip
+import inspect
 import io
 import re
 import sys
@@ -84,4 +85,7 @@ def parse_matrix_market(content):
             )
     rows = ["%%MatrixMarket " + " ".join(banner[1:])]
     rows += [" ".join(word.lstrip("+") for word in words) for _, words in data]
-    return scipy.io.mmread(io.BytesIO("\n".join([*rows, ""]).encode()))
+    # Newer SciPy warns unless it is told which sparse type to return; older does not ask.
+    asks = "spmatrix" in inspect.signature(scipy.io.mmread).parameters
+    stream = io.BytesIO("\n".join([*rows, ""]).encode())
+    return scipy.io.mmread(stream, **({"spmatrix": False} if asks else {}))

@@ -5,12 +5,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import scipy.io
 import scipy.linalg as la
 import scipy.sparse as sp
 
 import xsketch
 import xsketch.compat
+from examples.matrix_files import read_or_exit
 from tests.helpers import error, positive_real
 from xsketch import gallery
 
@@ -22,7 +22,7 @@ def paper_problem(name):
         return "sign", gallery.wilson_dirac(4), np.eye(1, 3072, dtype=complex)[0]
     if "XSKETCH_DATA" not in os.environ:
         pytest.skip("XSKETCH_DATA does not name the folder of the real matrices")
-    graph = scipy.io.mmread(Path(os.environ["XSKETCH_DATA"]) / "p2p-Gnutella08.mtx.gz")
+    graph = read_or_exit(Path(os.environ["XSKETCH_DATA"]) / "p2p-Gnutella08.mtx.gz")
     return "sqrt", gallery.graph_laplacian(graph), np.eye(1, 6301, 4104)[0]
 
 

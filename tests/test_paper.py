@@ -5,12 +5,12 @@ import functools
 import numpy as np
 import pytest
 import scipy.fft
-import scipy.io
 import scipy.linalg as la
 import scipy.sparse as sp
 
 import xsketch
 from benchmarks import problems
+from examples.matrix_files import read_or_exit
 from examples.paper_tables import TOLERANCE, medians, methods, thick_methods
 from tests.helpers import error, laplacian_1d
 from xsketch import funm_multiply, gallery
@@ -112,7 +112,7 @@ def test_default_call_on_real_graphs(key):
 
 
 def test_default_call_on_the_hard_qcd_matrix(data):
-    hopping = sp.csr_array(scipy.io.mmread(data / "conf5_0-4x4-10.mtx.gz"))
+    hopping = read_or_exit(data / "conf5_0-4x4-10.mtx.gz")
     gamma = sp.kron(sp.eye(256), np.kron(np.eye(4)[[2, 3, 0, 1]], np.eye(3)))
     Q = gamma @ (sp.eye(3072) - 4 / 3 * 0.20611 * hopping)
     x = funm_multiply("sign", Q, problems.unit_vector(3072, 0)).x
