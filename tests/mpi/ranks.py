@@ -103,7 +103,7 @@ def unequal_lapack():
     for method in METHODS.values():
         b = np.ones_like(d[rows])
         result = xsketch.funm_multiply(
-            "invsqrt", lambda v: d[rows] * v, b, method=method, rng=None, comm=WORLD
+            "invsqrt", lambda v: d[rows] * v, b, method=method, rng=WORLD.rank, comm=WORLD
         )
         assert error(whole(result.x), d**-0.5) < 1e-8
 
