@@ -45,6 +45,7 @@ def cached(name, compute):
     """A reference that takes a while."""
     path = cache_folder() / f"{name}.npy"
     if not path.exists():
+        path.parent.mkdir(exist_ok=True)
         np.save(path, compute())
     return np.load(path)
 

@@ -1,0 +1,159 @@
+"""The application survey: is `converged` true on the problems that users bring?
+
+python -m benchmarks.application_survey [--cases 3036] [--first 0] [--list]
+"""
+
+import argparse
+import collections
+import functools
+import hashlib
+import multiprocessing
+import os
+import time
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import scipy.sparse as sp
+import scipy.sparse.linalg
+
+import xsketch
+from benchmarks import application_cases, application_models, extended
+from benchmarks.problems import cached
+from benchmarks.survey import METHODS
+
+#: Products for each run, except that `Auto` has its default where SciPy is right.
+BUDGET = 1_500
+#: Up to this 1-norm of tA, less the mean of its diagonal, expm_multiply takes a few seconds.
+SCIPY_REACH = 2e4
+
+
+@dataclass(frozen=True)
+class Trial:
+    label: str
+    status: str
+    #: The true error over the tolerance.
+    excess: float
+    #: The true relative error over the stated one.
+    hope: float
+    matvecs: int
+    seconds: float
+
+    @property
+    def converged(self):
+        return self.status == "converged"
+
+
+def try_xsketch(case, method, budget):
+    start = time.perf_counter()
+    result = xsketch.funm_multiply(
+        case.f, case.A, case.b, t=case.t, method=method, rtol=case.rtol, atol=case.atol,
+        max_matvecs=budget, on_failure="ignore",
+    )  # fmt: skip
+    seconds, distance = time.perf_counter() - start, case.distance(result.x)
+    with np.errstate(all="ignore"):
+        hope = np.nan_to_num(np.float64(distance) / case.size / result.error_estimate)
+    label = f"{case}; {method}; estimate {result.error_estimate:.1e}"
+    excess = case.excess(result.x)
+    return Trial(label, result.status.value, excess, float(hope), result.matvecs, seconds)
+
+
+def scipy_is_right(case):
+    M = sp.csr_array(case.t * case.matrix)
+    shifted = M - M.diagonal().mean() * sp.eye(len(case.b))
+    # SciPy goes by the norms of powers, which are far smaller where the units are mixed.
+    reach = float(abs(shifted @ shifted @ shifted @ shifted).sum(axis=0).max()) ** 0.25
+    if case.name != "exp" or not reach * (1 + M.nnz / 20_000) < SCIPY_REACH:
+        return False
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        return case.excess(scipy.sparse.linalg.expm_multiply(M, case.b)) <= 1
+
+
+@functools.cache
+def _version():
+    modules = (application_cases, application_models, extended)
+    return hashlib.sha1(b"".join(Path(m.__file__).read_bytes() for m in modules)).hexdigest()[:8]
+
+
+def load_case(seed):
+    def remember(seed, compute):
+        return cached(f"applications-{_version()}/{seed}", compute)
+
+    return application_cases.make_case(seed, remember)
+
+
+def explicit_method(seed):
+    return METHODS[seed // 7 % len(METHODS)]
+
+
+def examine(seed):
+    """Whether SciPy is right; `Auto`; and one explicit method."""
+    case = load_case(seed)
+    is_right = bool(cached(f"applications-{_version()}/{seed}-scipy", lambda: scipy_is_right(case)))
+    # A result that underflows has no relative accuracy, whoever computes it.
+    is_right &= bool(case.size > 1e-290 or case.atol)
+    auto = try_xsketch(case, xsketch.Auto(), None if is_right else BUDGET)
+    return is_right, auto, try_xsketch(case, explicit_method(seed), BUDGET)
+
+
+def summary(name, trials):
+    claims = np.array([trial.excess for trial in trials if trial.converged])
+    hope = max((trial.hope for trial in trials if not trial.converged), default=0)
+    return (
+        f"| {name} | {len(trials)} | {len(claims)} | {np.sum(claims > 1)} | {np.sum(claims > 10)} "
+        f"| {claims.max():.2g} | {hope:.2g} |"
+    )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--cases", type=int, default=3036)
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--list", action="store_true", help="list the runs that fall short")
+    arguments = parser.parse_args()
+    if not extended.IS_AVAILABLE:
+        parser.error("the references need a numpy.longdouble that is wider than double")
+    os.environ["OPENBLAS_NUM_THREADS"] = os.environ["NUMBA_NUM_THREADS"] = "1"  # one worker a core
+    seeds = range(arguments.first, arguments.first + arguments.cases)
+    with multiprocessing.get_context("spawn").Pool() as pool:
+        rows = pool.map(examine, seeds, chunksize=application_cases.GROUP)
+
+    _, autos, explicit = map(list, zip(*rows, strict=True))
+    print("| Solver | Runs | Converged | Above the tolerance | Above 10 times that ", end="")
+    print("| Worst error / tolerance | Refusals: worst error / estimate |")
+    print("| --- | --- | --- | --- | --- | --- | --- |")
+    print(summary("`Auto`", autos))
+    print(summary("explicit methods", explicit))
+    easy = [auto for is_right, auto, _ in rows if is_right]
+    missed = [auto for auto in easy if not auto.converged]
+    print(
+        f"\nAuto solves {len(easy) - len(missed)} of the {len(easy)} cases that SciPy gets right."
+    )
+    print("Its statuses:", dict(collections.Counter(auto.status for auto in autos)))
+    print("Those of the explicit methods:", dict(collections.Counter(t.status for t in explicit)))
+    if arguments.list:
+        every = autos + explicit
+        for title, trials in (
+            (
+                "Converged, but above the tolerance",
+                [t for t in every if t.converged and t.excess > 1],
+            ),
+            (
+                "Refused with too hopeful an estimate",
+                [t for t in every if not t.converged and t.hope > 10],
+            ),
+            ("Missed by Auto, and not by SciPy", missed),
+            ("The slowest", sorted(every, key=lambda trial: -trial.seconds)[:8]),
+        ):
+            print(f"\n{title}:")
+            for t in trials:
+                print(
+                    f"  {t.label}; {t.status} after {t.matvecs} products, {t.seconds:.1f} s; "
+                    f"error {t.excess:.1e} tolerances, {t.hope:.1e} estimates"
+                )
+
+
+if __name__ == "__main__":
+    main()
