@@ -16,7 +16,7 @@ from ._basis.process import Measurement
 from ._basis.project import Projector, Repair
 from ._basis.thick import Kept, thick_restart
 from ._estimate import KrylovEstimate
-from ._functions.base import Aim, ErrorFunction, Errors
+from ._functions.base import Aim, ErrorFunction, Errors, Evidence
 from ._functions.exponential import StepTooLong
 from ._goal import Goal, relative
 from ._methods.schedule import Report, Schedule
@@ -57,6 +57,18 @@ class Controller:
         self._unconfirmed = 0.0
         #: The largest factor by which the basis's condition number has raised rounding errors.
         self.inflation = 1.0
+        #: See `Projection.leak`; infinite without a breakdown.
+        self.leak = math.inf
+        #: See `ErrorFunction.assumed` and `null_radius`.
+        self.assumed: tuple[Host | float, float] = 0.0, 0.0
+        #: Rounding errors that the error function does not know of; see `_unmodelled`.
+        self._further: Host | float = 0.0
+        self._latest_norm = 0.0
+
+    @property
+    def norm(self) -> float:
+        """|A|, as far as products have shown it."""
+        return self._projector.norm
 
     def start(self) -> Start:
         self._recipe = self._schedule.first(self._usable_condition(100.0))
@@ -88,9 +100,8 @@ class Controller:
 
         update = self._amplitude * _small.norms(function.coordinates)
         bound = self._amplitude * function.errors.krylov
-        errors = self._absolute(
-            function.errors, self._estimate.of(bound, update), self._summed + update
-        )
+        further, krylov = self._unmodelled(projection, function), self._estimate.of(bound, update)
+        errors = self._absolute(function.errors, krylov, self._summed + update, further)
         least_norms = np.abs(norms - update)
         excess = relative(errors.krylov, self._goal.target(errors, least_norms))
         k = len(self._kept.values)
@@ -103,7 +114,9 @@ class Controller:
 
         self.function, self._errors, self._norms = function, errors, least_norms
         self._pace.steps = steps
-        self._summed = self._summed + update
+        self.leak = projection.leak if projection.invariant else math.inf
+        self._summed, self._further = self._summed + update, further
+        self._latest_norm = projection.norm
         self._estimate.record(bound, update)
         error = relative(errors.total, least_norms)
         updates = self._updates(projection, function)
@@ -115,18 +128,20 @@ class Controller:
             np.asarray(self._summed),
             self._pace.must_save(error),
             projection.invariant,
+            projection.invariant and not projection.leak,
             function.needs_confirmation,
             self._halt(function, error),
             self._start(needed),
         )
 
-    def confirm(self, unexplained: float) -> Errors:
+    def confirm(self, evidence: Evidence) -> Errors:
         """The errors of the latest cycle, after the error function's costlier checks."""
         assert self.function is not None
         self._looks_early = False
-        checked = self.function.confirm(unexplained)
-        krylov = np.maximum(self._errors.krylov, self._amplitude * checked.krylov)
-        errors = self._absolute(checked, krylov, self._summed)
+        checked = self.function.confirm(evidence)
+        self.assumed = self._amplitude * checked.assumed, checked.null_radius
+        krylov = np.maximum(self._errors.krylov, self._amplitude * checked.errors.krylov)
+        errors = self._absolute(checked.errors, krylov, self._summed, self._further)
         self._unconfirmed = relative(errors.krylov, self._goal.target(errors, self._norms))
         return errors
 
@@ -138,6 +153,7 @@ class Controller:
         projection = function.adjust(projection)
         rtol = 1e-10 if self._goal.is_open else self._relative_tolerance()
         allowed = self._goal.allowed(norms) / self._amplitude
+        allowed = np.maximum(allowed, self._space.underflow / self._amplitude)
         aim = Aim(rtol, allowed, self._schedule.cycle_length)
         return projection, function.advance(projection, aim)
 
@@ -162,12 +178,24 @@ class Controller:
             dropped += max(1, dropped // 2)
         return None
 
-    def _absolute(self, errors: Errors, krylov: Host, summed: Host | float) -> Errors:
+    def _unmodelled(self, projection: Projection, function: ErrorFunction) -> Host:
+        """Underflow on the device, and the rounding of cycles that took A for much smaller."""
+        # A weight that underflows is multiplied by its row's length, and each product rounds.
+        lengths = 1 / np.abs(projection.to_rows.diagonal()[:-1])
+        is_touched = (function.errors.rounding > 0) | function.coordinates.any(axis=0)
+        further = self._further + self._space.underflow * (1 + lengths).sum() * is_touched
+        if 0 < 4 * self._latest_norm < projection.norm:
+            further = further + self._errors.rounding * (projection.norm / self._latest_norm)
+        return further
+
+    def _absolute(
+        self, errors: Errors, krylov: Host, summed: Host | float, further: Host | float
+    ) -> Errors:
         """The errors for a start vector of our amplitude, with the rounding of adding updates."""
         table = self._amplitude * errors.table
         # Each update is rounded on the device, after a few roundings on the host.
         adding = (self._space.eps + 2.0**-50) * summed
-        table[0], table[1] = krylov, _ROUNDING_SHARE * table[1] + adding
+        table[0], table[1] = krylov, _ROUNDING_SHARE * table[1] + adding + further
         return Errors(table)
 
     def _updates(self, projection: Projection, function: ErrorFunction) -> Host:

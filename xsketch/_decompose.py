@@ -11,11 +11,11 @@ from ._backends.generic import NeedsWiderType
 from ._backends.operator import Budget, Operator
 from ._backends.space import Team
 from ._basis.process import Basis
-from ._basis.project import Projector, Repair
+from ._basis.project import Projector, project_cycle
 from ._basis.thick import Kept
 from ._methods.auto import make_schedule
 from ._methods.objects import Method, check_method
-from ._problem import Problem, check_vectors, make_seed
+from ._problem import Problem, Problems, check_vectors, make_seed
 from ._restart import PROCESSES
 from ._types import Array, Host
 
@@ -73,10 +73,10 @@ def decompose(A: Any, b: Array, method: Method, *, rng: Any = 0) -> Decompositio
     b, dtype = check_vectors(b, matrix)
     if b.ndim != 1:
         raise ValueError(f"b must be one vector of shape (N,), not {tuple(b.shape)}.")
-    with choice.on_device_of(b), np.errstate(all="ignore"):
+    with choice.working_on(b):
         while True:
             try:
-                problem = Problem.prepare(matrix, b, dtype, Team(), [b.shape[0]])
+                problem = Problems(matrix, Team()).prepare(b, dtype, [b.shape[0]])
                 return _decompose(problem, problem.space.backend.cast(b), method, seed)
             except NeedsWiderType as wider:
                 dtype = wider.dtype
@@ -94,13 +94,7 @@ def _decompose(problem: Problem, b: Array, method: Method, seed: int) -> Decompo
     process = PROCESSES[recipe.process](operator, basis, seed)
     process.begin(recipe, kept.leading)
     process.extend(recipe.steps)
-    projector = Projector(space.eps, space.size)
-    while True:
-        measured = process.measure()
-        projection = projector.project(measured, recipe, kept)
-        if not isinstance(projection, Repair):
-            break
-        process.repair(projection.c)
+    projection = project_cycle(process, Projector(space.eps, space.size), recipe, kept)
     if recipe.harmonic:
         projection = projection.harmonic()
 
@@ -114,7 +108,7 @@ def _decompose(problem: Problem, b: Array, method: Method, seed: int) -> Decompo
         factor = np.linalg.inv(to_rows[:m, :m])
         lengths = np.linalg.norm(factor, axis=0) if recipe.process == "sketched" else np.ones(m)
         change = np.diag(1 / lengths)
-        hessenberg = measured.hessenberg[:m, :m].copy()
+        hessenberg = process.measure().hessenberg[:m, :m].copy()
         hessenberg[:, -1] = to_rows[:m, :m] @ (projection.matrix @ factor[:, -1])
         hessenberg = lengths[:, None] * hessenberg / lengths
         last_row = projection.exit_gain * factor[-1, -1] / lengths[-1]

@@ -28,6 +28,11 @@ class Goal:
         # The true norm may be smaller than the computed one by the error.
         return np.maximum(self.rtol / (1 + self.rtol) * norms, self.atol)
 
+    def relative(self, norms: Host) -> float:
+        """The tolerance as a fraction of the largest output."""
+        size = float(norms.max(initial=0.0))
+        return max(self.rtol, min(self.atol / size if size else 1.0, 1e-2) * (self.atol > 0))
+
     def is_met(self, errors: Errors, norms: Host) -> bool:
         return bool((errors.total <= self.allowed(norms)).all())
 

@@ -20,6 +20,8 @@ from ._types import Host
 
 #: The default budget of products with A, for each column of b.
 MATVECS_PER_COLUMN = 100_000
+# 1 / k! underflows from here on, and a cycle's work grows with the square of a pole's order.
+_MAX_PHI, _LEAST_POWER = 170, -1000
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,7 @@ class Options:
         on_failure: Any = "raise",
     ) -> "Options":
         f, times = resolve(f), _checked_times(t)
+        _check_order(f)
         family: Family = "resolvent"
         if isinstance(f, Phi) or f in ("cos", "sin"):
             family = "exponential"
@@ -105,6 +108,17 @@ class Options:
         f = self.f if self.family != "dense" and not isinstance(self.f, Stieltjes) else self.family
         names = ("method", "rtol", "atol", "max_matvecs", "on_failure")
         return {"f": f, "t": self.times.tolist(), **{name: getattr(self, name) for name in names}}
+
+
+def _check_order(f: Any) -> None:
+    if isinstance(f, Phi) and f.k > _MAX_PHI:
+        raise ValueError(
+            f"f = {f!r} is beyond the limit k = {_MAX_PHI}: its size, about 1 / k!, underflows."
+        )
+    if isinstance(f, Power) and f.alpha < _LEAST_POWER:
+        raise ValueError(
+            f"f = {f!r} is beyond the limit alpha = {_LEAST_POWER}; apply a smaller one in turns."
+        )
 
 
 def _is_defined_at_zero(f: Any) -> bool:

@@ -37,6 +37,8 @@ class Finish:
     #: The outputs are the best so far and about to get worse.
     save: bool
     invariant: bool
+    #: Nothing of b lies outside the Krylov space.
+    is_exact: bool
     needs_confirmation: bool
     #: Why the run cannot go on, unless it has converged.
     halt: Halt | None

@@ -41,6 +41,9 @@ class Projection:
     invariant: bool
     #: v is orthogonal to V, so the Ritz values lie in the numerical range of A.
     is_galerkin: bool
+    #: What a breakdown has dropped of the last product, if that may lead out of the Krylov space,
+    #: in roundings of that product.
+    leak: float = 0.0
     #: This projection before any Ritz value was moved, if one was.
     unmoved: "Projection | None" = None
 

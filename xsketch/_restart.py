@@ -13,7 +13,7 @@ from ._basis.project import Repair
 from ._basis.sketched import SketchedProcess
 from ._basis.truncated import TruncatedProcess
 from ._control import Controller
-from ._functions.base import Errors
+from ._functions.base import Errors, Evidence
 from ._goal import Goal, relative
 from ._orders import Extend, Finish, Start
 from ._result import Halt, Status
@@ -55,8 +55,9 @@ class Run:
     seed: int
     #: Called with the dimension and the error estimate after each cycle; true stops the run.
     report: Callable[[int, float], bool]
-    #: The argument of `ErrorFunction.confirm`.
-    unexplained: Callable[[], float]
+    #: Gathers the argument of `ErrorFunction.confirm`. It is given rows that it may overwrite,
+    #: or None if the Krylov space hides nothing; and the dimension of a breakdown, or else 0.
+    evidence: Callable[[Array, int], Evidence]
 
 
 def restart(run: Run, norms: Host) -> Outcome:
@@ -64,7 +65,7 @@ def restart(run: Run, norms: Host) -> Outcome:
     space, goal, count = run.operator.space, run.goal, len(norms)
     processes = {name: make(run.operator, run.basis, run.seed) for name, make in PROCESSES.items()}
     outcome = Outcome(Errors.of(count, krylov=np.inf), norms)
-    best = None
+    best = unconfirmed = None
     start = space.team.decide(run.control.start)
     try:
         while True:
@@ -75,8 +76,10 @@ def restart(run: Run, norms: Host) -> Outcome:
             start = finish.following
             outcome = _assess(run, finish, norms)
             settled = finish.invariant or goal.is_settled(outcome.errors, outcome.norms)
+            unconfirmed = finish if finish.needs_confirmation and not settled else None
             if settled and finish.needs_confirmation:
-                outcome = _confirm(run, outcome)
+                claim, outcome = outcome, replace(outcome, errors=outcome.errors.replaced(np.inf))
+                outcome = _confirm(run, claim, finish)
                 settled = finish.invariant or goal.is_settled(outcome.errors, outcome.norms)
             stop = run.report(finish.dimension, outcome.error)
             if settled:
@@ -84,8 +87,13 @@ def restart(run: Run, norms: Host) -> Outcome:
             if stop or finish.halt:
                 raise finish.halt or Halt(Status.STOPPED)
     except Halt as halt:
+        hidden = np.zeros(count)
+        if unconfirmed and halt.status not in (Status.STOPPED, Status.UNDEFINED, Status.OVERFLOW):
+            hidden = _hidden(run, outcome, unconfirmed)
         if best and best[0].error < outcome.error and halt.status is not Status.STOPPED:
             outcome, run.outputs[...] = best
+        errors = outcome.errors
+        outcome = replace(outcome, errors=errors.replaced(np.maximum(errors.krylov, hidden)))
         return replace(outcome, halt=halt.with_traceback(None))
 
 
@@ -123,7 +131,18 @@ def _assess(run: Run, finish: Finish, initial_norms: Host) -> Outcome:
     return Outcome(errors, norms[:-1])
 
 
-def _confirm(run: Run, outcome: Outcome) -> Outcome:
-    errors = run.operator.space.team.decide(run.control.confirm, run.unexplained())
+def _confirm(run: Run, outcome: Outcome, finish: Finish) -> Outcome:
+    live = finish.following.leading.shape[1] + 1
+    room = None if finish.is_exact else run.basis.rows[live:, :]
+    evidence = run.evidence(room, finish.dimension * finish.invariant)
+    errors = run.operator.space.team.decide(run.control.confirm, evidence)
     krylov = np.maximum(errors.krylov, outcome.errors.krylov)
     return Outcome(errors.replaced(krylov=krylov), outcome.norms)
+
+
+def _hidden(run: Run, outcome: Outcome, finish: Finish) -> Host:
+    """The Krylov error after a confirmation, so that a refusal too states what is hidden."""
+    try:
+        return _confirm(run, outcome, finish).errors.krylov
+    except Halt:
+        return np.full(len(outcome.norms), np.inf)

@@ -17,7 +17,8 @@ class Status(enum.Enum):
     STOPPED
         The callback ended the run.
     BUDGET
-        `max_matvecs` is used up, or a dense callable's projected matrix is at its limit.
+        `max_matvecs` is used up or cannot suffice, or a dense callable's projected matrix is at
+        its limit.
     STAGNATED
         The error has stopped falling.
     DIVERGED
@@ -27,7 +28,7 @@ class Status(enum.Enum):
     OVERFLOW
         The result does not fit in the floating-point type.
     UNREACHABLE
-        Rounding errors exceed the tolerance.
+        Rounding errors or underflow exceed the tolerance.
     QUADRATURE
         The integral that defines f was not resolved within the node limit.
     """
@@ -172,11 +173,6 @@ _EXPLANATIONS = {
     Status.OVERFLOW: (
         "The result overflows the floating-point range. Scale b, t or A down, or shift A."
     ),
-    Status.UNREACHABLE: (
-        "The tolerance is unreachable: rounding errors limit the attainable relative accuracy to "
-        "about {error:.1e}. Loosen rtol, set atol if the result is nearly zero, or use double "
-        "precision and the default method."
-    ),
     Status.QUADRATURE: (
         "The quadrature reached its node limit. The density is not smooth or not integrable, or "
         "an eigenvalue of A is very near the branch cut. Loosen rtol, or pass f as a callable "
@@ -186,5 +182,5 @@ _EXPLANATIONS = {
 
 
 def explain(status: Status, detail: str, error: float, matvecs: int) -> str:
-    cause = detail or _EXPLANATIONS[status].format(error=error)
+    cause = (detail or _EXPLANATIONS[status]).format(error=error)
     return f"{cause} Estimated relative error {error:.1e} after {matvecs} products with A."

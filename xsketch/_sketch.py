@@ -48,5 +48,5 @@ def sparse_sign(s: int, n: int, *, like: Array = None, nonzeros: int = 8, rng: A
         raise ValueError(f"s must be below 2**30, not {s}.")
     like = choice.as_array(np.zeros(0) if like is None else like, "like")
     pattern = SignPattern(int(s), int(n), make_seed(rng), int(min(s, nonzeros)))
-    with choice.on_device_of(like):
+    with choice.working_on(like):
         return choice.plain_backend(like, floating_type(like.dtype, "like")).sketch_matrix(pattern)

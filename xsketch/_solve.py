@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -13,7 +14,7 @@ from ._call import Call
 from ._functions.catalog import Phi, Power, Stieltjes
 from ._methods.objects import Method
 from ._options import Options
-from ._problem import Problem, check_vectors, make_team
+from ._problem import Problems, check_vectors, make_team
 from ._progress import load_bar
 from ._result import ConvergenceError, ConvergenceWarning, Iterate, Result, Status
 from ._types import Array, Host
@@ -44,7 +45,8 @@ def funm_multiply(
         callable that maps a small dense NumPy matrix to its matrix function.
     A : sparse matrix, array, LinearOperator or callable
         A square matrix of SciPy, CuPy, PyTorch or petsc4py, anything with ``@``, or a callable
-        ``v -> A v``. Only products with A are used.
+        ``v -> A v``. Products suffice; stored entries sharpen the error estimate and allow more
+        remedies.
     b : array, shape (N,) or (N, k)
         It decides the array library and the device. Each column meets the tolerance by itself.
     t : complex or sequence of complex
@@ -102,11 +104,10 @@ def funm_multiply(
 
 
 class Solver:
-    """f(tA) for any number of vectors. A is converted once for each dtype."""
+    """f(tA) for any number of vectors. A's format is converted once."""
 
     def __init__(self, f: Any, A: Any, *, comm: Any = None, **keywords: Any) -> None:
         self._team = make_team(comm)
-        self._problems: dict[Any, Problem] = {}
 
         def check() -> tuple[dict[str, Any], int, bool]:
             self.options = Options.checked(f, **keywords)
@@ -119,6 +120,7 @@ class Solver:
         _check_agreement(shared)
         self.options = replace(self.options, seed=seeds[0])
         self._has_callback = any(callbacks)
+        self._problems = Problems(self.matrix, self._team)
 
     def solve(self, b: Any) -> Result:
         team, options = self._team, self.options
@@ -133,16 +135,12 @@ class Solver:
         _check_agreement(shared)
         (b,) = checked
         dtype = np.result_type(*dtypes, np.complex64 if options.times.dtype.kind == "c" else bool)
-        call = Call(options, b, self._has_callback)
-        # Overflow and breakdown are looked for where they matter, and reported by their cause.
-        with choice.on_device_of(b), np.errstate(all="ignore"):
+        prepare = partial(self._problems.prepare, b, lengths=list(lengths))
+        call = Call(options, b, self._has_callback, prepare)
+        with choice.working_on(b):
             while True:
-                if dtype not in self._problems:
-                    self._problems[dtype] = Problem.prepare(
-                        self.matrix, b, dtype, team, list(lengths)
-                    )
                 try:
-                    result = call.solve(self._problems[dtype])
+                    result = call.solve(dtype)
                     break
                 except NeedsWiderType as wider:
                     dtype = wider.dtype

@@ -14,6 +14,7 @@ from ._backends import choice
 from ._backends.generic import floating_type
 from ._checks import check_real
 from ._methods.objects import Arnoldi
+from ._problem import check_vectors
 from ._result import ConvergenceWarning, Result, Status
 from ._solve import funm_multiply
 from ._types import Array, Host
@@ -122,9 +123,12 @@ def expm_multiply(
     grid: dict[str, Any] = {"start": start, "stop": stop, "num": num, "endpoint": endpoint}
     grid = {name: value for name, value in grid.items() if value is not None}
     is_sparse = hasattr(B, "toarray")
+    b = choice.as_array(B.toarray() if is_sparse else B)
+    # What is below the smallest normal number is as good as zero.
+    tiny = float(np.finfo(check_vectors(b, choice.describe_matrix(A))[1]).tiny)
     result = funm_multiply(
-        "exp", A, B.toarray() if is_sparse else B, t=np.linspace(**grid) if grid else 1.0,
-        rtol=1e-17, on_failure="ignore",
+        "exp", A, b, t=np.linspace(**grid) if grid else 1.0, rtol=1e-17, atol=tiny,
+        on_failure="ignore",
     )  # fmt: skip
     _warn_unless_at_full_precision(result)
     return type(B)(result.x) if is_sparse and not grid else result.x

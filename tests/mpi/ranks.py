@@ -13,6 +13,7 @@ import xsketch
 from benchmarks.survey_cases import FUNCTIONS
 from tests import libraries
 from tests.helpers import METHODS, error, positive_real
+from tests.test_applications import clique_with_path, oscillators, series
 from xsketch import _small
 
 WORLD = MPI.COMM_WORLD
@@ -70,6 +71,23 @@ def empty_ranks():
         "exp", lambda v: local * v, np.full((len(local), 2), 1e200), t=3, comm=WORLD
     ).x
     assert error(whole(x.T), 1e200 * np.tile(np.exp(3 * whole(local)), (2, 1))) < 1e-8
+
+
+def remedies():
+    """The probe, balancing, double precision and Taylor steps, each agreed on by all ranks."""
+    A, b = clique_with_path()
+    rows = own_rows(len(b))
+    x = xsketch.funm_multiply("exp", distributed(A, rows), b[rows], comm=WORLD).x
+    assert error(whole(x), series(A, b)) < 1e-8
+    A, b, expected = oscillators()
+    if not LAST:  # this rank's block needs no remedy
+        A, b, expected = -sp.eye(3), np.ones(3), np.full(3, np.exp(-1e-5))
+    result = xsketch.funm_multiply("exp", A, b, t=1e-5, comm=WORLD)
+    assert error(whole(result.x), whole(expected)) < 1e-8
+    assert result.matvecs < 100
+    d = np.append(1e6, np.linspace(1, 2, 299)).astype(np.float32)[own_rows(300, empty=1)]
+    x = xsketch.funm_multiply("sqrt", np.diag(d), np.ones_like(d), comm=WORLD).x
+    assert error(whole(x), np.sqrt(whole(d))) < 1e-4
 
 
 def same_sketch_and_other_backends():
@@ -169,6 +187,10 @@ def failures():
         with pytest.raises(ValueError, match=r"tanh|rtol|NaN|length"):
             call(**changes)
     if WORLD.size > 1:
+        half = WORLD.Split(LAST)
+        between = half.Create_intercomm(0, WORLD, 0 if LAST else WORLD.size - 1)
+        with pytest.raises(TypeError, match="intercommunicator"):
+            xsketch.funm_multiply("exp", lambda v: v, own, comm=between)
         for changes in ({"rtol": 1e-3}, {"f": "log"}, {"b": np.ones((len(own), 2))}):
             with pytest.raises(ValueError, match="All ranks must agree"):
                 call(**changes)

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -41,6 +41,11 @@ class Matrix:
     #: Multiplications for each entry of a product.
     row_work: float = _OPAQUE_ROW_WORK
 
+    @property
+    def has_entries(self) -> bool:
+        A = self.value
+        return scipy.sparse.issparse(A) or _is_cupy_sparse(A) or is_array_api_obj(A)
+
 
 def describe_matrix(A: Any, ranks: int = 1) -> Matrix:
     if is_petsc_matrix(A):
@@ -73,6 +78,8 @@ def as_array(b: Any, name: str = "b") -> Array:
     """b as an array of its own library."""
     if scipy.sparse.issparse(b) or _is_cupy_sparse(b):
         raise TypeError(f"{name} must be a dense array; pass {name}.toarray().")
+    if is_torch_array(b) and "sparse" in str(b.layout):
+        raise TypeError(f"{name} must be a dense tensor; pass {name}.to_dense().")
     if isinstance(b, np.ma.MaskedArray) and np.ma.is_masked(b):
         raise ValueError(f"{name} has masked entries; pass {name}.filled(0) or mend them.")
     if isinstance(b, np.ndarray) or not is_array_api_obj(b):
@@ -122,6 +129,10 @@ def plain_backend(like: Array, dtype: np.dtype[Any]) -> Backend:
         from .cupy_backend import CupyBackend
 
         return CupyBackend(like, dtype)
+    if is_torch_array(like):
+        from .torch_backend import TorchBackend
+
+        return TorchBackend(like, dtype)
     return ScipyBackend(like, dtype) if is_numpy_array(like) else Backend(like, dtype)
 
 
@@ -135,15 +146,29 @@ def fastest_backend(b: Array, dtype: np.dtype[Any], *, shares_cores: bool = Fals
 @functools.cache
 def _numba_backend() -> Callable[[Array, np.dtype[Any], bool], Backend] | None:
     try:
+        import numba
+
+        if numba.config.DISABLE_JIT:  # interpreted loops would be far slower than SciPy's
+            return None
         from .numba_backend import NumbaBackend
     except ImportError:
         return None
     return NumbaBackend
 
 
-def on_device_of(like: Array) -> contextlib.AbstractContextManager[Any]:
-    """CuPy works on the current device, so make that the array's."""
-    return like.device if is_cupy_array(like) else contextlib.nullcontext()
+@contextlib.contextmanager
+def working_on(like: Array) -> Iterator[None]:
+    """Make the array's device the current one, with products in the precision of their dtype."""
+    with contextlib.ExitStack() as stack:
+        if is_cupy_array(like):
+            stack.enter_context(like.device)
+        elif is_torch_array(like):
+            from .torch_backend import full_precision
+
+            stack.enter_context(full_precision(like))
+        # Overflow and breakdown are looked for where they matter, and reported by their cause.
+        stack.enter_context(np.errstate(all="ignore"))
+        yield
 
 
 def linear_operator_class(A: Any) -> Any:

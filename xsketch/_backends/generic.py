@@ -12,6 +12,7 @@ import numpy as np
 from array_api_compat import array_namespace, device, is_array_api_obj, is_torch_array
 
 from .._types import Array, Host
+from .entries import DenseEntries, Entries
 from .signs import SignPattern
 
 #: rows[j] = alpha A x + beta rows[j - 1] + gamma rows[j - 2], as (x, rows, j, weights).
@@ -48,6 +49,9 @@ class Backend:
 
     #: Columns handled at once where a whole block of rows would need a temporary of its size.
     block = 1 << 16
+    #: The factor by which the library's matrix products round above the precision of the dtype.
+    coarseness = 1.0
+    has_double = True
 
     def __init__(self, like: Array, dtype: np.dtype[Any]) -> None:
         self.xp = array_namespace(like)
@@ -55,6 +59,7 @@ class Backend:
         self.dtype = dtype
         self.is_complex = dtype.kind == "c"
         self.array_dtype = getattr(self.xp, dtype.name)
+        self.real_dtype = getattr(self.xp, np.finfo(dtype).dtype.name)
 
     # Memory and transfers
 
@@ -98,8 +103,21 @@ class Backend:
 
     # Products with A
 
+    def stored(self, A: Any) -> Any:
+        """A, checked, in the format for `product` and `entries`. It shares what it can."""
+        return A
+
+    def entries(self, A: Any, sign: float = 0.0) -> Entries:
+        """Those of A + sign A^H, for a stored A."""
+        dtype = getattr(self.xp, self.entry_dtype(A).name)
+        return DenseEntries(self.xp.astype(A, dtype, copy=False), sign)
+
+    def entry_dtype(self, A: Any) -> np.dtype[Any]:
+        """The working precision, and real if A is."""
+        return self.dtype if floating_type(A.dtype, "A").kind == "c" else np.finfo(self.dtype).dtype
+
     def product(self, A: Any) -> Product:
-        """Prepare A once for many products."""
+        """Prepare A for the products of one call."""
         multiply = self._multiplier(A)
 
         def apply(x: Array, rows: Array, j: int, weights: tuple[complex, complex, complex]) -> None:

@@ -25,6 +25,11 @@ class MpiTeam(Team):
                 f"comm must be an mpi4py communicator such as MPI.COMM_WORLD, not "
                 f"{type(comm).__name__}. The extra `mpi` installs mpi4py."
             )
+        if comm.Is_inter():
+            raise TypeError(
+                "comm is an intercommunicator, whose reductions leave out the caller's own group; "
+                "pass comm.Merge(), or the communicator of the ranks that share b."
+            )
         self._comm = comm
         self.rank = comm.Get_rank()
         self.size = comm.Get_size()

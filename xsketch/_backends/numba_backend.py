@@ -31,7 +31,7 @@ class NumbaBackend(ScipyBackend):
         if not scipy.sparse.issparse(A):
             return super().product(A)
         # A real matrix stays real beside complex vectors: half the traffic.
-        csr = as_csr(A, self.dtype if A.dtype.kind == "c" else self._real)
+        csr = as_csr(A, self.entry_dtype(A))
         matrix = (_unsigned(csr.indptr), _unsigned(csr.indices), np.ascontiguousarray(csr.data))
         parts = self._parts(csr.nnz + csr.shape[0])
         edges = np.searchsorted(csr.indptr, np.arange(parts) * csr.nnz // parts).tolist()

@@ -20,10 +20,12 @@ class Budget:
         return self.limit - self.used
 
 
-def non_finite_product() -> ValueError:
-    return ValueError(
-        "A product with A holds NaN or Inf. Check the entries of A, or what the operator returns."
-    )
+class NonFiniteProduct(ValueError):
+    def __init__(self, *_: object) -> None:
+        super().__init__(
+            "A product with A holds NaN or Inf. Check the entries of A, or what the operator "
+            "returns."
+        )
 
 
 class Operator:
@@ -40,7 +42,9 @@ class Operator:
 
     @property
     def steps_left(self) -> float:
-        return self.budget.left // self.degree if self.budget.left < math.inf else math.inf
+        """With the square, one product is kept back for the check that ends a run."""
+        left = self.budget.left
+        return (left - self.degree + 1) // self.degree if left < math.inf else math.inf
 
     def step(self, rows: Array, j: int, weights: tuple[complex, ...] = (1.0, 0.0, 0.0)) -> None:
         """rows[j] = (weights[0] op + weights[1]) rows[j - 1] + weights[2] rows[j - 2]."""
@@ -61,7 +65,7 @@ class Operator:
             self._calibrated = True
             norm = self.space.norm(rows[j, :])
             if not math.isfinite(norm):
-                raise non_finite_product()
+                raise NonFiniteProduct
             if not self.space.is_safe(norm):
                 self.unit = self.space.power_of_two(norm)
                 rows[j, :] /= self.unit

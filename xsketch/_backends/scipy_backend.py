@@ -11,7 +11,9 @@ import numpy as np
 import scipy.sparse
 
 from .._types import Array, Host
+from .entries import CsrEntries, Entries
 from .generic import Backend
+from .indices import check_compressed, check_range
 from .petsc import is_petsc_matrix, petsc_multiplier
 from .signs import SignPattern
 
@@ -34,6 +36,24 @@ class ScipyBackend(Backend):
 
     def capacity(self) -> float:
         return _memory()
+
+    def stored(self, A: Any) -> Any:
+        if not scipy.sparse.issparse(A):
+            return A
+        if A.format in ("csr", "csc"):
+            check_compressed(A.indptr, A.indices, len(A.data), A.shape)
+        elif A.format == "bsr":
+            blocks = [n // size for n, size in zip(A.shape, A.blocksize, strict=True)]
+            check_compressed(A.indptr, A.indices, len(A.data), blocks)
+        elif A.format == "coo":
+            check_range(A.row, A.shape[0])
+            check_range(A.col, A.shape[0])
+        return A.tocsr()
+
+    def entries(self, A: Any, sign: float = 0.0) -> Entries:
+        if scipy.sparse.issparse(A):
+            return CsrEntries(as_csr(A, self.entry_dtype(A)), sign)
+        return super().entries(A, sign)
 
     def _multiplier(self, A: Any) -> Callable[[Array], Array]:
         if scipy.sparse.issparse(A):
@@ -71,14 +91,14 @@ class ScipyBackend(Backend):
         )
 
 
-def as_csr(A: Any, dtype: np.dtype[Any]) -> Any:
-    """A in CSR form with values of `dtype`, sharing what needs no conversion."""
-    csr = A.tocsr()
-    if csr.dtype == dtype:
+def as_csr(csr: Any, dtype: np.dtype[Any]) -> Any:
+    """The matrix with values of `dtype` and native indices, sharing what needs no conversion."""
+    index_dtype = np.dtype(np.int32 if csr.indices.dtype == csr.indptr.dtype == "i4" else np.int64)
+    if csr.dtype == dtype and csr.indices.dtype == csr.indptr.dtype == index_dtype:
         return csr
-    # Not `astype`, which sorts and merges the entries of the user's matrix in place.
-    values = csr.data.astype(dtype, copy=False)
-    return scipy.sparse.csr_array((values, csr.indices, csr.indptr), shape=csr.shape)
+    # Not `csr.astype`, which sorts and merges the entries of the user's matrix in place.
+    indices = (each.astype(index_dtype, copy=False) for each in (csr.indices, csr.indptr))
+    return scipy.sparse.csr_array((csr.data.astype(dtype, copy=False), *indices), shape=csr.shape)
 
 
 @functools.cache

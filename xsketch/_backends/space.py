@@ -1,7 +1,7 @@
 """Where the two worlds meet: global reductions of long vectors, and decisions on the host."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -52,6 +52,8 @@ class Space:
         info = np.finfo(backend.dtype)
         self.eps = float(info.eps)
         self.largest = float(info.max)
+        #: The most by which underflow changes a vector in one operation.
+        self.underflow = float(info.smallest_subnormal) * math.sqrt(self.size)
         #: Between its inverse and this, a magnitude can be raised to the fourth power, with room.
         self.safe_magnitude = self.largest ** (1 / 8)
         self._sketches: dict[tuple[int, int], Sketch] = {}
@@ -99,12 +101,31 @@ class Space:
         norm = float(self.norms(block)[0])
         if norm > 0 and self.is_safe(norm):
             return norm
-        xp = self.backend.xp
-        peak = float(xp.max(xp.abs(vector))) if self.length else 0.0
-        peak = float(np.max(self.team.gather(lambda: peak)))
+        peak = max(self.largest_entries([self.backend.xp.abs(vector)]).item(), 0.0)
         if not 0 < peak < math.inf:
             return peak
         return float(self.norms(block, magnitudes=[peak])[0])
+
+    def row_norms(self, rows: Array) -> Host:
+        """The norms of rows of unknown size."""
+        return np.array([self.norm(rows[i, :]) for i in range(rows.shape[0])])
+
+    def largest_entries(self, vectors: Iterable[Array]) -> Host:
+        """The largest entry of each real vector. NaN counts as infinite."""
+        xp = self.backend.xp
+        if self.length:
+            local = self.backend.download(xp.stack([xp.max(v) for v in vectors]))[0].real
+        else:
+            local = np.array([-np.inf for _ in vectors])
+        largest = np.max(self.team.gather(lambda: local), axis=0)
+        return np.where(np.isnan(largest), np.inf, largest)
+
+    def random_vector(self, seed: int) -> Array:
+        """Random signs on moduli from 1/2 to 3/2: the same on every device and for any ranks."""
+        backend, levels = self.backend, 2**22
+        pattern = SignPattern(levels, self.length, seed, 1, self.offset)
+        signs, level = backend.sign_entries(pattern, backend.xp.int32)
+        return signs * (0.5 + backend.cast(level) / levels)
 
     def is_safe(self, magnitude: float) -> bool:
         return bool(magnitude == 0 or 1 / self.safe_magnitude < magnitude < self.safe_magnitude)

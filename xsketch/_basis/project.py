@@ -10,11 +10,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import _small
-from .._backends.operator import non_finite_product
+from .._backends.operator import NonFiniteProduct
 from .._projection import Projection
 from .._types import Host
-from .process import Measurement, Recipe, gram_resolution
+from .process import Measurement, Process, Recipe, gram_resolution
 from .thick import Kept
+
+# A step rounds in its product, in its elimination, and in the inner products that measure it.
+_STEP_ROUNDINGS = 2.0
 
 
 @dataclass(frozen=True)
@@ -30,7 +33,8 @@ class Projector:
     def __init__(self, eps: float, size: int) -> None:
         self._eps = eps
         self._size = size
-        self._norm = 0.0
+        #: |A|, as far as products have shown it.
+        self.norm = 0.0
         self._repairs = 0
         self._sums: Host = np.zeros(0)
         #: The condition number of the latest basis, up to each of its rows.
@@ -53,10 +57,10 @@ class Projector:
         (beyond,) = (~usable[k + 1 :]).nonzero()
         m = k + 1 + int(beyond[0]) if len(beyond) else n - 1
         if m <= k:
-            raise non_finite_product()
+            raise NonFiniteProduct
 
         images = factor[: m + 1, : m + 1] @ hessenberg[: m + 1, :m]
-        norm = max(self._norm, float((_small.quick_norms(images) / lengths[:m]).max()))
+        norm = max(self.norm, float((_small.quick_norms(images) / lengths[:m]).max()))
         # A step's rounding error goes with the size of the terms that it added up. A remainder
         # below that is a breakdown, but only exact inner products can vouch for one.
         sums = _small.quick_norms(hessenberg[: m + 1, :m] * lengths[: m + 1, None])
@@ -70,7 +74,7 @@ class Projector:
         doubtful = len(vanished) > 0 or not conditions[m] <= resolution
         # Rows that are not finite are no fault of A's if they follow an unusable one.
         if n <= measured.hessenberg.shape[1] and not (doubtful or len(beyond)):
-            raise non_finite_product()
+            raise NonFiniteProduct
         invariant = len(vanished) > 0 and measured.gram is not None
         if self._repairs == 1:  # one round leaves a remainder of about eps times the condition
             doubtful |= remainders[m - 1] < eps**0.5 * terms[m - 1]
@@ -80,13 +84,16 @@ class Projector:
             self._repairs += 1
             self._sums = sums
             return Repair(inverse[:m, :m] @ factor[:m, m])
-        self._norm = norm
+        self.norm = norm
         self._repairs = 0
         self.conditions, self.is_usable = conditions[: m + 1], bool(usable[m])
 
         gain = hessenberg[m, m - 1] * factor[m, m] * inverse[m - 1, m - 1]
         to_rows = inverse[: m + 1, : m + 1].copy()
         noise = self._noise(terms[:m], inverse[:m, :m], kept)
+        leak = 0.0
+        if invariant and m < self._size and remainders[m - 1]:
+            leak = remainders[m - 1] / (eps * terms[m - 1])
         if invariant:  # what is left of the last row is one more rounding error
             noise[m - 1, -1] += remainders[m - 1] * inverse[m - 1, m - 1]
             to_rows[:, m] = gain = 0
@@ -102,17 +109,18 @@ class Projector:
             kept_vectors=kept.vectors,
             to_rows=to_rows,
             noise=noise,
-            norm=self._norm,
+            norm=self.norm,
             eps=eps,
             invariant=invariant,
             is_galerkin=measured.gram is not None,
+            leak=float(leak),
         )
 
     def _noise(self, terms: Host, inverse: Host, kept: Kept) -> Host:
         """Each step's rounding, the dense work's, and what the kept vectors bring along."""
         m, k = len(terms), len(kept.values)
-        noise = self._eps * terms[:, None] * inverse
-        schur_error = (2 + 1.5 * m**0.5) * 2.0**-52 * self._norm
+        noise = _STEP_ROUNDINGS * self._eps * terms[:, None] * inverse
+        schur_error = (2 + 1.5 * m**0.5) * 2.0**-52 * self.norm
         noise.flat[:: m + 1] += np.copysign(schur_error, noise.diagonal().real)
         return np.concatenate([noise, kept.noise @ inverse[:k]]) if k else noise
 
@@ -124,7 +132,7 @@ class Projector:
         finite[1:] &= np.isfinite(measured.hessenberg).all(axis=0)
         n = len(finite) if finite.all() else int(np.argmin(finite))
         if n < 2:
-            raise non_finite_product()
+            raise NonFiniteProduct
         if measured.factor is None:
             factor = _small.cholesky(products[:n, :n])
             lengths = np.sqrt(products.diagonal()[: len(factor)].real)
@@ -134,3 +142,12 @@ class Projector:
             whitened = _small.cholesky(products[:n, :n])
             factor = whitened @ factor[: len(whitened), : len(whitened)]
         return factor, _small.quick_norms(factor), 1e-3 / self._eps
+
+
+def project_cycle(process: Process, projector: Projector, recipe: Recipe, kept: Kept) -> Projection:
+    """The projection of a finished cycle, after any repairs."""
+    while True:
+        projection = process.space.team.decide(projector.project, process.measure(), recipe, kept)
+        if not isinstance(projection, Repair):
+            return projection
+        process.repair(projection.c)

@@ -6,21 +6,28 @@ import numpy as np
 
 from .._functions.base import ErrorFunction, bundled
 from .._functions.cut import BELOW_START, ON_CUT, Cut
-from .._functions.densities import LogDensity, UserDensity
+from .._functions.densities import Density, LogDensity, UserDensity
 from .._functions.resolvent import Resolvent
 from .._restart import Outcome
 from .._types import Host
 from .job import Job, rays
 
-Parts = list[tuple[ErrorFunction, Host]]
+Parts = list[tuple[Density, Cut, Host]]
 
 
 def solve(f: Any, job: Job) -> Outcome:
-    operator, times = job.operator(), job.times
+    operator, times, discs = job.operator(), job.times, job.discs()
 
     def make_function() -> ErrorFunction:
         scaled = times * operator.unit
-        return bundled(_logarithm(scaled) if f == "log" else _stieltjes(f, scaled), len(times))
+        parts = _logarithm(scaled) if f == "log" else _stieltjes(f, scaled)
+        return bundled(
+            [
+                (Resolvent(density, cut, None, discs(operator)), rows)
+                for density, cut, rows in parts
+            ],
+            len(times),
+        )
 
     job.allocate()
     return job.run(operator, job.b, job.b_norm, make_function)
@@ -28,7 +35,7 @@ def solve(f: Any, job: Job) -> Outcome:
 
 def _logarithm(times: Host) -> Parts:
     return [
-        (Resolvent(LogDensity(np.abs(times[rows])), Cut(direction, ON_CUT)), rows)
+        (LogDensity(np.abs(times[rows])), Cut(direction, ON_CUT), rows)
         for direction, rows in rays(times).items()
     ]
 
@@ -41,5 +48,5 @@ def _stieltjes(f: Any, times: Host) -> Parts:
         # The cut starts at -start / |t|, so then each t has its own shifts.
         for group in rows[:, None] if f.start or not len(rows) else [rows]:
             cut = Cut(direction, BELOW_START, shift=f.start / scales[group[0]])
-            parts.append((Resolvent(UserDensity(f.density, f.start, scales[group]), cut), group))
+            parts.append((UserDensity(f.density, f.start, scales[group]), cut, group))
     return parts

@@ -7,16 +7,24 @@ from typing import Any
 
 import numpy as np
 
-from .._functions.base import ErrorFunction, Errors, bundled
+from .._functions.base import ErrorFunction, Errors, Evidence, bundled
 from .._functions.exponential import Exponential, StepTooLong
 from .._functions.flow import Flow, TimeStep
+from .._functions.growth import Outlook
 from .._goal import Goal
 from .._restart import Outcome
+from .._result import Halt, Status
 from .._types import Array, Host
 from .job import Job, rays
 
 # The part of the tolerance that the steps share, at first.
 _SHARE = 0.2
+# From this |tA| on, a run is long enough to pay for the tighter enclosure.
+_LONG_RUN = 100.0
+# The Ritz values of a non-normal A make the rate of a step vary by up to this without a new mode.
+_SURPRISE = 3.0
+# A pace that has not improved from one such stretch of steps to the next is taken to last.
+_STEADY_STEPS = 10
 
 
 def solve(f: Any, job: Job) -> Outcome:
@@ -24,11 +32,14 @@ def solve(f: Any, job: Job) -> Outcome:
     try:
         outcome = marcher.in_one_step()
     except StepTooLong as refusal:
+        marcher.note(refusal, marcher.longest_step)
         outcome = marcher.in_steps(refusal.factor * marcher.longest_step, limit, share)
     for _ in range(3):
         errors, allowed = outcome.errors, job.goal.allowed(outcome.norms)
         failing = errors.total > allowed
         if outcome.halt or job.is_stopped or job.goal.is_open or not failing.any():
+            break
+        if not np.isfinite(errors.total).all():
             break
         room = (allowed - errors.fixed)[failing]
         if (room > 0).all():  # the solution has shrunk since the early steps were judged
@@ -39,7 +50,7 @@ def solve(f: Any, job: Job) -> Outcome:
             break
         outputs = job.outputs
         again = marcher.in_steps(min(marcher.longest_step, limit), limit, share)
-        if again.error > outcome.error:
+        if not again.error < outcome.error:
             job.outputs = outputs
             return replace(outcome, halt=again.halt if job.is_stopped else None)
         outcome = again
@@ -55,6 +66,21 @@ class _Marcher:
         self.longest_step = float(self._lengths.max())
         #: The largest ratio of an update to its start vector, beyond true growth.
         self.hump = 1.0
+        self._enclosure = None
+        if job.structure:
+            extent = np.abs(job.structure.discs.log_norms).max() * self.longest_step
+            is_worthwhile = job.is_local or extent > _LONG_RUN
+            self._enclosure = job.structure.enclosure if is_worthwhile else job.structure.discs
+        self._is_local = job.is_local
+        #: Ritz values of direction * A that have made a step too long, one row for each direction.
+        self._spectrum: Host = np.zeros((1, 0))
+        #: The logarithm of the growth that the errors of the state have been given so far.
+        self._credited = 0.0
+
+    def note(self, refusal: StepTooLong, length: float) -> None:
+        is_one_ray = len(rays(self._job.times)) == 1
+        if refusal.exponents is not None and is_one_ray:
+            self._spectrum = refusal.exponents / length
 
     def in_one_step(self) -> Outcome:
         """All times, in all directions, from one basis."""
@@ -70,7 +96,10 @@ class _Marcher:
             ]
             return bundled(parts, self._count)
 
-        outcome = job.run(self._operator, job.b, job.b_norm, make_function, norms=outcome.norms)
+        outcome = job.run(
+            self._operator, job.b, job.b_norm, make_function, norms=outcome.norms,
+            evidence=self._evidence,
+        )  # fmt: skip
         if not outcome.halt:
             self._observe()
         return outcome
@@ -106,8 +135,16 @@ class _Marcher:
         job, count = self._job, self._count
         outcome = self._without_state(outcome)
         job.outputs[count, :], outcome.norms[count] = job.b, job.b_norm
-        now, end, pause = 0.0, float(self._lengths[rows].max()), 0
-        while now < end and not outcome.halt and outcome.norms[count:].any():
+        lengths, self._credited = self._lengths[rows], 0.0
+        now, end, pause = 0.0, float(lengths.max()), 0
+        marks = [(now, job.budget.used)]
+        while now < end and not outcome.halt:
+            if not outcome.norms[count:].any():  # the state has underflowed, but not its errors
+                waiting = np.isin(np.arange(len(outcome.norms)), rows[lengths > now])
+                lost = Errors(outcome.errors[count:].table.sum(axis=1, keepdims=True))
+                return replace(outcome, errors=outcome.errors + lost.scaled(waiting))
+            if halt := self._beyond_budget(float(lengths[lengths > now].min()) - now, marks):
+                return replace(outcome, halt=halt)
             steps_left = math.ceil((end - now) / step - 1e-9)
             then = end if steps_left <= 1 else now + (end - now) / steps_left
             job.is_partial = then < end or not is_last
@@ -120,13 +157,40 @@ class _Marcher:
                 outcome, slack = self._step(direction, rows, now, then, goal, before, outcome)
             except StepTooLong as refusal:
                 job.outputs[...] = before
+                self.note(refusal, then - now)
                 step, pause = (then - now) * refusal.factor, 4
                 continue
             self.longest_step = max(self.longest_step, then - now)
             now, pause = then, pause - 1
+            marks.append((now, job.budget.used))
             if slack > 2.5 and pause <= 0:
                 step = min(2 * step, limit)
         return outcome
+
+    def _beyond_budget(self, time: float, marks: list[tuple[float, int]]) -> Halt | None:
+        """Whether the next output is out of reach. `marks` are the times and products so far."""
+        z, left, needed = self._spectrum, self._job.budget.left, 0.0
+        if z.size:
+            # A polynomial needs a degree for each radian by which undamped modes turn.
+            reach = min(left / np.abs(z.imag).max(), time)
+            turning = z.imag[:, np.all(z.real * reach > -30, axis=0)]
+            needed = float(np.ptp(turning, axis=1).max()) / 2 * time if turning.size else 0.0
+        if len(marks) > 2 * _STEADY_STEPS:
+            times, products = np.diff(marks[-1 - 2 * _STEADY_STEPS :: _STEADY_STEPS], axis=0).T
+            earlier, later = products / times
+            needed = max(needed, later * time * (later > 0.7 * earlier))
+        if not needed > 2 * left:
+            return None
+        return Halt(
+            Status.BUDGET,
+            f"The budget cannot suffice: the time steps would take about {needed:.0e} products. "
+            "Raise max_matvecs, shorten t, or rid b of the modes that oscillate fastest.",
+        )
+
+    def _evidence(self, room: Array, breakdown: int) -> Evidence:
+        turns = [1.0] if self._flow.width == 1 else [1j]
+        directions = np.outer(list(rays(self._job.times)), turns).ravel().tolist()
+        return self._job.probe(self._operator, room, breakdown, directions)
 
     def _step(
         self, direction: complex, rows: Host, now: float, then: float, goal: Goal,
@@ -148,6 +212,7 @@ class _Marcher:
             run = job.run(
                 self._operator, before[count + i, :], float(state_norms[i]),
                 partial(make_function, i), goal=goal, norms=outcome.norms,
+                evidence=self._evidence,
             )  # fmt: skip
             outcome = replace(run, errors=outcome.errors + run.errors)
             if outcome.halt:
@@ -157,8 +222,14 @@ class _Marcher:
 
         # An error of the state grows as the fastest mode does, or as the state itself.
         growth = math.hypot(*outcome.norms[count:]) / math.hypot(*state_norms)
+        growth = max(rate, math.log(max(growth, 1e-300)))
+        # A mode that has only now come to light was growing in the earlier steps too.
+        earlier = now / (then - now)
+        overdue = rate * earlier - self._credited
+        overdue = overdue if overdue > _SURPRISE * earlier else 0.0
+        self._credited += overdue + growth
         gains = np.zeros(count + flow.width)
-        gains[rows] = step.gains(max(rate, math.log(max(growth, 1e-300))))
+        gains[rows] = step.gains(growth) * np.exp(overdue)
         gains[count:] /= math.sqrt(flow.width)
         inherited = Errors(np.hypot.reduce(state_errors.table, axis=1, keepdims=True))
         return replace(outcome, errors=outcome.errors + inherited.scaled(gains)), slack
@@ -169,15 +240,15 @@ class _Marcher:
         return Outcome(outcome.errors.scaled(is_output), outcome.norms * is_output)
 
     def _exponential(self, step: TimeStep, direction: complex) -> ErrorFunction:
-        return Exponential(
-            replace(step, generator=step.generator * direction * self._operator.unit)
-        )
+        unit = self._operator.unit
+        outlook = Outlook(self._enclosure and self._enclosure.scaled(1 / unit), self._is_local)
+        return Exponential(replace(step, generator=step.generator * direction * unit), outlook)
 
     def _observe(self) -> tuple[float, float]:
         """Note the latest run's hump, and return its rate of growth and its slack."""
 
-        def facts(function: Any) -> list[tuple[float, float, float]]:
-            return [(part.rate, part.slack, part.hump) for part in function.members()]
+        def facts(control: Any) -> list[tuple[float, float, float]]:
+            return [(part.rate, part.slack, part.hump) for part in control.function.members()]
 
         rates, slacks, humps = zip(*self._job.ask(facts), strict=True)
         self.hump = max(self.hump, *humps)

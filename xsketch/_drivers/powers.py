@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .._backends.operator import Operator, non_finite_product
+from .._backends.operator import NonFiniteProduct, Operator
 from .._backends.signs import SignPattern
-from .._functions.base import ErrorFunction, Errors, bundled
+from .._functions.base import ErrorFunction, Errors, Evidence, bundled
 from .._functions.cut import AT_POLE, ON_AXIS, ON_CUT, Cut
 from .._functions.densities import PowerDensity
 from .._functions.resolvent import LeadingProducts, Resolvent
@@ -16,6 +16,14 @@ from .._restart import Outcome
 from .._result import Halt, Status
 from .._types import Array, Host
 from .job import Job, rays
+from .probe import least_row
+
+# A row this near to the rounding of the largest has eigenvalues that cannot be told from zero.
+_GRADED = 1e3
+_NULL_SPACE = (
+    "It is assumed that the eigenvalues below {radius:.0e} |A|, where rounding could have moved a "
+    "zero, are exactly zero."
+)
 
 
 def solve(f: Any, job: Job) -> Outcome:
@@ -26,23 +34,21 @@ def solve(f: Any, job: Job) -> Outcome:
             return _negative_power(-f.alpha, job)
         return _fractional_power(f.alpha, job) if f.alpha % 1 else _whole_power(int(f.alpha), job)
     except Halt as halt:  # before any cycle
-        count = len(job.times)
-        return Outcome(Errors.of(count, krylov=np.inf), np.zeros(count), halt.with_traceback(None))
+        return job.abandoned(halt)
 
 
 def _negative_power(a: float, job: Job) -> Outcome:
-    operator = job.operator()
+    operator, discs = job.operator(), job.discs()
 
     def make_function() -> ErrorFunction:
         parts: list[tuple[ErrorFunction, Host]] = []
         for direction, rows in rays(job.times).items():
             factors = _sizes(-a, job.times[rows], operator)
             if a % 1:
-                part = Resolvent(PowerDensity(a, factors), Cut(direction, ON_CUT))
+                cut = Cut(direction, ON_CUT)
             else:
-                pole = Cut(1, AT_POLE, only_zero=True)
-                part = Resolvent(PowerDensity(a, factors * direction ** -int(a)), pole)
-            parts.append((part, rows))
+                cut, factors = Cut(1, AT_POLE, only_zero=True), factors * direction ** -int(a)
+            parts.append((Resolvent(PowerDensity(a, factors), cut, None, discs(operator)), rows))
         return bundled(parts, len(job.times))
 
     job.allocate()
@@ -64,7 +70,27 @@ def _fractional_power(alpha: float, job: Job) -> Outcome:
             PowerDensity(p - alpha, sizes * direction**p), Cut(direction, ON_CUT), leading
         )
 
-    return chain.run(part, rebuild=lambda solution: solution)
+    def unexplained(solution: Array, w: Array) -> Array:
+        return job.structure.without_null_vectors(solution - w) if job.structure else solution - w
+
+    outcome = chain.run(part, unexplained)
+    return _with_null_space(job, operator, outcome)
+
+
+def _with_null_space(job: Job, operator: Operator, outcome: Outcome) -> Outcome:
+    """State the assumption of a null space where it matters, or drop it for a graded matrix."""
+    if outcome.halt:
+        return outcome
+    (assumed, radius), norm = job.ask(lambda control: (control.assumed, control.norm))
+    doubted = outcome.errors.replaced(rounding=outcome.errors.rounding + assumed)
+    is_negligible = (assumed <= 0.01 * job.goal.allowed(outcome.norms)).all()
+    if is_negligible or job.goal.is_met(doubted, outcome.norms):
+        return Outcome(doubted, outcome.norms)
+    if job.budget.left >= 2 and least_row(operator, job.seed) < _GRADED * radius:
+        job.leak = math.inf  # no repetition would show this error
+        return Outcome(doubted, outcome.norms)
+    job.assumption = _NULL_SPACE.format(radius=radius / norm)
+    return outcome
 
 
 def _sign(job: Job) -> Outcome:
@@ -79,7 +105,7 @@ def _sign(job: Job) -> Outcome:
         leading = LeadingProducts(0, chain.norms, sizes)
         return Resolvent(PowerDensity(0.5, sizes * direction), Cut(direction**2, ON_AXIS), leading)
 
-    return chain.run(part, rebuild=chain.multiply)
+    return chain.run(part, lambda solution, w: chain.multiply(solution) - w)
 
 
 def _whole_power(p: int, job: Job) -> Outcome:
@@ -104,7 +130,9 @@ def _whole_power(p: int, job: Job) -> Outcome:
             rough = space.backend.sign_entries(signs, space.backend.xp.int32)[0]
             norm = max(space.norm(chain.multiply(rough)) / space.size**0.5, *chain.norms)
             amplification = math.prod(norm / each for each in chain.norms)
-    return Outcome(Errors.of(len(times), rounding=space.eps * (p + amplification) * norms), norms)
+    underflow = space.underflow * (times != 0) * (chain.norms[-1] > 0)
+    rounding = space.eps * (p + amplification) * norms + 2 * underflow
+    return Outcome(Errors.of(len(times), rounding=rounding), norms)
 
 
 def _sizes(alpha: float, times: Host, operator: Operator, factors: Any = ()) -> Host:
@@ -118,6 +146,12 @@ class _Chain:
 
     def __init__(self, job: Job, operator: Operator, products: int) -> None:
         self._job, self._operator = job, operator
+        if products > max(job.budget.left, 1):
+            raise Halt(
+                Status.BUDGET,
+                f"This power takes at least {products:,} products, which exceeds the budget. "
+                "Raise max_matvecs.",
+            )
         self.norms: list[float] = []
         self.result, norm = job.space.backend.copy(job.b), job.b_norm
         while len(self.norms) < products and norm:
@@ -126,7 +160,7 @@ class _Chain:
             self.result = self.multiply(self._before[0, :])
             norm = job.space.norm(self.result)
             if not math.isfinite(norm):
-                raise non_finite_product()
+                raise NonFiniteProduct
             self.norms.append(norm)
 
     def multiply(self, vector: Array) -> Array:
@@ -137,9 +171,11 @@ class _Chain:
         return product[0, :]
 
     def run(
-        self, part: Callable[[complex, Host], ErrorFunction], rebuild: Callable[[Array], Array]
+        self,
+        part: Callable[[complex, Host], ErrorFunction],
+        unexplained: Callable[[Array, Array], Array],
     ) -> Outcome:
-        """Run from the last result. `rebuild` turns the extra output into the vector before it."""
+        """Run from the last result. `unexplained` compares the extra output with w."""
         job, count, norm = self._job, len(self._job.times), self.norms[-1]
 
         def make_function() -> ErrorFunction:
@@ -149,11 +185,11 @@ class _Chain:
             ]
             return bundled(parts, count + 1)
 
-        def unexplained() -> float:
-            rebuilt = rebuild(job.outputs[count, :] / job.b_norm)
-            return job.space.norm(rebuilt - self._before[0, :] / norm)
+        def evidence(*_: Any) -> Evidence:
+            rest = unexplained(job.outputs[count, :] / job.b_norm, self._before[0, :] / norm)
+            return Evidence(unexplained=job.space.norm(rest))
 
         return job.run(
             self._operator, self.result, norm, make_function,
-            amplitude=job.b_norm, unexplained=unexplained,
+            amplitude=job.b_norm, evidence=evidence,
         )  # fmt: skip

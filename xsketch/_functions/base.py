@@ -6,12 +6,15 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from .._projection import Projection
 from .._types import Host
+
+#: What underflow on the host can take from an output for a unit vector: many subnormal roundings.
+HOST_UNDERFLOW = 2.0**-1040
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,24 @@ class Aim:
     allowed: Host
     #: The number of steps that later cycles are expected to take.
     cycle_length: int
+
+
+class Probe(NamedTuple):
+    """Ritz values of A from a random vector, which show eigenvalues that b barely excites."""
+
+    values: Host
+    residuals: Host
+    #: How far each may lie outside the convex hull of the spectrum: not at all if A is normal.
+    overshoots: Host
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What a driver has measured on the long vectors, to check a claim of convergence."""
+
+    #: See `Resolvent.confirm`.
+    unexplained: float = 0.0
+    probe: Probe | None = None
 
 
 @dataclass(frozen=True)
@@ -102,6 +123,10 @@ class ErrorFunction(abc.ABC):
     is_entire = False
     #: Whether `confirm` must be called before the errors are believed.
     needs_confirmation = False
+    #: The further error of each output, if what `confirm` took for a null space is none.
+    assumed: Host | float = 0.0
+    #: The largest eigenvalue that it may have taken for zero.
+    null_radius = 0.0
 
     def advance(self, projection: Projection, aim: Aim) -> Self:
         """The error function after one more cycle."""
@@ -128,9 +153,15 @@ class ErrorFunction(abc.ABC):
     def members(self) -> Sequence["ErrorFunction"]:
         return [self]
 
-    def confirm(self, unexplained: float) -> Errors:
-        """The errors after checks too costly for every cycle. See `Resolvent` for the argument."""
-        return self.errors
+    def confirm(self, evidence: Evidence) -> Self:
+        """The error function with its errors after checks too costly for every cycle."""
+        checked = copy.copy(self)
+        checked._weigh(evidence)
+        return checked
+
+    @abc.abstractmethod
+    def _weigh(self, evidence: Evidence) -> None:
+        """Raise the errors to what the evidence allows."""
 
 
 class Bundle(ErrorFunction):
@@ -141,7 +172,6 @@ class Bundle(ErrorFunction):
         self._rows = [rows for _, rows in parts]
         self._count = count
         self.is_entire = self._parts[0].is_entire
-        self.needs_confirmation = self._parts[0].needs_confirmation
 
     def _absorb(self, projection: Projection, aim: Aim) -> None:
         self._parts = [
@@ -150,6 +180,7 @@ class Bundle(ErrorFunction):
         ]
         self.coordinates = self._spread([part.coordinates for part in self._parts])
         self.errors = self._joined([part.errors for part in self._parts])
+        self.needs_confirmation = any(part.needs_confirmation for part in self._parts)
         self.sensitivity = max(part.sensitivity for part in self._parts)
         self.growth = max(part.growth for part in self._parts)
         self.has_met_null_space = any(part.has_met_null_space for part in self._parts)
@@ -164,8 +195,15 @@ class Bundle(ErrorFunction):
     def priority(self, ritz_values: Host) -> Host:
         return np.min([part.priority(ritz_values) for part in self._parts], axis=0)
 
-    def confirm(self, unexplained: float) -> Errors:
-        return self._joined([part.confirm(unexplained) for part in self._parts])
+    def _weigh(self, evidence: Evidence) -> None:
+        parts = [
+            part.confirm(evidence) if part.needs_confirmation else part for part in self._parts
+        ]
+        self.errors = self._joined([part.errors for part in parts])
+        self.null_radius = max(part.null_radius for part in parts)
+        self.assumed = self._spread(
+            [part.assumed + np.zeros_like(part.errors.krylov) for part in parts]
+        )
 
     def members(self) -> Sequence[ErrorFunction]:
         return self._parts

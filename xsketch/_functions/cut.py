@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._enclosure import Enclosure
 from .._projection import Projection
 from .._result import Halt, Status
 from .._types import Host
@@ -41,6 +42,14 @@ class Cut:
 
     def variable(self, values: Host) -> Host:
         return self.direction * values + self.shift
+
+    def clearance(self, enclosure: Enclosure | None, projection: Projection) -> float:
+        """A lower bound on the real part of every eigenvalue, or 0 if rounding swamps it."""
+        if enclosure is None:
+            return 0.0
+        sides = (1, -1) if self.only_zero else (1,)
+        least = max(enclosure.least_real_part(side * self.direction) for side in sides) + self.shift
+        return least if least > self._doubt_radius(projection) else 0.0
 
     def _zero_radius(self, projection: Projection) -> float:
         """Below this, a value cannot be told from zero."""
@@ -98,6 +107,8 @@ class Cut:
 
         `smallest` is the least modulus of a Ritz value so far, or None if zero is no trouble.
         """
+        if projection.invariant and self._is_defective_at_zero(projection):
+            return True
         z = self.variable(projection.schur[2])
         tiny = self._doubt_radius(projection)
         if smallest is not None:
@@ -114,3 +125,13 @@ class Cut:
         z = self.variable(values)
         accurate = (residuals < 0.3 * np.abs(z)) & (np.abs(z) > tiny / projection.eps**0.25)
         return bool((self._touches(z, projection) & accurate).any())
+
+    def _is_defective_at_zero(self, projection: Projection) -> bool:
+        """Whether the start vector is outside the range of a singular H.
+
+        Rounding scatters the eigenvalues of a Jordan block widely, but not its singular values.
+        """
+        matrix = self.direction * projection.matrix + self.shift * np.identity(projection.dimension)
+        left, values, _ = np.linalg.svd(matrix)
+        outside = left[:, values <= self._zero_radius(projection)].conj().T @ projection.start
+        return bool(np.linalg.norm(outside) > projection.eps**0.25)

@@ -10,10 +10,14 @@ from .. import _small
 from .._projection import Projection
 from .._result import Halt, Status
 from .._types import Host
-from .base import Aim, ErrorFunction, Errors
+from .base import Aim, ErrorFunction, Errors, Evidence
+from .similarity import block_of, similarity_defect
 
 #: The order of the projected matrix at which a run gives up; f costs its cube in every cycle.
 MAX_ORDER = 1200
+_INNER_PROBES = 4
+# Values at points do not show how a non-normal A magnifies the error function.
+_MARGIN = 4.0
 
 
 class DenseFunction(ErrorFunction):
@@ -34,7 +38,7 @@ class DenseFunction(ErrorFunction):
         self._ritz_values: Host = np.zeros(0, complex)
         self._previous: Projection | None = None
         self._rounding: Host = np.zeros(len(scales))
-        self._noise = 0.0
+        self._noise = self._defect = 0.0
         self._block_sizes: tuple[int, ...] = ()
 
     def _absorb(self, projection: Projection, aim: Aim) -> None:
@@ -45,19 +49,19 @@ class DenseFunction(ErrorFunction):
                 f"The projected matrix of a callable f has reached its budget, order {MAX_ORDER}. "
                 "Use a named function, Power, Phi or Stieltjes, or longer cycles with keep > 0.",
             )
+        if self._previous is None:
+            scale = self._scales[np.abs(self._scales).argmax()]
+            self._defect = similarity_defect(self._f, scale, projection)
         old = self._link(projection)
         n = len(self._chain)
         self._ritz_values = np.append(self._ritz_values, projection.schur[2])
-        probes = self._probes(projection)
-        # The rows of the probes give the error function at the ends of the spectrum.
-        matrix = scipy.linalg.block_diag(self._chain, *probes)
-        matrix[n + np.cumsum([0, *map(len, probes)])[:-1], n - 1] = projection.exit_gain
-        solution = self._apply(matrix)
+        probes = [] if projection.invariant else _probes(self._ritz_values, projection.is_real)
+        solution = self._apply_beside(probes, projection.exit_gain)
         self._solution = solution[:n]
         change = self._solution - old
         self.coordinates = change[n - m :]
 
-        krylov = _small.norms(solution[n:]) if probes else np.zeros(len(self._scales))
+        krylov = _MARGIN * _small.norms(solution[n:]) if probes else np.zeros(len(self._scales))
         size = _small.norms(self._solution)
         if not projection.invariant:
             # Without a first digit, f may be negligible at the Ritz values and nowhere else.
@@ -95,22 +99,12 @@ class DenseFunction(ErrorFunction):
         self._chain, self._source = np.hstack([columns, new]), converted(self._source)
         return converted(self._solution)
 
-    def _probes(self, projection: Projection) -> list[Host]:
-        """Blocks with eigenvalues beside the extreme Ritz values, real if H is."""
-        if projection.invariant:
-            return []
-        z = self._ritz_values
-        measures = (np.abs(z), z.real, -z.real, z.imag, -z.imag)
-        points = z[[np.argmin(measure) for measure in measures]]
-        if projection.is_real:
-            points = points.real + 1j * np.abs(points.imag)
-        points = np.unique(points) * (1 - 2.0**-10)
-        if not projection.is_real:
-            return [np.array([[point]]) for point in points]
-        return [
-            np.array([[p.real, -p.imag], [p.imag, p.real]] if p.imag else [[p.real]])
-            for p in points
-        ]
+    def _apply_beside(self, probes: list[Host], gain: complex) -> Host:
+        """The rows after the chain's give the error function at the eigenvalues of the probes."""
+        n = len(self._chain)
+        matrix = scipy.linalg.block_diag(self._chain, *probes)
+        matrix[n + np.cumsum([0, *map(len, probes)])[:-1], n - 1] = gain
+        return self._apply(matrix)
 
     def _apply(self, matrix: Host) -> Host:
         """f(scale * matrix) times the source, one column for each scale."""
@@ -139,10 +133,39 @@ class DenseFunction(ErrorFunction):
             return solution.real
         return solution
 
-    def confirm(self, unexplained: float) -> Errors:
+    def _weigh(self, evidence: Evidence) -> None:
         """Measure how far f moves when the diagonal blocks move by their rounding errors."""
         generator = np.random.default_rng(0)
         blocks = [generator.standard_normal((n, n)) / n**0.5 for n in self._block_sizes]
-        chain, noise = self._chain, scipy.linalg.block_diag(*blocks)
+        # The shift moves each eigenvalue, which a random matrix does by far less than its norm.
+        chain = self._chain
+        noise = scipy.linalg.block_diag(*blocks) + np.identity(len(chain)) / 2
         moved = _small.norms(self._apply(chain + 4 * self._noise * noise) - self._solution)
-        return self.errors.replaced(rounding=self.errors.rounding + moved)
+        rounding = self.errors.rounding + moved + self._defect * _small.norms(self._solution)
+        self.errors = self.errors.replaced(self._unseen(evidence), rounding)
+
+    def _unseen(self, evidence: Evidence) -> Host:
+        """The Krylov error if the residual lies along the eigenvectors that the probe found."""
+        last, errors = self._previous, self.errors.krylov
+        assert last is not None
+        if evidence.probe is None or (last.invariant and not last.leak):
+            return errors
+        gain = last.exit_gain or self._noise
+        probes = _probes(evidence.probe.values, last.is_real)
+        try:
+            beyond = self._apply_beside(probes, gain)[len(self._chain) :]
+        except Halt:  # b cannot excite an eigenvalue at which f is not finite, or x would not be
+            return errors
+        return np.maximum(errors, _small.norms(beyond))
+
+
+def _probes(z: Host, is_real: bool) -> list[Host]:
+    """Blocks with eigenvalues beside the extreme and some other ones of z, real if H is."""
+    measures = (np.abs(z), z.real, -z.real, z.imag, -z.imag)
+    points = z[[np.argmin(measure) for measure in measures]]
+    # For an oscillating or non-normal problem, the error may be largest between the ends.
+    inner = np.sort(z)[np.linspace(0, len(z) - 1, _INNER_PROBES + 2).astype(int)[1:-1]]
+    points = np.concatenate([points, inner, np.sort(z)[-_INNER_PROBES:]])
+    if is_real:
+        points = points.real + 1j * np.abs(points.imag)
+    return [block_of(point, is_real) for point in np.unique(points) * (1 - 2.0**-10)]

@@ -1,6 +1,7 @@
 """Restarts of the exponential, carried in time: no contour, and a constant cost for each cycle."""
 
 import math
+from dataclasses import replace
 from itertools import zip_longest
 
 import numpy as np
@@ -9,22 +10,25 @@ from numpy.typing import DTypeLike
 from .. import _small
 from .._projection import Projection
 from .._types import Host
-from .base import Aim, ErrorFunction, Errors
+from .base import HOST_UNDERFLOW, Aim, ErrorFunction, Errors, Evidence
 from .flow import TimeStep
+from .growth import Growth, Outlook
 from .panels import Panels
 from .propagator import Propagator, tables
 
 _MAX_PANELS = 600
 # Beyond this, a decay underflows.
 _LEAST_RATE = -745.0
+# Where squaring loses more than this many roundings of H, H is made triangular first.
+_SQUARING_LOSS = 10.0
 
 
 class StepTooLong(Exception):
-    """The time step must be multiplied by `factor`."""
+    """The time step must be multiplied by `factor`. It has these Ritz values of the step's tA."""
 
-    def __init__(self, factor: float) -> None:
-        super().__init__(factor)
-        self.factor = factor
+    def __init__(self, factor: float, exponents: Host | None = None) -> None:
+        super().__init__(factor, exponents)
+        self.factor, self.exponents = factor, exponents
 
 
 class Exponential(ErrorFunction):
@@ -42,15 +46,16 @@ class Exponential(ErrorFunction):
     #: The largest `growth` so far.
     hump = 1.0
 
-    def __init__(self, step: TimeStep) -> None:
-        self._step = step
+    def __init__(self, step: TimeStep, outlook: Outlook) -> None:
+        self._step, self._outlook = step, outlook
         # The eigenvalues of G.
         turns = [1.0] if len(step.generator) == 1 else [1j, -1j]
         self._directions = step.generator[-1, 0] * np.array(turns)
         self._p = max(24, max(step.orders) + 8)
         self._panels: Panels | None = None
         self._abscissa = -math.inf
-        self._trusted = -math.inf
+        self._trusted = self._seen_rate = self._unseen_distance = -math.inf
+        self._may_leak = False
         # exp(t A) = exp(t spin) exp(t (A - spin)): an offset in frequency needs no panels.
         self._spin: complex = 0.0
         #: The largest log |exp(t H)| so far, at t = 1, 1/2, 1/4, ...
@@ -63,9 +68,10 @@ class Exponential(ErrorFunction):
         return np.min(0.01 * np.abs(z) - z.real, axis=0)
 
     def steps_to_gain(self, factor: float, steps_so_far: int) -> float:
-        # psi starts as t^j / j!, so step j multiplies the error by about capacity / j.
+        # psi starts as t^j / j!, so step j multiplies the error by about capacity / j;
+        # and an unseen mode's part by capacity / (its distance from the Ritz values).
         for steps in range(1, 200):
-            factor *= self._capacity / (steps_so_far + steps)
+            factor *= self._capacity / max(steps_so_far + steps, self._unseen_distance)
             if factor < 1:
                 return steps
         return math.inf
@@ -106,20 +112,20 @@ class Exponential(ErrorFunction):
         hump_limit = min(max(aim.rtol / (10 * projection.eps * self.sensitivity), 30.0), 1e6)
         self._check_spectrum(z, projection, aim.cycle_length * math.log(hump_limit))
 
-        identity, last = np.eye(len(step.generator)), np.eye(1, m, m - 1)
-        propagator = Propagator(
-            _kron(step.generator, projection.matrix) - self._spin * np.identity(len(identity) * m),
-            _kron(identity, projection.start[:, None]),
-            _kron(step.generator, projection.exit_gain * last),
-            self._p,
-        )
-        initial = np.zeros((len(identity), m, len(step.orders)), projection.matrix.dtype)
+        exit_row, axes = projection.exit_gain * np.eye(1, m, m - 1), None
+        propagator, logs = self._propagator(projection, exit_row)
+        if not self._squares_stably(np.array(logs), float(z.real.max())):
+            triangle, axes, _ = projection.schur
+            start, noise = axes.conj().T @ projection.start, projection.noise @ axes
+            projection = replace(projection, matrix=triangle, start=start, noise=noise)
+            propagator, logs = self._propagator(projection, exit_row @ axes)
+        width = len(step.generator)
+        initial = np.zeros((width, m, len(step.orders)), projection.matrix.dtype)
         if self._panels is None and step.orders[0] == 0:
             initial[step.component, :, 0] = projection.start
         before = self._panels or self._first_panels(propagator.base, initial.dtype)
         before, states, self._panels = self._resolve(propagator, before, initial, projection)
 
-        logs = propagator.log_growth().tolist()
         self._log_growth = list(
             map(max, zip_longest(logs, self._log_growth or logs, fillvalue=0.0))
         )
@@ -134,16 +140,36 @@ class Exponential(ErrorFunction):
             raise StepTooLong(0.5)
 
         solutions = self._at_output_times(propagator, before, states)
-        solutions = solutions.reshape(len(step.times), len(identity), m, -1)
+        solutions = solutions.reshape(len(step.times), width, m, -1)
         self.coordinates = np.einsum("rgmj,rgj->mr", solutions, step.mix)
         self.coordinates *= np.exp(self._spin * step.times)
+        if axes is not None:
+            self.coordinates = axes @ self.coordinates
         # An eigenvalue may lie a residual's length beyond a Ritz value.
-        self._estimate(min(float(np.max(z.real + speed * residuals)), 0.0), projection)
+        self._seen_rate = max(min(float(np.max(z.real + speed * residuals)), 0.0), self._abscissa)
+        self._estimate(projection, aim)
+
+    def _squares_stably(self, logs: Host, abscissa: float) -> bool:
+        """Squaring E = exp(s H) acts like a change of eps |E|^2 exp(-2 s abscissa) / 2s in H."""
+        lags = 2.0 ** -np.arange(1, len(logs))
+        changes = 2 * (logs[1:] - abscissa * lags) - np.log(2 * lags)
+        return bool((changes < math.log(_SQUARING_LOSS * self.sensitivity)).all())
+
+    def _propagator(self, projection: Projection, exit_row: Host) -> tuple[Propagator, list[float]]:
+        """For y' = (G x H) y + psi e, with log |exp(t H)| at t = 1, 1/2, 1/4, ..."""
+        generator, m = self._step.generator, projection.dimension
+        propagator = Propagator(
+            _kron(generator, projection.matrix) - self._spin * np.identity(len(generator) * m),
+            _kron(np.identity(len(generator)), projection.start[:, None]),
+            _kron(generator, exit_row),
+            self._p,
+        )
+        return propagator, propagator.log_growth().tolist()
 
     def _check_spectrum(self, z: Host, projection: Projection, capacity: float) -> None:
         """Refuse at once a step that would overflow, or turn too often for these cycles."""
         if self._abscissa > 200:
-            raise StepTooLong(150 / self._abscissa)
+            raise StepTooLong(150 / self._abscissa, z)
         turning = z.imag[:, np.all(z.real > -30, axis=0)]
         if projection.invariant or not turning.size:
             return
@@ -152,7 +178,7 @@ class Exponential(ErrorFunction):
         excess = max(hump, float(np.abs(turning).max()) / (2 * _MAX_PANELS))
         self.slack = min(self.slack, 1 / max(excess, 1e-3))
         if excess > (1 if self._panels is None else 2):
-            raise StepTooLong(0.8 / excess)
+            raise StepTooLong(0.8 / excess, z)
 
     def _first_panels(self, base: int, dtype: DTypeLike) -> Panels:
         """Panels graded towards 0, holding the first psi."""
@@ -200,7 +226,7 @@ class Exponential(ErrorFunction):
             unresolved = np.zeros(count, bool)
             for rate in {0.0, max(self._abscissa, _LEAST_RATE)}:
                 weight = np.exp(rate * (1 - panels.edges))[:, None]
-                share = (noise * weight).sum(axis=0) + 1e-300
+                share = (noise * weight).sum(axis=0) + 1e-320
                 unresolved |= np.any(tails * np.maximum(weight[:-1], weight[1:]) > share, axis=1)
             unresolved &= panels.levels < propagator.base + 2
             if projection.invariant or not unresolved.any():
@@ -223,19 +249,56 @@ class Exponential(ErrorFunction):
             solutions[interior] = propagator.inside(left, panels.levels[i], positions)
         return solutions
 
-    def _estimate(self, least_rate: float, projection: Projection) -> None:
-        """Integrate |psi| and the rounding errors against the growth of exp(t H) seen so far."""
+    def _estimate(self, projection: Projection, aim: Aim) -> None:
+        """The errors, under the growth that the Ritz values show and that they may hide."""
+        step, outlook, self._may_leak = self._step, self._outlook, projection.leak > 0
+        sizes = _small.norms(self.coordinates)
+        # An output inside a panel sees t^j at as little as 2^-j of the panel's size.
+        inside = np.where(step.times < 1, 2.0 ** max(step.orders) - 1, 0)
+        self._inside = np.hypot(self._inside, inside * 1e-16 * sizes)
+        self._inside = np.maximum(self._inside, HOST_UNDERFLOW * (projection.norm > 0))
+        allowed = np.maximum(aim.allowed, aim.rtol * sizes)
+        is_proved = projection.invariant and not self._may_leak
+        if projection.invariant:
+            self.errors = self._errors_under(None)
+        else:
+            last = float(allowed[step.times == step.times.max()].min())
+            growth, is_proved = outlook.presumed(self._directions, last, projection.eps)
+            self.errors = self._errors_under(growth)
+            centre = (self._directions[0] * projection.matrix.trace()).real / projection.dimension
+            self._unseen_distance = float(growth(np.ones(1))[0] - centre)
+        self.needs_confirmation = not is_proved and (outlook.is_local or self._may_leak)
+        if self.needs_confirmation and outlook.enclosure and (self.errors.total <= allowed).all():
+            bounded = self._errors_under(outlook.bound(self._directions))
+            if (bounded.total <= allowed / 3).all():
+                self.errors, self.needs_confirmation = bounded, False
+
+    def _weigh(self, evidence: Evidence) -> None:
+        if evidence.probe is not None:
+            probe = evidence.probe
+            if self._may_leak:  # no later step will tell whether a doubtful value is real
+                probe = probe._replace(overshoots=0 * probe.overshoots)
+            growth = self._outlook.probed(self._directions, probe, self._abscissa)
+            self.errors = Errors(np.maximum(self.errors.table, self._errors_under(growth).table))
+
+    def _errors_under(self, unseen: Growth | None) -> Errors:
+        """Integrate |psi| and the rounding errors against the growth of exp(t A).
+
+        Later steps would bring to light what rounding puts into a mode that grows unseen. So that
+        growth acts on psi alone, or after a breakdown on the remainder that was taken for rounding.
+        """
         step, panels, table = self._step, self._panels, tables(self._p)
         assert panels is not None
         lags = np.append(0, 2.0 ** -np.arange(len(self._log_growth))[::-1])
         logs = np.append(0, np.maximum(self._log_growth[::-1], 2 * _LEAST_RATE))
-        rate = max(least_rate, self._abscissa)
-        times, mix = step.times[:, None], np.abs(step.mix).sum(axis=1)
+        times, mix, rate = step.times[:, None], np.abs(step.mix).sum(axis=1), self._seen_rate
 
-        def integral(begins: Host, points: Host, masses: Host) -> Host:
-            # The cell that holds an output's time ends after it, where a growing y is larger.
+        def integral(begins: Host, points: Host, masses: Host, unseen: Growth | None) -> Host:
             lag = times - points
             forward = np.maximum(np.interp(lag, lags, logs), rate * lag)
+            if unseen is not None:
+                forward = np.minimum(np.maximum(forward, unseen(lag)), 705.0)
+            # The cell that holds an output's time ends after it, where a growing y is larger.
             growth = np.exp(np.where(lag < 0, max(rate, 0.0) * lag, forward))
             return (mix * ((growth * (begins < times)) @ masses)).sum(axis=1)
 
@@ -243,12 +306,12 @@ class Exponential(ErrorFunction):
         values = np.abs(table.values @ panels.coefficients.reshape(shape)).sum(axis=1)
         masses = values * (panels.widths[:, None] * table.weights)[:, :, None]
         points = (panels.edges[:-1, None] + panels.widths[:, None] * table.nodes).ravel()
-        krylov = integral(np.append(0, points[:-1]), points, masses.reshape(len(points), -1))
-        rounding = integral(np.append(0, panels.edges[:-1]), panels.edges, panels.noise)
-        # An output inside a panel sees t^j at as little as 2^-j of the panel's size.
-        inside = np.where(step.times < 1, 2.0 ** max(step.orders) - 1, 0)
-        self._inside = np.hypot(self._inside, inside * 1e-16 * _small.norms(self.coordinates))
-        self.errors = Errors.of(len(krylov), krylov, rounding + self._inside)
+        krylov = integral(
+            np.append(0, points[:-1]), points, masses.reshape(len(points), -1), unseen
+        )
+        begins = np.append(0, panels.edges[:-1])
+        rounding = integral(begins, panels.edges, panels.noise, unseen if self._may_leak else None)
+        return Errors.of(len(krylov), krylov, rounding + self._inside)
 
 
 def _kron(small: Host, large: Host) -> Host:

@@ -112,10 +112,14 @@ class Propagator:
     def log_growth(self) -> Host:
         """log of the largest column norm of exp(M 2 ** -level), for the levels up to the base."""
         n = self.order
-        powers = [self._maps[level][:n, :n] for level in range(self.base, self._coarsest - 1, -1)]
-        for _ in range(self._coarsest):
-            powers.append(powers[-1] @ powers[-1])
-        return np.log((np.abs(powers[::-1]) ** 2).sum(axis=1).max(axis=1)) / 2
+        power, scale, logs = self._maps[self.base][:n, :n], 0.0, []
+        for _ in range(self.base + 1):
+            norm = math.sqrt((power * power.conj()).real.sum(axis=0).max()) + 1e-300
+            logs.append(scale + math.log(norm))
+            # The size is carried as a logarithm, so that no power leaves the range.
+            power, scale = power / norm, 2 * logs[-1]
+            power = power @ power
+        return np.array(logs[::-1])
 
     def inside(self, states: Host, levels: Host, positions: Host) -> Host:
         """y at a position in [0, 1) of a panel, for states shaped (cases, rows, columns)."""

@@ -7,15 +7,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .. import _small
+from .._enclosure import Enclosure
 from .._projection import Projection
 from .._result import Halt, Status
 from .._types import Host
-from .base import Aim, ErrorFunction, Errors
+from .base import HOST_UNDERFLOW, Aim, ErrorFunction, Errors, Evidence
 from .cut import Cut
 from .densities import Density
 from .nodes import Nodes
 from .quadrature import MAX_NODES, Rule
 from .residual import ResidualFactor, residual_series
+
+# Rounding can move a zero eigenvalue by this many times the noise of H, if it is well conditioned.
+_NOISE_MARGIN = 16.0
+# H is a section of A, and shows only a part of how far from normal that is.
+_COUPLING_MARGIN = 2.0
 
 
 @dataclass(frozen=True)
@@ -40,7 +46,14 @@ class Resolvent(ErrorFunction):
     Higher powers of the resolvent are Taylor coefficients in s of the same equation.
     """
 
-    def __init__(self, density: Density, cut: Cut, leading: LeadingProducts | None = None) -> None:
+    def __init__(
+        self,
+        density: Density,
+        cut: Cut,
+        leading: LeadingProducts | None = None,
+        enclosure: Enclosure | None = None,
+    ) -> None:
+        self._enclosure = enclosure
         self._density = density
         self._cut = cut
         self._leading = leading
@@ -59,6 +72,8 @@ class Resolvent(ErrorFunction):
         self._converges_geometrically = not density.is_unknown
         self._rounding: Host | float = 0.0
         self._quadrature: Host | float = 0.0
+        #: What rounding may have added to the residual at s = 0.
+        self._null_noise = 0.0
 
     def priority(self, ritz_values: Host) -> Host:
         return np.abs(self._cut.variable(ritz_values))
@@ -90,7 +105,7 @@ class Resolvent(ErrorFunction):
             raise Halt(Status.UNDEFINED if self.suspicion else Status.DIVERGED, self.suspicion)
 
         thin = [vectors @ solution[:, :: nodes.thinning] for solution in solutions]
-        self._estimate(projection, z, nodes, thin, series[0, :: nodes.thinning], first)
+        self._estimate(projection, triangle, z, nodes, thin, series[0, :: nodes.thinning], first)
         self.coordinates = vectors @ update
         if self._leading:
             witness = thin[0][:, :1] * (cut.direction / nodes.unit[0])
@@ -104,12 +119,14 @@ class Resolvent(ErrorFunction):
         self._smallest = min(self._smallest, *sizes)
         self._largest = max(projection.norm * abs(self._cut.direction), *sizes)
         self.sensitivity = self._largest / self._smallest
-        self.has_met_null_space = (
-            self._allows_zero and min(sizes) < _null_radius(projection.eps) * self._largest
-        )
+        self._null_limit = projection.eps ** (2 / 3) * self._largest
+        radius = min(_NOISE_MARGIN * np.abs(projection.noise).max(), self._null_limit)
+        self.has_met_null_space = self._allows_zero and min(sizes) < radius
         gained = sum(1 / size for size in sizes) - float((1 / np.abs(kept)).sum())
         self._reciprocal_sum += max(gained, 1 / self._largest)
-        marks = (self._smallest, 4 / self._reciprocal_sum, self._largest, *self._density.landmarks)
+        self._clearance = self._cut.clearance(self._enclosure, projection)
+        lowest = min(self._clearance or math.inf, self._smallest)
+        marks = (lowest, 4 / self._reciprocal_sum, self._largest, *self._density.landmarks)
         if not self._rule.covers(min(marks), max(marks)):
             self._rule, self._rules = self._rule.around(min(marks), max(marks)), {}
             self._hold_rho_on(self._rule)
@@ -138,7 +155,7 @@ class Resolvent(ErrorFunction):
         """
         while True:
             nodes, series = self._nodes(self._rule), self._rho_on(self._rule)
-            solutions = _shifted_solves(triangle, z, source, series, nodes)
+            solutions = _shifted_solves(triangle, z, source, series, nodes.shifts, nodes.unit)
             terms, weights = solutions[-1], nodes.nested_weights
             constant: Host | float = 0.0
             if self._latest is None:
@@ -183,6 +200,7 @@ class Resolvent(ErrorFunction):
     def _estimate(
         self,
         projection: Projection,
+        triangle: Host,
         z: Host,
         nodes: Nodes,
         solutions: list[Host],
@@ -192,21 +210,31 @@ class Resolvent(ErrorFunction):
         """Bound the integrals of the new residual and of the rounding errors."""
         s, unit, weights = nodes.thin
         # |(A + s)^-1| is judged by the smallest Ritz value so far, by the distance to the present
-        # ones, and, for a non-normal A, by the solution just found.
+        # ones, and, for a non-normal A, by the solution just found and by (T + s)^-1 itself.
         normal = unit / (self._smallest + s)
         nearest = unit / np.abs(z[:, None] + s).min(axis=0)
         seen = _small.quick_norms(solutions[0]) / (np.abs(rho) + 1e-150)
-        resolvent = np.maximum(normal, np.maximum(seen, nearest))
+        # Entries of modulus 1 in generic phases give the Frobenius norm of the strict triangle.
+        generic = np.exp(1j * np.arange(len(z)) ** 2)
+        (response,) = _shifted_solves(triangle, z, generic, np.ones((1, len(s))), s, unit)
+        coupling = _small.quick_norms(response - generic[:, None] * unit / (z[:, None] + s))
+        resolvent = np.max([normal, seen, nearest, _COUPLING_MARGIN * coupling], axis=0)
         # Near 0 the residual polynomial is exp(-z sum(1 / Ritz values)), so what is left of b has
         # eigenvalues of at most this size. Short cycles may never find a Ritz value there.
         fall = -math.log(max(abs(self._series[0, 0]), projection.eps))
         slowest = np.maximum(resolvent, unit / (max(fall, 2.0) / self._reciprocal_sum + s))
+        if self._clearance:
+            # An eigenvalue that b barely excites may lie as low as the entries allow.
+            slowest = np.maximum(slowest, unit / (self._clearance + s))
 
         krylov: Host | float = 0.0
         noise: Host | float = 0.0
         if first and self._leading:
             norm_of_a = projection.norm if self._allows_zero else projection.norm**0.5
             noise = projection.eps * max(norm_of_a / self._leading.norms[-1], 1.0)
+        if self._allows_zero:
+            made = _small.norms(projection.noise @ solutions[0][:, 0]) / unit[0]
+            self._null_noise = math.hypot(self._null_noise, made, noise)
         series, scale = self._rho_on(nodes.rule, nodes.thinning), abs(self._cut.direction) / unit
         for coefficient, solution in zip(np.abs(series), solutions, strict=True):
             krylov = (krylov + coefficient) * slowest
@@ -217,7 +245,7 @@ class Resolvent(ErrorFunction):
         table = np.zeros((3, len(weights) + self.needs_confirmation))
         own = table[:, : len(weights)]
         own[0] = np.inf if self.suspicion else weights @ krylov
-        own[1], own[2] = self._rounding * reach, self._quadrature
+        own[1], own[2] = self._rounding * reach + HOST_UNDERFLOW, self._quadrature
         if self._leading and len(self._leading.norms) > 1:
             # The rounding of the earlier products, as the largest eigenvalues magnify it.
             magnified = math.prod(projection.norm / norm for norm in self._leading.norms)
@@ -225,47 +253,49 @@ class Resolvent(ErrorFunction):
             own[1] += projection.eps * magnified * power * self._leading.sizes
         self.errors, self._eps = Errors(table), projection.eps
 
-    def confirm(self, unexplained: float) -> Errors:
+    def _weigh(self, evidence: Evidence) -> None:
         """`unexplained` is the norm of the part of w that the run has not met, over |A w|.
 
         A maps that part to the residual rho(0) v, so its eigenvalues are about their ratio.
         """
         assert self._leading is not None
-        errors, residual = self.errors, abs(self._series[0, 0])
+        errors, residual, unexplained = self.errors, abs(self._series[0, 0]), evidence.unexplained
         exponent = self._leading.exponent
         seen, largest = np.array([self._smallest, self._largest]) ** (1 if exponent else 0.5)
-        if residual >= 0.5 * seen * unexplained:
-            return errors
         hidden = np.append(
             self._leading.sizes * residual**exponent * unexplained ** (1 - exponent), 0
         )
-        if (
-            residual
-            > (_null_radius(self._eps) if exponent else self._eps**0.75) * largest * unexplained
-        ):
-            return errors.replaced(krylov=np.maximum(errors.krylov, hidden))
-        if exponent:  # a null space, which a positive power maps to zero
-            return errors
-        if unexplained > self._eps**0.4 / self._leading.norms[-1]:
+        if residual >= 0.5 * seen * unexplained:
+            # Nothing is hidden; but the sign's error is about the unexplained part in any case.
+            self.errors = errors.replaced(np.maximum(errors.krylov, hidden * (not exponent)))
+            return
+        if exponent:  # below the noise, the residual of a null vector does not fall any further
+            level = min(self._null_noise, self._null_limit * unexplained)
+        else:
+            level = self._eps**0.75 * largest * unexplained
+        if residual > level:
+            self.errors = errors.replaced(krylov=np.maximum(errors.krylov, hidden))
+        elif exponent:  # a null space, which a positive power maps to zero
+            self.null_radius = level / unexplained
+            self.assumed = np.append(
+                self._leading.sizes * self.null_radius**exponent * unexplained, 0
+            )
+        elif unexplained > self._eps**0.4 / self._leading.norms[-1]:
             raise Halt(Status.UNDEFINED, self._cut.explanation)
-        return errors.replaced(rounding=np.maximum(errors.rounding, hidden))
-
-
-def _null_radius(eps: float) -> float:
-    """The fraction of |A| below which a positive power takes an eigenvalue for zero."""
-    return float(eps ** (2 / 3))
+        else:
+            self.errors = errors.replaced(rounding=np.maximum(errors.rounding, hidden))
 
 
 def _shifted_solves(
-    triangle: Host, diagonal: Host, source: Host, series: Host, nodes: Nodes
+    triangle: Host, diagonal: Host, source: Host, series: Host, shifts: Host, unit: Host
 ) -> list[Host]:
     """The Taylor coefficients of y(s), by one back substitution for all nodes at once."""
-    pivots = 1 / (diagonal[:, None] + nodes.shifts)
+    pivots = 1 / (diagonal[:, None] + shifts)
     solutions: list[Host] = []
     for coefficient in series:
-        y = source[:, None] * (coefficient * nodes.unit)
+        y = source[:, None] * (coefficient * unit)
         if solutions:
-            y += solutions[-1] * nodes.unit
+            y += solutions[-1] * unit
         for i in range(len(diagonal) - 1, -1, -1):
             row = y[i]
             row -= triangle[i, i + 1 :].dot(y[i + 1 :])

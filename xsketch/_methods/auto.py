@@ -19,6 +19,11 @@ def is_tiny(size: int) -> bool:
     return size <= 128
 
 
+def can_span(size: int) -> bool:
+    """Whether a careful schedule's first cycle spans the whole space."""
+    return size <= _SMALL
+
+
 def make_schedule(method: Method, setting: Setting, careful: bool = False) -> Schedule:
     if isinstance(method, Auto):
         return AutoSchedule(method, setting, careful)

@@ -15,12 +15,13 @@ IS_STAND_IN = True
 
 _TYPES = """
     bool_ int8 int16 int32 int64 intp uint8 uint16 uint32 uint64 float32 float64 complex64
-    complex128 dtype finfo iinfo result_type
+    complex128 complexfloating dtype finfo iinfo issubdtype result_type
 """.split()
 _FUNCTIONS = """
     abs all allclose arange arccos arccosh arcsin arcsinh arctan arctan2 arctanh array_equal
-    concatenate conj diagonal empty exp full_like invert left_shift max maximum min ones
-    ones_like power real reshape right_shift round sqrt stack sum where zeros
+    concatenate conj diagonal empty exp full_like invert left_shift log2 max maximum min
+    minimum ones ones_like power real imag reshape right_shift round sqrt stack sum where zeros
+    zeros_like
 """.split()
 globals().update({name: getattr(_np, name) for name in _TYPES})
 globals().update({name: wrapped(getattr(_np, name)) for name in _FUNCTIONS})

@@ -63,6 +63,8 @@ for _name in ("shape", "ndim", "size", "dtype", "T"):
     setattr(ndarray, _name, property(wrapped(operator.attrgetter(_name))))
 for _name in ("astype", "copy", "ravel", "reshape", "__getitem__", "__setitem__", "__neg__"):
     setattr(ndarray, _name, wrapped(getattr(np.ndarray, _name)))
+for _name in ("all", "max", "min", "__abs__", "__invert__", "__pow__", "__rpow__"):
+    setattr(ndarray, _name, wrapped(getattr(np.ndarray, _name)))
 for _name in ["add", "sub", "mul", "truediv", "floordiv", "matmul", "and", "or", "xor", "rshift"]:
     for _form in (f"__{_name}__", f"__r{_name}__", f"__i{_name}__"):
         setattr(ndarray, _form, wrapped(getattr(np.ndarray, _form)))

@@ -19,6 +19,9 @@ class spmatrix:
     dtype = property(lambda self: self._host.dtype)
     nnz = property(lambda self: self._host.nnz)
     data = property(lambda self: wrap(self._host.data))
+    indices = property(lambda self: wrap(self._host.indices))
+    indptr = property(lambda self: wrap(self._host.indptr))
+    T = property(lambda self: _like(self._host.T))
     has_canonical_format = property(lambda self: self._host.has_canonical_format)
 
     def get(self):
@@ -29,6 +32,18 @@ class spmatrix:
 
     def astype(self, t):
         return type(self)(self._host.astype(t))
+
+    def conj(self):
+        return _like(self._host.conj())
+
+    def diagonal(self):
+        return wrap(self._host.diagonal())
+
+    def __add__(self, other):
+        return _like(self._host + other._host)
+
+    def __rmul__(self, scalar):
+        return _like(scalar * self._host)
 
     def sum_duplicates(self):
         self._host.sum_duplicates()
@@ -60,6 +75,10 @@ class coo_matrix(spmatrix):
 
 class dia_matrix(spmatrix):
     format = "dia"
+
+
+def _like(host):
+    return globals()[f"{host.format}_matrix"](host)
 
 
 def issparse(x):

@@ -1,0 +1,98 @@
+"""PyTorch tensors: the Array API operations, with sparse layouts and precision settings added."""
+
+import contextlib
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+
+from .._types import Array
+from .entries import Entries
+from .generic import Backend
+from .indices import check_compressed
+
+
+class TorchBackend(Backend):
+    def __init__(self, like: Array, dtype: np.dtype[Any]) -> None:
+        super().__init__(like, dtype)
+        self.has_double = like.device.type != "mps"
+
+    def stored(self, A: Any) -> Any:
+        layout = getattr(A, "layout", None)
+        if layout == torch.sparse_csr:
+            check_compressed(A.crow_indices(), A.col_indices(), len(A.values()), A.shape)
+        elif layout == torch.sparse_csc:
+            check_compressed(A.ccol_indices(), A.row_indices(), len(A.values()), A.shape)
+        return A
+
+    def _checked_product(self, w: Any, x: Array) -> Array:
+        # An operator with parameters would otherwise build a graph over the whole run.
+        return super()._checked_product(w.detach() if isinstance(w, torch.Tensor) else w, x)
+
+    def entries(self, A: Any, sign: float = 0.0) -> Entries:
+        if A.layout == torch.strided:
+            return super().entries(A, sign)
+        return _SparseEntries(A.to_sparse_coo().to(getattr(torch, self.entry_dtype(A).name)), sign)
+
+
+class _SparseEntries(Entries):
+    def __init__(self, matrix: Any, sign: float) -> None:
+        A = matrix + sign * matrix.t().conj_physical() if sign else matrix
+        super().__init__(A.coalesce(), sign)
+        self._moduli = abs(self._matrix)
+
+    def diagonal(self) -> Array:
+        (rows, columns), values = self._matrix.indices(), self._matrix.values()
+        is_diagonal = rows == columns
+        diagonal = values.new_zeros(self._matrix.shape[0])
+        diagonal[rows[is_diagonal]] = values[is_diagonal]
+        return diagonal
+
+    def sums(self, right: Array, left: Array) -> tuple[Array, Array]:
+        return self._moduli @ right, self._moduli.t() @ left
+
+
+class _HighestPrecision:
+    """The precision of float32 products is one setting for the process, so threads share it."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+        self._undo = contextlib.ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            self._users += 1
+            try:
+                setting = torch.get_float32_matmul_precision()
+            except RuntimeError:  # it was set for single backends, and the two ways must not mix
+                backends: Any = torch.backends
+                for each in (backends.cuda.matmul, backends.mkldnn.matmul):
+                    self._undo.callback(setattr, each, "fp32_precision", each.fp32_precision)
+                    each.fp32_precision = "ieee"
+                return
+            if setting != "highest":
+                self._undo.callback(torch.set_float32_matmul_precision, setting)
+                torch.set_float32_matmul_precision("highest")
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._undo.close()
+
+
+_highest_precision = _HighestPrecision()
+
+
+@contextlib.contextmanager
+def full_precision(like: Array) -> Iterator[None]:
+    """Autocast, TF32 and bfloat16 would round matrix products far above the dtype's precision."""
+    kind = like.device.type
+    with contextlib.ExitStack() as stack:
+        if torch.amp.autocast_mode.is_autocast_available(kind):
+            stack.enter_context(torch.autocast(kind, enabled=False))
+        stack.enter_context(_highest_precision)
+        yield
