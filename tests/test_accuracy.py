@@ -1,5 +1,7 @@
 """`converged` is a promise: a slice of the survey, and inputs that Hypothesis draws."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -23,6 +25,14 @@ def test_slice_of_the_survey(seed):
     assert auto.converged or not explicit.converged
     for trial in (auto, explicit):
         assert not trial.converged or trial.excess <= 1, trial
+
+
+@pytest.mark.parametrize(("seed", "rtol"), [(215, 1e-7), (783, 1e-9), (409, 1e-11)])
+def test_an_oblique_null_space_is_no_jordan_block(seed, rtol):
+    case = replace(make_case(seed), rtol=rtol)
+    trial = survey.try_xsketch(case, Auto())
+    assert trial.status != "undefined"
+    assert trial.excess <= 1 if trial.converged else rtol < 1e-10
 
 
 @seeded

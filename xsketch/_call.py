@@ -114,9 +114,9 @@ class Call:
                 if approach.widened:  # x turns complex, and stays in single precision
                     raise NeedsWiderType(np.dtype(np.complex64)) from wider
                 raise
-            best = attempts[-1] if attempts[-1].is_better_than(best) else best
+            best = attempts[-1].or_else(best)
             for attempt in attempts:
-                attempt.job.outputs = attempt.job.outputs if attempt is best else None
+                attempt.job.outputs = attempt.job.outputs if attempt.job is best.job else None
         return best
 
     def _attempt(self, approach: Approach, norm: float) -> Attempt:
@@ -194,8 +194,10 @@ class Call:
     def _judged(self, job: Job, outcome: Outcome) -> Outcome:
         """The outcome with a halt exactly if it misses the user's goal."""
         goal, errors = self._goal, outcome.errors
-        if outcome.halt:
-            return outcome
+        if outcome.halt:  # a run that aimed lower may have met the goal on its way
+            is_spent = job.goal != goal and outcome.halt.status is Status.BUDGET
+            is_enough = is_spent and goal.is_met(errors, outcome.norms)
+            return replace(outcome, halt=None) if is_enough else outcome
         # Without a tolerance only a breakdown ends a run by itself, and that is exact.
         is_exact = goal.is_open and outcome.error < job.space.eps**0.5
         if is_exact or goal.is_met(errors, outcome.norms):

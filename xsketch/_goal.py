@@ -38,7 +38,7 @@ class Goal:
 
     def target(self, errors: Errors, norms: Host) -> Host:
         """The Krylov error at which to stop: the tolerance is met, or rounding has taken over."""
-        return np.maximum(self.allowed(norms) - errors.fixed, 0.05 * errors.fixed)
+        return np.maximum(self.allowed(norms) - errors.fixed, 0.01 * errors.fixed)
 
     def is_settled(self, errors: Errors, norms: Host) -> bool:
         return not self.is_open and bool((errors.krylov <= self.target(errors, norms)).all())

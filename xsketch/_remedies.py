@@ -11,7 +11,7 @@ from ._methods.objects import Auto
 from ._options import Options
 from ._problem import Problem
 from ._restart import Outcome
-from ._result import Status
+from ._result import Halt, Status
 
 # Balancing comes first if it promises this factor in the norm, and later if it gains this one.
 _PLAIN_IMBALANCE, _USEFUL_BALANCING = 30.0, 3.0
@@ -56,20 +56,23 @@ class Attempt:
     #: In the user's norm and precision.
     outcome: Outcome
 
-    def is_better_than(self, other: "Attempt") -> bool:
-        halt = self.outcome.halt
-        if not halt or self.job.is_stopped:
-            return True
-        is_cut_short = halt.status is Status.BUDGET or not np.isfinite(self.outcome.error)
-        error, before = self.outcome.error, other.outcome.error
-        return error < before or (error == before and not is_cut_short)
+    def or_else(self, earlier: "Attempt") -> "Attempt":
+        """The better of the two. After a stop, that is the one that the callback saw, if any."""
+        halt, error, before = self.outcome.halt, self.outcome.error, earlier.outcome.error
+        if not halt or error < before or (self.job.is_stopped and error < np.inf):
+            return self
+        if self.job.is_stopped:
+            earlier.job.is_stopped = True
+            return replace(earlier, outcome=replace(earlier.outcome, halt=Halt(Status.STOPPED)))
+        return self if error == before < np.inf and halt.status is not Status.BUDGET else earlier
 
 
 def first_approach(options: Options, problem: Problem, goal: Goal) -> Approach:
     structure = problem.structure
     if not isinstance(options.method, Auto) or goal.is_open or structure is None:
         return Approach()
-    return Approach(balanced=bool(structure.imbalance > _PLAIN_IMBALANCE))
+    is_plain = structure.imbalance > _PLAIN_IMBALANCE and structure.balancing[1] > _PLAIN_IMBALANCE
+    return Approach(balanced=bool(is_plain))
 
 
 def next_approach(
@@ -80,10 +83,8 @@ def next_approach(
     halt, job, eps = best.outcome.halt, latest.job, problem.space.eps
     if not (halt and isinstance(options.method, Auto)) or job.is_stopped or job.budget.left < 1:
         return None
-    if latest.approach.by_series:
-        return None
     worthwhile = max(goal.relative(best.outcome.norms), min(best.outcome.error, 1) / _USEFUL_GAIN)
-    if not worthwhile > eps:
+    if not worthwhile > eps / 2:
         return None
     plain, structure = Approach(widened=latest.approach.widened), problem.structure
     can_widen = structure is not None and eps > 1e-10 and problem.space.backend.has_double
@@ -94,13 +95,13 @@ def next_approach(
         return replace(latest.approach, careful=True)
     if goal.is_open:
         return None
-    if plain not in tried and options.family != "exponential":
-        return plain
     balanced = replace(plain, balanced=True)
     if structure and balanced not in tried and structure.balancing[1] > _USEFUL_BALANCING:
         return balanced
-    if options.family == "exponential":
+    if options.family == "exponential" and not any(approach.by_series for approach in tried):
         return replace(plain, by_series=worthwhile)
+    if plain not in tried:
+        return plain
     is_measurable = options.family == "resolvent" and halt.status is Status.UNREACHABLE
     is_measurable &= best.outcome.error < _LINEAR and best.job.leak < _SMALL_LEAK
     if is_measurable and not any(approach.repeated for approach in tried):
@@ -111,7 +112,8 @@ def next_approach(
 def _deserves_care(attempt: Attempt, goal: Goal) -> bool:
     """Whether long orthonormal cycles may succeed where quick ones have failed."""
     job, outcome = attempt.job, attempt.outcome
-    if is_tiny(job.space.size) or attempt.approach.repeated or not outcome.halt:
+    is_measured = attempt.approach.repeated or attempt.approach.by_series
+    if is_tiny(job.space.size) or is_measured or not outcome.halt:
         return False
     status = outcome.halt.status
     if status is Status.UNREACHABLE:

@@ -16,9 +16,6 @@ from .._types import Host
 from .process import Measurement, Process, Recipe, gram_resolution
 from .thick import Kept
 
-# A step rounds in its product, in its elimination, and in the inner products that measure it.
-_STEP_ROUNDINGS = 2.0
-
 
 @dataclass(frozen=True)
 class Repair:
@@ -119,9 +116,10 @@ class Projector:
     def _noise(self, terms: Host, inverse: Host, kept: Kept) -> Host:
         """Each step's rounding, the dense work's, and what the kept vectors bring along."""
         m, k = len(terms), len(kept.values)
-        noise = _STEP_ROUNDINGS * self._eps * terms[:, None] * inverse
-        schur_error = (2 + 1.5 * m**0.5) * 2.0**-52 * self.norm
-        noise.flat[:: m + 1] += np.copysign(schur_error, noise.diagonal().real)
+        noise = self._eps * terms[:, None] * inverse
+        # The inner products that give H round in the working precision, its Schur form in double.
+        dense_error = (self._eps + (1 + 1.5 * m**0.5) * 2.0**-52) * self.norm
+        noise.flat[:: m + 1] += np.copysign(dense_error, noise.diagonal().real)
         return np.concatenate([noise, kept.noise @ inverse[:k]]) if k else noise
 
     def _factor(self, measured: Measurement) -> tuple[Host, Host, float]:

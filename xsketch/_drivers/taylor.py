@@ -151,22 +151,21 @@ class _Series:
             [[_derivatives(j, t, shift, degree) for j in step.orders] for t in step.times.tolist()]
         )
         turns = _powers(self._flow, degree)
-        state = backend.copy(job.outputs[count:, :])
-        job.outputs[count:, :] = 0.0
+        sums = backend.zeros(len(rows), job.space.length)
         for i in range(self._flow.width):
-            weights = np.zeros((job.outputs.shape[0], degree + 1), series.dtype)
-            weights[rows] = np.einsum("rcj,rjn,nc->rn", step.mix, series, turns[:, :, i])
-            terms[0, :] = state[i, :]
+            weights = np.einsum("rcj,rjn,nc->rn", step.mix, series, turns[:, :, i])
+            terms[0, :] = job.outputs[count + i, :]
             for first in range(0, degree, _ROWS - 1):
                 last = min(first + _ROWS - 1, degree)
                 for n in range(first + 1, last + 1):
                     self._operator.step(terms, n - first, (factor / n, -shift / n, 0.0))
                 # The last term starts the next group, and is not added again there.
                 carry = np.eye(1, last - first + 1, last - first)
-                backend.combine(
-                    terms, np.vstack([carry, weights[:, first : last + 1]]), job.outputs
-                )
+                backend.combine(terms, np.vstack([carry, weights[:, first : last + 1]]), sums)
                 weights[:, last] = 0
+        job.outputs[count:, :] = 0.0
+        for i, row in enumerate(rows.tolist()):
+            job.outputs[row, :] += sums[i, :]
 
 
 def _power_steps(

@@ -20,6 +20,8 @@ from .residual import ResidualFactor, residual_series
 
 # Rounding can move a zero eigenvalue by this many times the noise of H, if it is well conditioned.
 _NOISE_MARGIN = 16.0
+# And by this many times more, if H is as far from normal as it is large.
+_OBLIQUE_MARGIN = 4.0
 # H is a section of A, and shows only a part of how far from normal that is.
 _COUPLING_MARGIN = 2.0
 
@@ -74,6 +76,8 @@ class Resolvent(ErrorFunction):
         self._quadrature: Host | float = 0.0
         #: What rounding may have added to the residual at s = 0.
         self._null_noise = 0.0
+        #: A guess at the norm of a null space's projector, by which it magnifies that noise.
+        self._obliqueness = 1.0
 
     def priority(self, ritz_values: Host) -> Host:
         return np.abs(self._cut.variable(ritz_values))
@@ -87,7 +91,9 @@ class Resolvent(ErrorFunction):
         triangle = cut.direction * triangle
         z, kept = triangle.diagonal() + cut.shift, cut.variable(projection.kept_values)
         smallest = None if self._allows_zero else self._smallest
-        self.suspicion = cut.explanation * cut.is_hit(projection.unmoved or projection, smallest)
+        residual = 1.0 if first else abs(self._series[0, 0])
+        is_hit = cut.is_hit(projection.unmoved or projection, smallest, residual)
+        self.suspicion = cut.explanation * is_hit
         self._suspect_cycles = self._suspect_cycles + 1 if self.suspicion else 0
         z = cut.checked(z, projection, self._allows_zero)
         self._cover(z, kept, projection)
@@ -218,11 +224,12 @@ class Resolvent(ErrorFunction):
         generic = np.exp(1j * np.arange(len(z)) ** 2)
         (response,) = _shifted_solves(triangle, z, generic, np.ones((1, len(s))), s, unit)
         coupling = _small.quick_norms(response - generic[:, None] * unit / (z[:, None] + s))
-        resolvent = np.max([normal, seen, nearest, _COUPLING_MARGIN * coupling], axis=0)
+        resolvent = np.max([normal, seen, nearest, coupling], axis=0)
         # Near 0 the residual polynomial is exp(-z sum(1 / Ritz values)), so what is left of b has
         # eigenvalues of at most this size. Short cycles may never find a Ritz value there.
         fall = -math.log(max(abs(self._series[0, 0]), projection.eps))
         slowest = np.maximum(resolvent, unit / (max(fall, 2.0) / self._reciprocal_sum + s))
+        slowest = np.maximum(slowest, _COUPLING_MARGIN * coupling)
         if self._clearance:
             # An eigenvalue that b barely excites may lie as low as the entries allow.
             slowest = np.maximum(slowest, unit / (self._clearance + s))
@@ -235,6 +242,8 @@ class Resolvent(ErrorFunction):
         if self._allows_zero:
             made = _small.norms(projection.noise @ solutions[0][:, 0]) / unit[0]
             self._null_noise = math.hypot(self._null_noise, made, noise)
+            departure = _small.norms(np.triu(triangle, 1).ravel()) / self._largest
+            self._obliqueness = max(self._obliqueness, 1 + _OBLIQUE_MARGIN * min(departure, 1.0))
         series, scale = self._rho_on(nodes.rule, nodes.thinning), abs(self._cut.direction) / unit
         for coefficient, solution in zip(np.abs(series), solutions, strict=True):
             krylov = (krylov + coefficient) * slowest
@@ -270,7 +279,7 @@ class Resolvent(ErrorFunction):
             self.errors = errors.replaced(np.maximum(errors.krylov, hidden * (not exponent)))
             return
         if exponent:  # below the noise, the residual of a null vector does not fall any further
-            level = min(self._null_noise, self._null_limit * unexplained)
+            level = min(self._obliqueness * self._null_noise, self._null_limit * unexplained)
         else:
             level = self._eps**0.75 * largest * unexplained
         if residual > level:
