@@ -39,6 +39,8 @@ class Trial:
     hope: float
     matvecs: int
     seconds: float
+    #: The message says that eigenvalues within rounding of zero were taken for zero.
+    assumes_zero: bool
 
     @property
     def converged(self):
@@ -56,7 +58,8 @@ def try_xsketch(case, method, budget):
         hope = np.nan_to_num(np.float64(distance) / case.size / result.error_estimate)
     label = f"{case}; {method}; estimate {result.error_estimate:.1e}"
     excess = case.excess(result.x)
-    return Trial(label, result.status.value, excess, float(hope), result.matvecs, seconds)
+    status, assumes_zero = result.status.value, "assumed" in result.message
+    return Trial(label, status, excess, float(hope), result.matvecs, seconds, assumes_zero)
 
 
 def scipy_is_right(case):
@@ -99,11 +102,14 @@ def examine(seed):
 
 
 def summary(name, trials):
-    claims = np.array([trial.excess for trial in trials if trial.converged])
+    """Results that miss the tolerance under their stated assumption are counted apart."""
+    converged = [trial for trial in trials if trial.converged]
+    claims = np.array([t.excess for t in converged if t.excess <= 1 or not t.assumes_zero])
     hope = max((trial.hope for trial in trials if not trial.converged), default=0)
     return (
-        f"| {name} | {len(trials)} | {len(claims)} | {np.sum(claims > 1)} | {np.sum(claims > 10)} "
-        f"| {claims.max():.2g} | {hope:.2g} |"
+        f"| {name} | {len(trials)} | {len(converged)} | {np.sum(claims > 1)} "
+        f"| {np.sum(claims > 10)} | {claims.max():.2g} | {len(converged) - len(claims)} "
+        f"| {hope:.2g} |"
     )
 
 
@@ -122,8 +128,8 @@ def main():
 
     _, autos, explicit = map(list, zip(*rows, strict=True))
     print("| Solver | Runs | Converged | Above the tolerance | Above 10 times that ", end="")
-    print("| Worst error / tolerance | Refusals: worst error / estimate |")
-    print("| --- | --- | --- | --- | --- | --- | --- |")
+    print("| Worst error / tolerance | Counted apart | Refusals: worst error / estimate |")
+    print("|" + " --- |" * 8)
     print(summary("`Auto`", autos))
     print(summary("explicit methods", explicit))
     easy = [auto for is_right, auto, _ in rows if is_right]

@@ -3,6 +3,7 @@
 import functools
 import math
 import os
+import re
 import subprocess
 import sys
 
@@ -10,12 +11,22 @@ import numpy as np
 import pytest
 import scipy.linalg as la
 import scipy.sparse as sp
+import scipy.special
 
 import xsketch
 from benchmarks import application_survey, extended
 from benchmarks.application_cases import make_case
 from tests import libraries
-from tests.helpers import METHODS, Counted, diagonal, error, every_method, failure, laplacian_1d
+from tests.helpers import (
+    METHODS,
+    Counted,
+    diagonal,
+    error,
+    every_method,
+    failure,
+    laplacian_1d,
+    laplacian_modes,
+)
 from xsketch import Auto, Phi, Power, Status, compat, funm_multiply
 from xsketch._backends import choice
 
@@ -52,6 +63,7 @@ DEFAULT = {"auto": Auto()}
 #: that comes to light late; the check of the sign after a halt (2); panels near underflow; squares
 #: that overflow; a callable's margin; long rows; the sign's unexplained part; a triangular H.
 ONCE_WRONG = [112, 838, 1241, 879, 149, 1468, 1513, 1837, 2145, 2336, 2374, 2754]
+ONCE_WRONG += [6256, 7112, 7569]
 
 
 def tree(states):
@@ -71,7 +83,7 @@ def clique_with_path(clique=100, path=20):
 def series(A, b, k=0, every=1):
     """Taylor's series of phi_k, or its even terms. Nothing cancels for non-negative A and b."""
     term = total = b / math.factorial(k)
-    for j in range(1, 600):
+    for j in range(1, 1000):
         term = A @ term / (j + k)
         total = total + term * (j % every == 0)
     return total
@@ -386,10 +398,67 @@ def test_a_sparse_tensor_b_is_refused():
         xsketch.funm_multiply("exp", torch.eye(3), torch.ones(3).to_sparse())
 
 
+@pytest.mark.parametrize("method", [Auto(), xsketch.Arnoldi()], ids=["auto", "arnoldi"])
+@pytest.mark.parametrize("is_stored", [True, False])
+@pytest.mark.parametrize(("rtol", "atol"), [(1e-8, 0), (0, 1e-4)])
+def test_errors_that_outgrow_the_state_are_noticed(method, is_stored, rtol, atol):
+    # A coherent state of norm 1, made by the creation operator from the vacuum.
+    n, k = 200, np.arange(200)
+    A, b = sp.diags(np.sqrt(k[1:]), -1).tocsr(), np.exp(-32.0) * np.eye(n)[0]
+    exact = np.exp(k * np.log(8) - scipy.special.gammaln(k + 1) / 2 - 32)
+    result = funm_multiply(
+        "exp", A if is_stored else A.dot, b, t=8, method=method, rtol=rtol, atol=atol,
+        on_failure="ignore",
+    )  # fmt: skip
+    assert result.converged or method != Auto()
+    assert error(result.x, exact) <= (rtol + atol if result.converged else result.error_estimate)
+
+
+@pytest.mark.parametrize(("dtype", "slow", "fast"), [("f8", 1e-9, 1e6), ("f4", 1e-3, 1e3)])
+def test_a_stable_state_does_not_decay_by_rounding(dtype, slow, fast):
+    A = np.array([[-slow, 0, 0], [slow, -fast, 0], [0, fast, 0]], dtype)
+    for operator in (A, A.dot):
+        result = funm_multiply(
+            "exp", operator, np.eye(3, dtype=dtype)[0], t=1e4 / slow, atol=1e-5, on_failure="ignore"
+        )
+        assert not result.converged or error(result.x, np.eye(3)[2]) < 1e-4
+        assert "atol" not in result.message
+
+
+def test_a_callable_with_a_feature_between_the_ritz_values():
+    def notch(X):
+        shifted = X - 1.3 * np.eye(len(X))
+        return np.eye(len(X)) - la.expm(-400 * shifted @ shifted)
+
+    values, vectors = laplacian_modes(200)
+    exact = vectors @ ((1 - np.exp(-400 * (values - 1.3) ** 2)) * vectors[0])
+    assert error(funm_multiply(notch, laplacian_1d(200), np.eye(200)[0], rtol=1e-4).x, exact) < 1e-4
+
+
+def test_a_refusal_names_the_budget_that_would_do():
+    A, b = sp.diags([1.0, -3, 2], [-1, 0, 1], (300, 300)).tocsr(), np.eye(300)[50]
+    message = failure("exp", A, b, t=200, max_matvecs=3000).message
+    budget = int(re.search(r"raise max_matvecs to ([\d,]+),", message)[1].replace(",", ""))
+    x = funm_multiply("exp", A, b, t=200, max_matvecs=budget).x
+    assert error(x, np.exp(-600) * series(200 * (A + 3 * sp.eye(300)), b)) < 1e-8
+
+
+def test_single_precision_assumes_no_null_space_that_double_resolves():
+    d = np.append([3e-7, 1], np.linspace(0.3, 1, 300)).astype(np.float32)
+    Q = la.hadamard(2) / np.sqrt(2)
+    A = la.block_diag(Q @ np.diag(d[:2]) @ Q, np.diag(d[2:])).astype(np.float32)
+    values, vectors = la.eigh(A.astype(float))
+    b = np.eye(302, dtype=np.float32)[0] + np.float32(0.01)
+    result = funm_multiply(xsketch.Power(0.1), A, b)
+    assert error(result.x, vectors @ (values**0.1 * (b @ vectors))) < 1e-4
+
+
 @pytest.mark.skipif(not extended.IS_AVAILABLE, reason="numpy.longdouble is no wider than double")
 @pytest.mark.parametrize("seed", [*range(0, 264, 5), *ONCE_WRONG])
 def test_slice_of_the_application_survey(seed):
     case = make_case(seed)
+    # A callable f costs the cube of the products in every cycle.
+    budget = 800 if case.name == "callable" else application_survey.BUDGET
     for method, limit in ((Auto(), 1), (application_survey.explicit_method(seed), 10)):
-        trial = application_survey.try_xsketch(case, method, application_survey.BUDGET)
+        trial = application_survey.try_xsketch(case, method, budget)
         assert trial.excess <= limit if trial.converged else trial.hope <= 10, trial

@@ -219,6 +219,7 @@ def test_a_callable_that_underflows_at_the_first_ritz_values():
 
 def test_the_projected_matrix_of_a_callable_is_bounded(monkeypatch):
     monkeypatch.setattr(dense, "MAX_ORDER", 30)
+    monkeypatch.setattr(dense, "_GAP_PROBES", 10)
     orders = []
 
     def f(X):

@@ -64,7 +64,7 @@ class Call:
             error = math.inf
         elif halt and halt.status is not Status.STOPPED:
             # So far it is relative to x, which may be mostly error. Near 1 it is mere guesswork.
-            doubt = error * (10 if halt.status is Status.UNREACHABLE else 2)
+            doubt = error * (30 if halt.status is Status.UNREACHABLE else 2)
             error = error / (1 - doubt) if doubt < 1 else math.inf
         halt, history = halt or Halt(Status.CONVERGED), self._history
         message = explain(halt.status, halt.detail, error, self._budget.used)

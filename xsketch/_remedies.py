@@ -59,6 +59,10 @@ class Attempt:
     def or_else(self, earlier: "Attempt") -> "Attempt":
         """The better of the two. After a stop, that is the one that the callback saw, if any."""
         halt, error, before = self.outcome.halt, self.outcome.error, earlier.outcome.error
+        earlier.job.products_needed = self.job.products_needed or earlier.job.products_needed
+        self.job.products_needed = earlier.job.products_needed
+        if halt and not earlier.outcome.halt:  # it only tried to do without an assumption
+            return earlier
         if not halt or error < before or (self.job.is_stopped and error < np.inf):
             return self
         if self.job.is_stopped:
@@ -81,16 +85,19 @@ def next_approach(
     """The cheapest remedy not yet tried that may help. `problem` is the user's own."""
     latest, tried = attempts[-1], {attempt.approach for attempt in attempts}
     halt, job, eps = best.outcome.halt, latest.job, problem.space.eps
-    if not (halt and isinstance(options.method, Auto)) or job.is_stopped or job.budget.left < 1:
+    if not isinstance(options.method, Auto) or job.is_stopped or job.budget.left < 1:
         return None
     worthwhile = max(goal.relative(best.outcome.norms), min(best.outcome.error, 1) / _USEFUL_GAIN)
-    if not worthwhile > eps / 2:
+    if not ((halt or best.job.assumption) and worthwhile > eps / 2):
         return None
     plain, structure = Approach(widened=latest.approach.widened), problem.structure
     can_widen = structure is not None and eps > 1e-10 and problem.space.backend.has_double
     can_widen &= problem.row_work < problem.capacity / 8  # a copy of A must fit with room to spare
-    if can_widen and not plain.widened and not goal.is_open and halt.status is not Status.BUDGET:
+    is_spent = halt and halt.status is Status.BUDGET
+    if can_widen and not (plain.widened or goal.is_open or is_spent):
         return replace(attempts[0].approach, widened=True)
+    if not halt:
+        return None
     if _deserves_care(latest, goal) and replace(latest.approach, careful=True) not in tried:
         return replace(latest.approach, careful=True)
     if goal.is_open:
@@ -130,24 +137,27 @@ def unreachable(options: Options, problem: Problem, goal: Goal, best: Attempt) -
         outcome.norms[outcome.errors.total > goal.allowed(outcome.norms)].min(initial=1e308)
     )
     is_single = space.eps > 1e-10
-    cause, remedies = "rounding errors", ["loosen rtol"]
-    if size * space.eps < 1e3 * space.underflow and outcome.errors.total.max() < np.inf:
+    cause, remedies = "rounding errors", ["loosen rtol"] * (outcome.error < _LINEAR)
+    subnormal, largest_error = 1e3 * space.underflow / space.eps, outcome.errors.total.max()
+    if size < subnormal and largest_error < max(1e-3 * job.b_norm, subnormal):
         cause, remedies = "underflow and rounding errors", ["scale b up", "set atol"]
         remedies += ["use double precision"] * is_single
     elif job.coarseness > _COARSE:
         cause = f"products with A, which are accurate only to {job.coarseness * space.eps:.0e},"
         remedies.append("make A linear and compute its products in the precision of b")
     else:
-        remedies += ["set atol, since the result is nearly zero"] * (size < 1e-3 * job.b_norm)
+        is_nearly_zero = size + largest_error < 1e-3 * job.b_norm
+        remedies += ["set atol, since the result is nearly zero"] * bool(is_nearly_zero)
+        if job.products_needed:
+            needed = float(f"{1.5 * job.products_needed:.0e}")
+            remedies.append(f"raise max_matvecs to {needed:,.0f}, for short Taylor steps")
         remedies += ["use double precision"] * (is_single and not best.approach.widened)
         if not isinstance(options.method, Auto):
             remedies.append("use the default method")
         elif job.sensitivity * job.space.eps > max(1e-2 * min(outcome.error, 1), 1e-12):
             remedies.append(_NEEDS_SOLVES)
-    return (
-        f"The tolerance is unreachable: {cause} limit the attainable relative accuracy to about "
-        f"{{error:.1e}}. You can {'; or '.join(remedies)}."
-    )
+    advice = "; or ".join(remedies or ["rescale or split the problem"])
+    return f"The tolerance is unreachable: {cause} {{effect}}. You can {advice}."
 
 
 _NEEDS_SOLVES = (

@@ -182,5 +182,7 @@ _EXPLANATIONS = {
 
 
 def explain(status: Status, detail: str, error: float, matvecs: int) -> str:
-    cause = (detail or _EXPLANATIONS[status]).format(error=error)
+    effect = f"limit the attainable relative accuracy to about {error:.1e}"
+    effect = effect if error < 1 else "may have spoilt every digit"
+    cause = (detail or _EXPLANATIONS[status]).format(effect=effect)
     return f"{cause} Estimated relative error {error:.1e} after {matvecs} products with A."

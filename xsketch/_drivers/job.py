@@ -64,6 +64,8 @@ class Job:
     leak = math.inf
     #: What a converged result takes for granted.
     assumption = ""
+    #: The budget that a job would have needed, if it has refused to start.
+    products_needed = 0
     _control: Controller = field(init=False, repr=False)
     _probe: Probe | None = None
     _probe_steps = 0

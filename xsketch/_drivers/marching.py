@@ -25,6 +25,14 @@ _LONG_RUN = 100.0
 _SURPRISE = 3.0
 # A pace that has not improved from one such stretch of steps to the next is taken to last.
 _STEADY_STEPS = 10
+# A state that may yet grow is computed to this relative error, however large atol is.
+_STATE_RTOL = 1e-4
+# Projections whose transients add up to more than this, as a logarithm, show A to be non-normal.
+_NON_NORMAL = 0.5
+# A second march has steps this much shorter, and this much of the first one's tolerance.
+_SECOND_STEP, _SECOND_SHARE = 0.77, 0.03
+# Its error over the disagreement of the two.
+_DISAGREEMENT_MARGIN = 10.0
 
 
 def solve(f: Any, job: Job) -> Outcome:
@@ -52,9 +60,10 @@ def solve(f: Any, job: Job) -> Outcome:
         again = marcher.in_steps(min(marcher.longest_step, limit), limit, share)
         if not again.error < outcome.error:
             job.outputs = outputs
-            return replace(outcome, halt=again.halt if job.is_stopped else None)
+            outcome = replace(outcome, halt=again.halt if job.is_stopped else None)
+            break
         outcome = again
-    return outcome
+    return marcher.verified(outcome)
 
 
 class _Marcher:
@@ -76,6 +85,10 @@ class _Marcher:
         self._spectrum: Host = np.zeros((1, 0))
         #: The logarithm of the growth that the errors of the state have been given so far.
         self._credited = 0.0
+        #: Summed over the steps of a march: `Exponential.transient`, and the logarithm of the
+        #: growth that the entries allow an error beyond what it was given.
+        self._transient = self._uncredited = 0.0
+        self._latest_march = (0.0, 0.0, 0.0)
 
     def note(self, refusal: StepTooLong, length: float) -> None:
         is_one_ray = len(rays(self._job.times)) == 1
@@ -108,7 +121,8 @@ class _Marcher:
         """Each direction by itself, with steps from `step` up to `limit`."""
         job, count = self._job, self._count
         outcome = self._reset(extra=self._flow.width)
-        self.hump, self.longest_step = 1.0, 0.0
+        self.hump, self.longest_step, self._latest_march = 1.0, 0.0, (step, limit, share)
+        self._transient = self._uncredited = 0.0
         directions = list(rays(job.times).items())
         for i, (direction, rows) in enumerate(directions, 1):
             outcome = self._march(
@@ -118,6 +132,27 @@ class _Marcher:
                 outcome = replace(outcome, errors=outcome.errors.replaced(krylov=np.inf))
                 break
         return outcome.first(count)
+
+    def verified(self, outcome: Outcome) -> Outcome:
+        """Compare with a second march, if the errors of early steps may have grown unseen.
+
+        A non-normal A can magnify an error far more than the state, or than any Ritz value shows.
+        """
+        job, count, (step, limit, share) = self._job, self._count, self._latest_march
+        if outcome.halt or job.is_stopped or job.goal.is_open or self._transient < _NON_NORMAL:
+            return outcome
+        worst = outcome.errors.scaled(np.exp(self._uncredited))
+        is_known = self._uncredited < 1 or job.goal.is_met(worst, outcome.norms)
+        if is_known or not (outcome.error < 1 or job.goal.is_met(outcome.errors, outcome.norms)):
+            return outcome
+        first = job.outputs
+        second = self.in_steps(_SECOND_STEP * step, _SECOND_STEP * limit, _SECOND_SHARE * share)
+        apart = job.space.row_norms(job.outputs[:count, :] - first[:count, :])
+        if second.halt or not second.error < outcome.error:
+            job.outputs, second = first, replace(outcome, halt=second.halt)
+        errors = second.errors
+        measured = np.inf if second.halt else _DISAGREEMENT_MARGIN * apart - errors.krylov
+        return replace(second, errors=errors.replaced(rounding=np.fmax(errors.rounding, measured)))
 
     def _reset(self, extra: int) -> Outcome:
         """Fresh outputs, with f(0) b in the rows of t = 0. The extra rows are for the state w."""
@@ -149,7 +184,10 @@ class _Marcher:
             then = end if steps_left <= 1 else now + (end - now) / steps_left
             job.is_partial = then < end or not is_last
             portion = share * (then - now) / end
-            goal = Goal(portion * job.goal.rtol, portion * job.goal.atol)
+            atol, size = job.goal.atol, math.hypot(*outcome.norms[count:])
+            harmless = atol * math.exp(-max(self._most_growth(direction, end - then), 0.0))
+            atol = max(harmless, min(atol, _STATE_RTOL * size))
+            goal = Goal(portion * job.goal.rtol, portion * atol)
             if goal.is_open and job.is_partial:
                 goal = Goal(job.space.eps, 0.0)
             before = job.space.backend.copy(job.outputs)
@@ -166,6 +204,13 @@ class _Marcher:
             if slack > 2.5 and pause <= 0:
                 step = min(2 * step, limit)
         return outcome
+
+    def _most_growth(self, direction: complex, time: float) -> float:
+        """The logarithm of the growth that the entries allow, in the 1-, 2- or infinity norm."""
+        if self._enclosure is None or not time:
+            return math.inf if time else 0.0
+        turns = [1] if self._flow.width == 1 else [1j, -1j]
+        return time * max(float(self._enclosure.rates(direction * z).min()) for z in turns)
 
     def _beyond_budget(self, time: float, marks: list[tuple[float, int]]) -> Halt | None:
         """Whether the next output is out of reach. `marks` are the times and products so far."""
@@ -228,6 +273,8 @@ class _Marcher:
         overdue = rate * earlier - self._credited
         overdue = overdue if overdue > _SURPRISE * earlier else 0.0
         self._credited += overdue + growth
+        if now:
+            self._uncredited += max(self._most_growth(direction, then - now) - growth, 0.0)
         gains = np.zeros(count + flow.width)
         gains[rows] = step.gains(growth) * np.exp(overdue)
         gains[count:] /= math.sqrt(flow.width)
@@ -247,9 +294,10 @@ class _Marcher:
     def _observe(self) -> tuple[float, float]:
         """Note the latest run's hump, and return its rate of growth and its slack."""
 
-        def facts(control: Any) -> list[tuple[float, float, float]]:
-            return [(part.rate, part.slack, part.hump) for part in control.function.members()]
+        def facts(control: Any) -> list[tuple[float, ...]]:
+            parts = control.function.members()
+            return [(part.error_rate, part.slack, part.hump, part.transient) for part in parts]
 
-        rates, slacks, humps = zip(*self._job.ask(facts), strict=True)
-        self.hump = max(self.hump, *humps)
+        rates, slacks, humps, transients = zip(*self._job.ask(facts), strict=True)
+        self.hump, self._transient = max(self.hump, *humps), self._transient + max(transients)
         return max(rates), min(slacks)

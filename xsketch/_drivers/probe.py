@@ -79,12 +79,13 @@ def probe_spectrum(
 
 
 def _examine(projection: Projection, directions: Sequence[complex]) -> tuple[Probe, bool]:
-    values, _, residuals = projection.ritz_pairs
+    values, vectors, residuals = projection.ritz_pairs
     triangle, _ = _small.complex_schur(*projection.schur[:2])
     departure = float(_small.norms(np.triu(triangle, 1).ravel()))
     drift = np.abs(np.outer(directions, values).real).max(initial=departure)
     is_unitary = len(directions) > 0 and drift < 100 * projection.eps * projection.norm
-    return Probe(values, residuals, np.minimum(residuals, departure)), bool(is_unitary)
+    conditions = np.maximum(_small.norms(np.linalg.pinv(vectors, 1e-30).T), 1)
+    return Probe(values, residuals, np.minimum(residuals, departure), conditions), bool(is_unitary)
 
 
 def coarseness(operator: Operator, seed: int) -> float:

@@ -73,7 +73,8 @@ class _Series:
         shifted = min(-ray.centre.real / ray.radius if ray.radius else 0.0 for ray in self._rays)
         hump = max(math.log(room), _SHORTEST)
         span = min(hump / max(1 - shifted, 0.1), _LONGEST)
-        if sum(self._cost(span, run) for run in (0, 1)) > job.budget.left:
+        if (cost := sum(self._cost(span, run) for run in (0, 1))) > job.budget.left:
+            job.products_needed = job.budget.used + cost + self._cost(span, 2)
             raise Halt(Status.BUDGET)
 
         def run(i: int) -> tuple[Array, Host]:

@@ -36,6 +36,8 @@ class Probe(NamedTuple):
     residuals: Host
     #: How far each may lie outside the convex hull of the spectrum: not at all if A is normal.
     overshoots: Host
+    #: The condition number of each: by this much exp(tA) can exceed the growth of its modes.
+    conditions: Host
 
 
 @dataclass(frozen=True)

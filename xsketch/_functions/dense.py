@@ -1,5 +1,6 @@
 """Restarts for an f known only as a callable on dense matrices, by chaining the projections."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +17,8 @@ from .similarity import block_of, similarity_defect
 #: The order of the projected matrix at which a run gives up; f costs its cube in every cycle.
 MAX_ORDER = 1200
 _INNER_PROBES = 4
+# Before a claim, the error function is sampled at about this many points between the Ritz values.
+_GAP_PROBES = 100
 # Values at points do not show how a non-normal A magnifies the error function.
 _MARGIN = 4.0
 
@@ -145,18 +148,32 @@ class DenseFunction(ErrorFunction):
         self.errors = self.errors.replaced(self._unseen(evidence), rounding)
 
     def _unseen(self, evidence: Evidence) -> Host:
-        """The Krylov error if the residual lies along the eigenvectors that the probe found."""
+        """The Krylov error if the residual lies along eigenvectors that the Ritz values miss."""
         last, errors = self._previous, self.errors.krylov
         assert last is not None
-        if evidence.probe is None or (last.invariant and not last.leak):
+        if last.invariant and not last.leak:
             return errors
-        gain = last.exit_gain or self._noise
-        probes = _probes(evidence.probe.values, last.is_real)
-        try:
-            beyond = self._apply_beside(probes, gain)[len(self._chain) :]
-        except Halt:  # b cannot excite an eigenvalue at which f is not finite, or x would not be
-            return errors
-        return np.maximum(errors, _small.norms(beyond))
+        gain, n = last.exit_gain or self._noise, len(self._chain)
+        if evidence.probe is not None:
+            probes = _probes(evidence.probe.values, last.is_real)
+            # b cannot excite an eigenvalue at which f is not finite, or x would not be.
+            with contextlib.suppress(Halt):
+                errors = np.maximum(errors, _small.norms(self._apply_beside(probes, gain)[n:]))
+        if not last.invariant and (between := _between(self._ritz_values, last.is_real)):
+            with contextlib.suppress(Halt):
+                beside = self._apply_beside(between, gain)[n:]
+                errors = np.maximum(errors, np.abs(beside).max(axis=0))
+        return errors
+
+
+def _between(z: Host, is_real: bool) -> list[Host]:
+    """Blocks with eigenvalues in the gaps of z, where f may have a feature that none has met."""
+    z = z[z.imag >= 0] if is_real else z
+    z = z[np.argsort(z.real if np.ptp(z.real) >= np.ptp(z.imag) else z.imag)]
+    gaps = np.abs(np.diff(z))
+    pieces = np.ceil(_GAP_PROBES * gaps / (gaps.sum() or 1)).astype(int)
+    lines = [np.linspace(z[i], z[i + 1], count + 1)[1:-1] for i, count in enumerate(pieces)]
+    return [block_of(point, is_real) for line in lines for point in line]
 
 
 def _probes(z: Host, is_real: bool) -> list[Host]:

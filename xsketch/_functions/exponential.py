@@ -21,6 +21,8 @@ _MAX_PANELS = 600
 _LEAST_RATE = -745.0
 # Where squaring loses more than this many roundings of H, H is made triangular first.
 _SQUARING_LOSS = 10.0
+# Rounding may move a Ritz value by this many times the noise of H.
+_DRIFT_MARGIN = 10.0
 
 
 class StepTooLong(Exception):
@@ -39,12 +41,12 @@ class Exponential(ErrorFunction):
     """
 
     is_entire = True
-    #: The rate at which an error made before the step may grow during it.
-    rate = -math.inf
     #: The factor by which the step could have been longer.
     slack = math.inf
     #: The largest `growth` so far.
     hump = 1.0
+    #: The most by which log |exp(t H)| has exceeded the rate of the Ritz values: 0 if A is normal.
+    transient = 0.0
 
     def __init__(self, step: TimeStep, outlook: Outlook) -> None:
         self._step, self._outlook = step, outlook
@@ -53,14 +55,21 @@ class Exponential(ErrorFunction):
         self._directions = step.generator[-1, 0] * np.array(turns)
         self._p = max(24, max(step.orders) + 8)
         self._panels: Panels | None = None
-        self._abscissa = -math.inf
+        self._abscissa = self._rate = -math.inf
         self._trusted = self._seen_rate = self._unseen_distance = -math.inf
         self._may_leak = False
+        #: How far rounding may have moved a rate. Over a long time that is no small correction.
+        self._drift = 0.0
         # exp(t A) = exp(t spin) exp(t (A - spin)): an offset in frequency needs no panels.
         self._spin: complex = 0.0
         #: The largest log |exp(t H)| so far, at t = 1, 1/2, 1/4, ...
         self._log_growth: list[float] = []
         self._inside: Host | float = 0.0
+
+    @property
+    def error_rate(self) -> float:
+        """The rate at which an error made before the step may grow during it."""
+        return self._rate + self._drift
 
     def priority(self, ritz_values: Host) -> Host:
         # Slowly decaying modes first; among undamped ones, the slowly turning.
@@ -106,7 +115,9 @@ class Exponential(ErrorFunction):
         z = z - self._spin
         self._abscissa = max(self._abscissa, float(z.real.max()))
         self._trusted = max(self._trusted, float(np.max(z.real - speed * residuals)))
-        self.rate = min(self._abscissa, max(self._trusted, 0.0))
+        drift = _DRIFT_MARGIN * speed * float(np.abs(projection.noise).max())
+        self._drift = max(self._drift, drift)
+        self._rate = min(self._abscissa, max(self._trusted, 0.0))
         self._capacity = speed * projection.capacity
         self.sensitivity = max(1.0, speed * projection.norm)
         hump_limit = min(max(aim.rtol / (10 * projection.eps * self.sensitivity), 30.0), 1e6)
@@ -129,10 +140,12 @@ class Exponential(ErrorFunction):
         self._log_growth = list(
             map(max, zip_longest(logs, self._log_growth or logs, fillvalue=0.0))
         )
+        steady = self._abscissa * 2.0 ** -np.arange(len(logs))
+        self.transient = max(self.transient, float(np.max(logs - steady)))
         sizes = np.abs(states).max(axis=(0, 1)) * [math.factorial(j) for j in step.orders]
-        self.growth = float(sizes.max()) / math.exp(max(self.rate, 0.0))
+        self.growth = float(sizes.max()) / math.exp(max(self._rate, 0.0))
         if not projection.is_galerkin:  # then H can grow where A does not, which swells the bounds
-            self.growth *= float(np.exp(max(max(logs) - max(self.rate, 0.0), 0.0)))
+            self.growth *= float(np.exp(max(max(logs) - max(self._rate, 0.0), 0.0)))
         if not projection.invariant:
             self.hump = max(self.hump, self.growth)
             self.slack = min(self.slack, math.log(hump_limit) / math.log(max(self.growth, 1.5)))
@@ -275,10 +288,11 @@ class Exponential(ErrorFunction):
 
     def _weigh(self, evidence: Evidence) -> None:
         if evidence.probe is not None:
-            probe = evidence.probe
+            probe, transient = evidence.probe, 1.0
             if self._may_leak:  # no later step will tell whether a doubtful value is real
                 probe = probe._replace(overshoots=0 * probe.overshoots)
-            growth = self._outlook.probed(self._directions, probe, self._abscissa)
+                transient = min(float(probe.conditions.max()), self.sensitivity)
+            growth = self._outlook.probed(self._directions, probe, self._abscissa, transient)
             self.errors = Errors(np.maximum(self.errors.table, self._errors_under(growth).table))
 
     def _errors_under(self, unseen: Growth | None) -> Errors:
@@ -291,13 +305,13 @@ class Exponential(ErrorFunction):
         assert panels is not None
         lags = np.append(0, 2.0 ** -np.arange(len(self._log_growth))[::-1])
         logs = np.append(0, np.maximum(self._log_growth[::-1], 2 * _LEAST_RATE))
-        times, mix, rate = step.times[:, None], np.abs(step.mix).sum(axis=1), self._seen_rate
+        times, mix = step.times[:, None], np.abs(step.mix).sum(axis=1)
+        rate = self._seen_rate + self._drift
 
-        def integral(begins: Host, points: Host, masses: Host, unseen: Growth | None) -> Host:
+        def integral(begins: Host, points: Host, masses: Host, unseen: Host | float) -> Host:
             lag = times - points
             forward = np.maximum(np.interp(lag, lags, logs), rate * lag)
-            if unseen is not None:
-                forward = np.minimum(np.maximum(forward, unseen(lag)), 705.0)
+            forward = np.minimum(np.maximum(forward, unseen), 705.0)
             # The cell that holds an output's time ends after it, where a growing y is larger.
             growth = np.exp(np.where(lag < 0, max(rate, 0.0) * lag, forward))
             return (mix * ((growth * (begins < times)) @ masses)).sum(axis=1)
@@ -306,11 +320,15 @@ class Exponential(ErrorFunction):
         values = np.abs(table.values @ panels.coefficients.reshape(shape)).sum(axis=1)
         masses = values * (panels.widths[:, None] * table.weights)[:, :, None]
         points = (panels.edges[:-1, None] + panels.widths[:, None] * table.nodes).ravel()
+        hidden = unseen(times - points) if unseen else -np.inf
         krylov = integral(
-            np.append(0, points[:-1]), points, masses.reshape(len(points), -1), unseen
+            np.append(0, points[:-1]), points, masses.reshape(len(points), -1), hidden
         )
         begins = np.append(0, panels.edges[:-1])
-        rounding = integral(begins, panels.edges, panels.noise, unseen if self._may_leak else None)
+        leaking: Host | float = -np.inf
+        if unseen and self._may_leak:  # its growth may be sudden, so it starts a cell earlier
+            leaking = np.maximum(unseen(times - panels.edges), unseen(times - begins))
+        rounding = integral(begins, panels.edges, panels.noise, leaking)
         return Errors.of(len(krylov), krylov, rounding + self._inside)
 
 

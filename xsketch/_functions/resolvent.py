@@ -242,7 +242,8 @@ class Resolvent(ErrorFunction):
         if self._allows_zero:
             made = _small.norms(projection.noise @ solutions[0][:, 0]) / unit[0]
             self._null_noise = math.hypot(self._null_noise, made, noise)
-            departure = _small.norms(np.triu(triangle, 1).ravel()) / self._largest
+            departure = float(_small.norms(np.triu(triangle, 1).ravel())) / self._largest
+            departure *= projection.is_galerkin
             self._obliqueness = max(self._obliqueness, 1 + _OBLIQUE_MARGIN * min(departure, 1.0))
         series, scale = self._rho_on(nodes.rule, nodes.thinning), abs(self._cut.direction) / unit
         for coefficient, solution in zip(np.abs(series), solutions, strict=True):
