@@ -63,7 +63,9 @@ DEFAULT = {"auto": Auto()}
 #: that comes to light late; the check of the sign after a halt (2); panels near underflow; squares
 #: that overflow; a callable's margin; long rows; the sign's unexplained part; a triangular H.
 ONCE_WRONG = [112, 838, 1241, 879, 149, 1468, 1513, 1837, 2145, 2336, 2374, 2754]
-ONCE_WRONG += [6256, 7112, 7569]
+#: And: rates that rounding moves (2); sudden growth; a local b's small share; a pseudospectrum on
+#: the cut (3); a callable that underflows.
+ONCE_WRONG += [6256, 7112, 7569, 12899, 13972, 14435, 14855, 14355]
 
 
 def tree(states):
@@ -186,6 +188,23 @@ def test_a_null_space_is_a_stated_assumption():
     result = funm_multiply(Power(0.1), lambda v: d * v, np.ones(3))
     assert error(result.x, d**0.1) < 1e-8
     assert "assumed" in result.message
+
+
+@pytest.mark.parametrize("f", ["sin", "sqrt", la.sinm])
+def test_a_product_that_rounds_to_zero_is_a_stated_assumption(f):
+    A = np.array([[1, 2.0**-60, -1, 0], [0, 1, -1, 0], [0, 0, 1, -1], [0, 0, -1, 1]])
+    result = funm_multiply(f, sp.csr_array(A), np.ones(4))
+    assert not result.x.any()
+    assert "assumed that A b" in result.message
+
+
+@pytest.mark.parametrize("n", [6, 10, 20])
+def test_the_root_of_a_null_vector_is_defined_and_needs_atol(n):
+    W = np.triu(np.random.default_rng(n).random((n, n)), 1)
+    L = np.diag((W + W.T).sum(axis=1)) - W - W.T
+    result = failure("sqrt", L, np.ones(n))
+    assert (result.status, "set atol" in result.message) == (Status.UNREACHABLE, True)
+    assert la.norm(funm_multiply("sqrt", L, np.ones(n), atol=1e-5).x) < 1e-5
 
 
 def test_the_rows_beside_a_penalty_are_no_null_space():

@@ -16,14 +16,14 @@ Parts = list[tuple[Density, Cut, Host]]
 
 
 def solve(f: Any, job: Job) -> Outcome:
-    operator, times, discs = job.operator(), job.times, job.discs()
+    operator, times, discs, is_local = job.operator(), job.times, job.discs(), job.is_local
 
     def make_function() -> ErrorFunction:
         scaled = times * operator.unit
         parts = _logarithm(scaled) if f == "log" else _stieltjes(f, scaled)
         return bundled(
             [
-                (Resolvent(density, cut, None, discs(operator)), rows)
+                (Resolvent(density, cut, None, discs(operator), is_local), rows)
                 for density, cut, rows in parts
             ],
             len(times),

@@ -28,6 +28,8 @@ T = TypeVar("T")
 # A probe takes this share of the run's steps. It need only lift an eigenvector from a share of
 # N^(-1/2), where the run would have lifted it from eps.
 _PROBE_SHARE = 0.25
+#: No product can show what rounding has taken from such a one.
+NULL_VECTOR = "It is assumed that A b, which is zero in floating point, is exactly zero."
 
 
 @dataclass
@@ -170,6 +172,7 @@ class Job:
         self.inflation = max(self.inflation, inflation)
         self.sensitivity = max(self.sensitivity, sensitivity)
         self.norm = max(self.norm, operator.unit * norm ** (1 / operator.degree))
+        self.assumption = NULL_VECTOR * (not (self.norm or outcome.halt))
         if suspicion and not self.is_stopped and not goal.is_met(outcome.errors, outcome.norms):
             return replace(outcome, halt=Halt(Status.UNDEFINED, suspicion))
         return outcome

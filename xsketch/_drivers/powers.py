@@ -15,7 +15,7 @@ from .._functions.resolvent import LeadingProducts, Resolvent
 from .._restart import Outcome
 from .._result import Halt, Status
 from .._types import Array, Host
-from .job import Job, rays
+from .job import NULL_VECTOR, Job, rays
 from .probe import least_row
 
 # A row this near to the rounding of the largest has eigenvalues that cannot be told from zero.
@@ -38,7 +38,7 @@ def solve(f: Any, job: Job) -> Outcome:
 
 
 def _negative_power(a: float, job: Job) -> Outcome:
-    operator, discs = job.operator(), job.discs()
+    operator, discs, is_local = job.operator(), job.discs(), job.is_local
 
     def make_function() -> ErrorFunction:
         parts: list[tuple[ErrorFunction, Host]] = []
@@ -48,7 +48,8 @@ def _negative_power(a: float, job: Job) -> Outcome:
                 cut = Cut(direction, ON_CUT)
             else:
                 cut, factors = Cut(1, AT_POLE, only_zero=True), factors * direction ** -int(a)
-            parts.append((Resolvent(PowerDensity(a, factors), cut, None, discs(operator)), rows))
+            density = PowerDensity(a, factors)
+            parts.append((Resolvent(density, cut, None, discs(operator), is_local), rows))
         return bundled(parts, len(job.times))
 
     job.allocate()
@@ -61,6 +62,7 @@ def _fractional_power(alpha: float, job: Job) -> Outcome:
     operator, p = job.operator(), math.ceil(alpha)
     chain = _Chain(job, operator, p if job.times.any() else 0)
     if not (chain.norms and chain.norms[-1]):
+        job.assumption = NULL_VECTOR * (chain.norms == [0])
         return Outcome(Errors.of(len(job.times)), np.zeros(len(job.times)))
 
     def part(direction: complex, times: Host) -> ErrorFunction:

@@ -102,13 +102,16 @@ class Cut:
             projection = projection.moved(movable, (targets - self.shift) / self.direction)
         return projection
 
-    def is_hit(self, projection: Projection, smallest: float | None, residual: float) -> bool:
+    def is_hit(
+        self, projection: Projection, smallest: float | None, residual: float, noise: float
+    ) -> bool:
         """Whether there are signs of an eigenvalue on the cut.
 
         `smallest` is the least modulus of a Ritz value so far, or None if zero is no trouble.
-        `residual` is how much of the run's first vector this cycle starts from.
+        `residual` is how much of the run's first vector this cycle starts from, and `noise` how
+        much of that vector may be rounding error.
         """
-        if projection.invariant and self._is_defective_at_zero(projection, residual):
+        if projection.invariant and self._is_defective_at_zero(projection, residual, noise):
             return True
         z = self.variable(projection.schur[2])
         tiny = self._doubt_radius(projection)
@@ -127,7 +130,7 @@ class Cut:
         accurate = (residuals < 0.3 * np.abs(z)) & (np.abs(z) > tiny / projection.eps**0.25)
         return bool((self._touches(z, projection) & accurate).any())
 
-    def _is_defective_at_zero(self, projection: Projection, residual: float) -> bool:
+    def _is_defective_at_zero(self, projection: Projection, residual: float, noise: float) -> bool:
         """Whether the start vector is outside the range of a singular H.
 
         Rounding scatters the eigenvalues of a Jordan block widely, but not its singular values.
@@ -135,4 +138,4 @@ class Cut:
         matrix = self.direction * projection.matrix + self.shift * np.identity(projection.dimension)
         left, values, _ = np.linalg.svd(matrix)
         outside = left[:, values <= self._zero_radius(projection)].conj().T @ projection.start
-        return bool(residual * np.linalg.norm(outside) > projection.eps**0.25)
+        return bool(residual * np.linalg.norm(outside) > max(projection.eps**0.25, noise))

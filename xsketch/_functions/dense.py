@@ -11,7 +11,7 @@ from .. import _small
 from .._projection import Projection
 from .._result import Halt, Status
 from .._types import Host
-from .base import Aim, ErrorFunction, Errors, Evidence
+from .base import HOST_UNDERFLOW, Aim, ErrorFunction, Errors, Evidence
 from .similarity import block_of, similarity_defect
 
 #: The order of the projected matrix at which a run gives up; f costs its cube in every cycle.
@@ -71,7 +71,8 @@ class DenseFunction(ErrorFunction):
             krylov = np.where((krylov < 0.5 * size) | (self._scales == 0), krylov, np.inf)
         # The earlier blocks should not change; by what they do, f shows its own rounding error.
         self._rounding = np.hypot(self._rounding, _small.norms(change[: n - m]))
-        self.errors = Errors.of(len(krylov), krylov, self._rounding)
+        underflow = HOST_UNDERFLOW * (self._scales * projection.norm != 0)
+        self.errors = Errors.of(len(krylov), krylov, self._rounding + underflow)
         relative = _small.norms(projection.noise @ (self.coordinates / np.maximum(size, 1e-300)))
         self._noise = max(self._noise, float(relative.max()), projection.eps * projection.norm)
         self.sensitivity = 100 * max(1.0, projection.norm * float(np.abs(self._scales).max()))

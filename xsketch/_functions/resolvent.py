@@ -24,6 +24,9 @@ _NOISE_MARGIN = 16.0
 _OBLIQUE_MARGIN = 4.0
 # H is a section of A, and shows only a part of how far from normal that is.
 _COUPLING_MARGIN = 2.0
+# An accurate Ritz value on the cut that goes away again shows a pseudospectrum that reaches it.
+# Only Galerkin cycles then still see the size of the resolvent; the others miss about this factor.
+_PSEUDOSPECTRUM_MARGIN = 20.0
 
 
 @dataclass(frozen=True)
@@ -54,8 +57,9 @@ class Resolvent(ErrorFunction):
         cut: Cut,
         leading: LeadingProducts | None = None,
         enclosure: Enclosure | None = None,
+        is_local: bool = False,
     ) -> None:
-        self._enclosure = enclosure
+        self._enclosure, self._is_local, self._margin = enclosure, is_local, 1.0
         self._density = density
         self._cut = cut
         self._leading = leading
@@ -92,7 +96,12 @@ class Resolvent(ErrorFunction):
         z, kept = triangle.diagonal() + cut.shift, cut.variable(projection.kept_values)
         smallest = None if self._allows_zero else self._smallest
         residual = 1.0 if first else abs(self._series[0, 0])
-        is_hit = cut.is_hit(projection.unmoved or projection, smallest, residual)
+        noise, unmoved = 0.0, projection.unmoved or projection
+        if self._leading and self._allows_zero:
+            noise = _NOISE_MARGIN * projection.eps * projection.norm / self._leading.norms[-1]
+        is_hit = cut.is_hit(unmoved, smallest, residual, noise)
+        if is_hit and not unmoved.is_galerkin:
+            self._margin = _PSEUDOSPECTRUM_MARGIN
         self.suspicion = cut.explanation * is_hit
         self._suspect_cycles = self._suspect_cycles + 1 if self.suspicion else 0
         z = cut.checked(z, projection, self._allows_zero)
@@ -254,8 +263,12 @@ class Resolvent(ErrorFunction):
         self._rounding = np.hypot(self._rounding, weights @ noise / reach)
         table = np.zeros((3, len(weights) + self.needs_confirmation))
         own = table[:, : len(weights)]
-        own[0] = np.inf if self.suspicion else weights @ krylov
-        own[1], own[2] = self._rounding * reach + HOST_UNDERFLOW, self._quadrature
+        krylov = weights @ krylov
+        if self._is_local and not self._clearance:
+            # It may have a tiny share in any eigenvector, and near 0 that is at most |rho(0)|.
+            krylov = np.maximum(krylov, abs(self._series[0, 0]) * reach)
+        own[0] = np.inf if self.suspicion else self._margin * krylov
+        own[1], own[2] = self._margin * self._rounding * reach + HOST_UNDERFLOW, self._quadrature
         if self._leading and len(self._leading.norms) > 1:
             # The rounding of the earlier products, as the largest eigenvalues magnify it.
             magnified = math.prod(projection.norm / norm for norm in self._leading.norms)
