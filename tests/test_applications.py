@@ -66,6 +66,9 @@ ONCE_WRONG = [112, 838, 1241, 879, 149, 1468, 1513, 1837, 2145, 2336, 2374, 2754
 #: And: rates that rounding moves (2); sudden growth; a local b's small share; a pseudospectrum on
 #: the cut (3); a callable that underflows.
 ONCE_WRONG += [6256, 7112, 7569, 12899, 13972, 14435, 14855, 14355]
+#: And: a basis's inverse; a breakdown in mixed units; an H far above the stored rows' images; saved
+#: outputs that later cycles discredit (2); a residual that never falls.
+ONCE_WRONG += [18203, 20506, 20374, 19157, 19355, 19985]
 
 
 def tree(states):

@@ -90,8 +90,15 @@ def restart(run: Run, norms: Host) -> Outcome:
         hidden = np.zeros(count)
         if unconfirmed and halt.status not in (Status.STOPPED, Status.UNDEFINED, Status.OVERFLOW):
             hidden = _hidden(run, outcome, unconfirmed)
-        if best and best[0].error < outcome.error and halt.status is not Status.STOPPED:
-            outcome, run.outputs[...] = best
+        if best and halt.status is not Status.STOPPED:
+            # Later cycles may have shown it to be worse than it seemed: by the triangle inequality,
+            # or by a larger estimate for what is much the same vector.
+            (saved, rows), own = best, best[0].errors.krylov
+            apart = space.row_norms(rows - run.outputs)
+            least = np.where(apart < own, outcome.errors.krylov, apart - outcome.errors.total)
+            own = np.where((own > 0) & (own < least) & (apart < np.inf), least, own)
+            if (saved := replace(saved, errors=saved.errors.replaced(own))).error < outcome.error:
+                outcome, run.outputs[...] = saved, rows
         errors = outcome.errors
         outcome = replace(outcome, errors=errors.replaced(np.maximum(errors.krylov, hidden)))
         return replace(outcome, halt=halt.with_traceback(None))

@@ -28,12 +28,15 @@ def quick_norms(columns: Host) -> Host:
 
 
 def triangular_inverse(upper: Host) -> Host:
-    """The inverse; columns from a zero pivot on come out huge or not finite."""
+    """X with R X - I small; columns from a zero pivot on come out huge or not finite.
+
+    LAPACK makes X R - I small instead, which leaves R X - I of order eps cond(R)^2. So it gets R^T.
+    """
     inverse: Host
-    inverse, singular = _routine("trtri", upper)(upper)
+    inverse, singular = _routine("trtri", upper)(upper.T, lower=1)
     if singular:
         return triangular_inverse(upper + np.diag(1e-150 * (upper.diagonal() == 0)))
-    return inverse
+    return inverse.T
 
 
 def cholesky(gram: Host) -> Host:

@@ -85,19 +85,23 @@ class Projector:
         self._repairs = 0
         self.conditions, self.is_usable = conditions[: m + 1], bool(usable[m])
 
+        matrix = images[:m, :m] @ inverse[:m, :m]
         gain = hessenberg[m, m - 1] * factor[m, m] * inverse[m - 1, m - 1]
         to_rows = inverse[: m + 1, : m + 1].copy()
-        noise = self._noise(terms[:m], inverse[:m, :m], kept)
+        noise = self._noise(matrix, terms[:m], inverse[:m, :m], kept)
         leak = 0.0
         if invariant and m < self._size and remainders[m - 1]:
             leak = remainders[m - 1] / (eps * terms[m - 1])
         if invariant:  # what is left of the last row is one more rounding error
-            noise[m - 1, -1] += remainders[m - 1] * inverse[m - 1, m - 1]
+            dropped = remainders[m - 1] * inverse[m - 1, m - 1]
+            if leak and m < images.shape[1]:  # the steps beyond show how A may magnify it
+                dropped *= _non_normality(images, inverse)
+            noise[m - 1, -1] += dropped
             to_rows[:, m] = gain = 0
         next_vector = np.zeros(m + 1, factor.dtype)
         next_vector[m] = 1
         return Projection(
-            matrix=images[:m, :m] @ inverse[:m, :m],
+            matrix=matrix,
             exit_gain=gain,
             next_vector=next_vector,
             leading_rows=factor[:m, : k + 1],
@@ -113,12 +117,14 @@ class Projector:
             leak=float(leak),
         )
 
-    def _noise(self, terms: Host, inverse: Host, kept: Kept) -> Host:
+    def _noise(self, matrix: Host, terms: Host, inverse: Host, kept: Kept) -> Host:
         """Each step's rounding, the dense work's, and what the kept vectors bring along."""
         m, k = len(terms), len(kept.values)
         noise = self._eps * terms[:, None] * inverse
+        # H may be far larger than the images of the stored rows, if those are far from orthogonal.
+        norm = max(self.norm, float(_small.quick_norms(matrix).max()))
         # The inner products that give H round in the working precision, its Schur form in double.
-        dense_error = (self._eps + (1 + 1.5 * m**0.5) * 2.0**-52) * self.norm
+        dense_error = (self._eps + (1 + 1.5 * m**0.5) * 2.0**-52) * norm
         noise.flat[:: m + 1] += np.copysign(dense_error, noise.diagonal().real)
         return np.concatenate([noise, kept.noise @ inverse[:k]]) if k else noise
 
@@ -140,6 +146,14 @@ class Projector:
             whitened = _small.cholesky(products[:n, :n])
             factor = whitened @ factor[: len(whitened), : len(whitened)]
         return factor, _small.quick_norms(factor), 1e-3 / self._eps
+
+
+def _non_normality(images: Host, inverse: Host) -> float:
+    """|H| over its spectral radius. Unknowns in mixed units make it large."""
+    n = images.shape[1]
+    matrix = images[:n] @ inverse[:n, :n]
+    radius = float(np.abs(np.linalg.eigvals(matrix)).max())
+    return max(float(_small.quick_norms(matrix).max()) / radius, 1.0) if radius else 1.0
 
 
 def project_cycle(process: Process, projector: Projector, recipe: Recipe, kept: Kept) -> Projection:

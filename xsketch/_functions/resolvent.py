@@ -73,7 +73,7 @@ class Resolvent(ErrorFunction):
         self._rules: dict[Rule, Nodes] = {}
         self._smallest = math.inf
         self._reciprocal_sum = 0.0
-        self._suspect_cycles = 0
+        self._suspect_cycles, self._was_hit = 0, False
         # The density is analytic, and no pole has come within a right angle of the cut.
         self._converges_geometrically = not density.is_unknown
         self._rounding: Host | float = 0.0
@@ -102,7 +102,7 @@ class Resolvent(ErrorFunction):
         is_hit = cut.is_hit(unmoved, smallest, residual, noise)
         if is_hit and not unmoved.is_galerkin:
             self._margin = _PSEUDOSPECTRUM_MARGIN
-        self.suspicion = cut.explanation * is_hit
+        self.suspicion, self._was_hit = cut.explanation * is_hit, self._was_hit or is_hit
         self._suspect_cycles = self._suspect_cycles + 1 if self.suspicion else 0
         z = cut.checked(z, projection, self._allows_zero)
         self._cover(z, kept, projection)
@@ -267,7 +267,9 @@ class Resolvent(ErrorFunction):
         if self._is_local and not self._clearance:
             # It may have a tiny share in any eigenvector, and near 0 that is at most |rho(0)|.
             krylov = np.maximum(krylov, abs(self._series[0, 0]) * reach)
-        own[0] = np.inf if self.suspicion else self._margin * krylov
+        # After signs of an eigenvalue on the cut, only a residual that has fallen speaks for x.
+        is_doubtful = self._was_hit and abs(self._series[0, 0]) > math.exp(-2.0)
+        own[0] = np.inf if self.suspicion or is_doubtful else self._margin * krylov
         own[1], own[2] = self._margin * self._rounding * reach + HOST_UNDERFLOW, self._quadrature
         if self._leading and len(self._leading.norms) > 1:
             # The rounding of the earlier products, as the largest eigenvalues magnify it.
