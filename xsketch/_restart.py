@@ -95,7 +95,8 @@ def restart(run: Run, norms: Host) -> Outcome:
             # or by a larger estimate for what is much the same vector.
             (saved, rows), own = best, best[0].errors.krylov
             apart = space.row_norms(rows - run.outputs)
-            least = np.where(apart < own, outcome.errors.krylov, apart - outcome.errors.total)
+            is_same = apart < saved.errors.total
+            least = np.where(is_same, outcome.errors.krylov, apart - outcome.errors.total)
             own = np.where((own > 0) & (own < least) & (apart < np.inf), least, own)
             if (saved := replace(saved, errors=saved.errors.replaced(own))).error < outcome.error:
                 outcome, run.outputs[...] = saved, rows

@@ -24,6 +24,8 @@ _NOISE_MARGIN = 16.0
 _OBLIQUE_MARGIN = 4.0
 # H is a section of A, and shows only a part of how far from normal that is.
 _COUPLING_MARGIN = 2.0
+# A cycle of fewer dimensions shows nothing of that, so the last longer one's finding stands.
+_TELLING_DIMENSION = 4
 # An accurate Ritz value on the cut that goes away again shows a pseudospectrum that reaches it.
 # Only Galerkin cycles then still see the size of the resolvent; the others miss about this factor.
 _PSEUDOSPECTRUM_MARGIN = 20.0
@@ -73,7 +75,7 @@ class Resolvent(ErrorFunction):
         self._rules: dict[Rule, Nodes] = {}
         self._smallest = math.inf
         self._reciprocal_sum = 0.0
-        self._suspect_cycles, self._was_hit = 0, False
+        self._suspect_cycles, self._was_hit, self._amplification = 0, False, 0.0
         # The density is analytic, and no pole has come within a right angle of the cut.
         self._converges_geometrically = not density.is_unknown
         self._rounding: Host | float = 0.0
@@ -233,6 +235,10 @@ class Resolvent(ErrorFunction):
         generic = np.exp(1j * np.arange(len(z)) ** 2)
         (response,) = _shifted_solves(triangle, z, generic, np.ones((1, len(s))), s, unit)
         coupling = _small.quick_norms(response - generic[:, None] * unit / (z[:, None] + s))
+        if len(z) >= _TELLING_DIMENSION:
+            self._amplification = float(coupling[0] / normal[0])
+        else:
+            coupling = np.maximum(coupling, self._amplification * normal)
         resolvent = np.max([normal, seen, nearest, coupling], axis=0)
         # Near 0 the residual polynomial is exp(-z sum(1 / Ritz values)), so what is left of b has
         # eigenvalues of at most this size. Short cycles may never find a Ritz value there.
