@@ -14,6 +14,7 @@ nav:
   - Performance: performance.md
   - The paper's tables: paper.md
   - Architecture: architecture.md
+  - The error estimates, derived: estimates.md
   - Reference: reference.md
 plugins:
   - search

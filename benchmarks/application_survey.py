@@ -9,9 +9,7 @@ import functools
 import hashlib
 import multiprocessing
 import os
-import time
 import warnings
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -19,47 +17,12 @@ import scipy.sparse as sp
 import scipy.sparse.linalg
 
 import xsketch
-from benchmarks import application_cases, application_models, extended
-from benchmarks.problems import cached
-from benchmarks.survey import METHODS
+from tests.cases import applications, extended, models
+from tests.cases.applications import BUDGET, explicit_method, try_xsketch
+from tests.cases.problems import cached
 
-#: Products for each run, except that `Auto` has its default where SciPy is right.
-BUDGET = 1_500
 #: Up to this 1-norm of tA, less the mean of its diagonal, expm_multiply takes a few seconds.
 SCIPY_REACH = 2e4
-
-
-@dataclass(frozen=True)
-class Trial:
-    label: str
-    status: str
-    #: The true error over the tolerance.
-    excess: float
-    #: The true relative error over the stated one.
-    hope: float
-    matvecs: int
-    seconds: float
-    #: The message says that eigenvalues within rounding of zero were taken for zero.
-    assumes_zero: bool
-
-    @property
-    def converged(self):
-        return self.status == "converged"
-
-
-def try_xsketch(case, method, budget):
-    start = time.perf_counter()
-    result = xsketch.funm_multiply(
-        case.f, case.A, case.b, t=case.t, method=method, rtol=case.rtol, atol=case.atol,
-        max_matvecs=budget, on_failure="ignore",
-    )  # fmt: skip
-    seconds, distance = time.perf_counter() - start, case.distance(result.x)
-    with np.errstate(all="ignore"):
-        hope = np.nan_to_num(np.float64(distance) / case.size / result.error_estimate)
-    label = f"{case}; {method}; estimate {result.error_estimate:.1e}"
-    excess = case.excess(result.x)
-    status, assumes_zero = result.status.value, "assumed" in result.message
-    return Trial(label, status, excess, float(hope), result.matvecs, seconds, assumes_zero)
 
 
 def scipy_is_right(case):
@@ -76,7 +39,7 @@ def scipy_is_right(case):
 
 @functools.cache
 def _version():
-    modules = (application_cases, application_models, extended)
+    modules = (applications, models, extended)
     return hashlib.sha1(b"".join(Path(m.__file__).read_bytes() for m in modules)).hexdigest()[:8]
 
 
@@ -84,11 +47,7 @@ def load_case(seed):
     def remember(seed, compute):
         return cached(f"applications-{_version()}/{seed}", compute)
 
-    return application_cases.make_case(seed, remember)
-
-
-def explicit_method(seed):
-    return METHODS[seed // 7 % len(METHODS)]
+    return applications.make_case(seed, remember)
 
 
 def examine(seed):
@@ -124,7 +83,7 @@ def main():
     os.environ["OPENBLAS_NUM_THREADS"] = os.environ["NUMBA_NUM_THREADS"] = "1"  # one worker a core
     seeds = range(arguments.first, arguments.first + arguments.cases)
     with multiprocessing.get_context("spawn").Pool() as pool:
-        rows = pool.map(examine, seeds, chunksize=application_cases.GROUP)
+        rows = pool.map(examine, seeds, chunksize=applications.GROUP)
 
     _, autos, explicit = map(list, zip(*rows, strict=True))
     print("| Solver | Runs | Converged | Above the tolerance | Above 10 times that ", end="")

@@ -18,10 +18,10 @@ import numpy as np
 import scipy.linalg as la
 
 import xsketch
-from benchmarks.problems import PROBLEMS, arnoldi, cached
+from tests.cases.problems import PROBLEMS, arnoldi, cached
 from xsketch._backends import choice
 from xsketch._backends.operator import Operator
-from xsketch._control import Controller
+from xsketch._restart.controller import Controller
 
 
 def seconds(task):
@@ -96,7 +96,7 @@ def floor_row(name, problem, labels):
         rounds.append((statistics.median(bare), seconds(solve)))
     bare, whole = np.median(rounds, axis=0)
     kind, totals = type(backend), collections.Counter()
-    parts = [(labels[0], Operator, "multiply"), (labels[3], Controller, "plan")]
+    parts = [(labels[0], Operator, "multiply"), (labels[3], Controller, "examine")]
     parts += [(labels[1], kind, operation) for operation in ("gram", "inner", "squares")]
     parts += [(labels[2], kind, operation) for operation in ("combine", "eliminate")]
     with stopwatch(totals, parts):

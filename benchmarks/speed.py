@@ -13,7 +13,7 @@ import statistics
 import tempfile
 
 from benchmarks.peers import Arena, Contender
-from benchmarks.problems import PROBLEMS, cache_folder
+from tests.cases.problems import PROBLEMS, cache_folder
 
 
 def has_gpu():

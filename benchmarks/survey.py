@@ -8,59 +8,12 @@ import collections
 import multiprocessing
 import os
 import warnings
-from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse.linalg
 
 import xsketch
-from benchmarks.survey_cases import make_case
-
-METHODS = [
-    xsketch.Arnoldi(),
-    xsketch.Arnoldi(20, harmonic=True, keep=8),
-    xsketch.Arnoldi(60, keep=20),
-    xsketch.SketchedArnoldi(),
-    xsketch.SketchedArnoldi(30, keep=10),
-    xsketch.SketchedArnoldi(40, harmonic=True, keep=5),
-    xsketch.AdaptiveArnoldi(),
-    xsketch.AdaptiveArnoldi(truncation=1, harmonic=True, keep=5),
-    xsketch.AdaptiveArnoldi(truncation=0, keep=5),
-    xsketch.AdaptiveArnoldi(60, sketched=True, keep=10),
-    xsketch.AdaptiveArnoldi(40, truncation=4, harmonic=True, sketched=True),
-]
-BUDGET = 2_000
-
-
-@dataclass(frozen=True)
-class Trial:
-    label: str
-    status: str
-    #: The true error over the tolerance.
-    excess: float
-    matvecs: int = 0
-    #: Products up to the first cycle after which the true error met the tolerance.
-    needed: int = 0
-
-    @property
-    def converged(self):
-        return self.status == "converged"
-
-
-def try_xsketch(case, method):
-    enough = []
-
-    def watch(iterate):
-        if not enough and case.error(iterate.x) <= case.rtol:
-            enough.append(iterate.matvecs)
-
-    result = xsketch.funm_multiply(
-        case.function.f, case.A, case.b, t=case.t, method=method, rtol=case.rtol,
-        max_matvecs=BUDGET, callback=watch, on_failure="ignore",
-    )  # fmt: skip
-    label = f"{case}; {method}; estimate {result.error_estimate / case.rtol:.1e} rtol"
-    excess = case.error(result.x) / case.rtol
-    return Trial(label, result.status.value, excess, result.matvecs, [*enough, result.matvecs][0])
+from tests.cases.spectra import METHODS, Trial, make_case, try_xsketch
 
 
 def try_scipy(case):

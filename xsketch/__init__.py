@@ -1,17 +1,18 @@
 """f(A) b for large sparse non-Hermitian A, by sketch-and-restart Krylov methods."""
 
 import importlib as _importlib
+import sys as _sys
 import typing as _typing
 
 if _typing.TYPE_CHECKING:
     from . import compat, gallery, plot
-    from ._decompose import Decomposition, decompose
+    from ._api.decompose import Decomposition, decompose
+    from ._api.linear_operator import funm_operator
+    from ._api.multiply import funm_multiply
+    from ._api.sketch import sparse_sign
     from ._functions.catalog import Phi, Power, Stieltjes
-    from ._linear_operator import funm_operator
     from ._methods.objects import AdaptiveArnoldi, Arnoldi, Auto, SketchedArnoldi
     from ._result import ConvergenceError, ConvergenceWarning, Cycle, Iterate, Result, Status
-    from ._sketch import sparse_sign
-    from ._solve import funm_multiply
 
 __all__ = [
     "AdaptiveArnoldi",
@@ -39,14 +40,18 @@ __all__ = [
 
 # Each name loads on first use, so that a library that imports xsketch pays nothing until then.
 _HOMES = {
-    "_decompose": ("Decomposition", "decompose"),
+    "_api.decompose": ("Decomposition", "decompose"),
+    "_api.linear_operator": ("funm_operator",),
+    "_api.multiply": ("funm_multiply",),
+    "_api.sketch": ("sparse_sign",),
     "_functions.catalog": ("Phi", "Power", "Stieltjes"),
-    "_linear_operator": ("funm_operator",),
     "_methods.objects": ("AdaptiveArnoldi", "Arnoldi", "Auto", "SketchedArnoldi"),
     "_result": ("ConvergenceError", "ConvergenceWarning", "Cycle", "Iterate", "Result", "Status"),
-    "_sketch": ("sparse_sign",),
-    "_solve": ("funm_multiply",),
 }
+
+# A pickle names the module that defined an object. Those of a release must stay importable.
+for _former in ("_decompose", "_linear_operator", "_sketch", "_solve"):
+    _sys.modules[f"{__name__}.{_former}"] = _sys.modules[__name__]
 
 if not _typing.TYPE_CHECKING:  # or a type checker would accept any name
 

@@ -95,3 +95,8 @@ def complex_schur(triangle: Host, vectors: Host) -> tuple[Host, Host]:
         rotation[i, i] = rotation[i + 1, i + 1] = math.copysign(math.sqrt(b / (b - c)), b)
         rotation[i + 1, i] = rotation[i, i + 1] = 1j * math.sqrt(c / (c - b))
     return rotation.conj().T @ triangle @ rotation, vectors @ rotation
+
+
+def departure(triangle: Host) -> float:
+    """Henrici's departure from normality, of a complex Schur form."""
+    return float(norms(np.triu(triangle, 1).ravel()))

@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 from array_api_compat import array_namespace
 
+from ._api.multiply import funm_multiply
 from ._backends import choice
 from ._backends.generic import floating_type
+from ._backends.space import Communicator
 from ._checks import check_real
+from ._matrix.matrix import Matrix
 from ._methods.objects import Arnoldi
-from ._problem import check_vectors
 from ._result import ConvergenceWarning, Result, Status
-from ._solve import funm_multiply
 from ._types import Array, Host
 
 __all__ = ["expm_multiply", "funm_multiply_krylov"]
@@ -125,7 +126,7 @@ def expm_multiply(
     is_sparse = hasattr(B, "toarray")
     b = choice.as_array(B.toarray() if is_sparse else B)
     # What is below the smallest normal number is as good as zero.
-    tiny = float(np.finfo(check_vectors(b, choice.describe_matrix(A))[1]).tiny)
+    tiny = float(np.finfo(Matrix(A, Communicator()).check_vectors(b)[1]).tiny)
     result = funm_multiply(
         "exp", A, b, t=np.linspace(**grid) if grid else 1.0, rtol=1e-17, atol=tiny,
         on_failure="ignore",

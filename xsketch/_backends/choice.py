@@ -4,7 +4,6 @@ import contextlib
 import functools
 import sys
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -21,9 +20,9 @@ from array_api_compat import (
 )
 
 from .._types import Array
+from .cpu.petsc import is_petsc_matrix, petsc_dtype
+from .cpu.scipy_backend import ScipyBackend
 from .generic import Backend, floating_type
-from .petsc import is_petsc_matrix, petsc_dtype
-from .scipy_backend import ScipyBackend
 
 #: From this length on, the compiled kernels save more than small dense work costs.
 NUMBA_MIN_LENGTH = 5_000
@@ -31,27 +30,16 @@ NUMBA_MIN_LENGTH = 5_000
 _OPAQUE_ROW_WORK = 20.0
 
 
-@dataclass(frozen=True)
-class Matrix:
-    """A with what can be known of it without a product."""
-
-    value: Any
-    shape: tuple[int, ...] | None
-    dtype: np.dtype[Any] | None
-    #: Multiplications for each entry of a product.
-    row_work: float = _OPAQUE_ROW_WORK
-
-    @property
-    def has_entries(self) -> bool:
-        A = self.value
-        return scipy.sparse.issparse(A) or _is_cupy_sparse(A) or is_array_api_obj(A)
+def has_entries(A: Any) -> bool:
+    return scipy.sparse.issparse(A) or _is_cupy_sparse(A) or is_array_api_obj(A)
 
 
-def describe_matrix(A: Any, ranks: int = 1) -> Matrix:
+def describe_matrix(A: Any, ranks: int) -> tuple[Any, tuple[int, ...] | None, Any, float]:
+    """A, its shape and dtype if it tells them, and the multiplications for each row of it."""
     if is_petsc_matrix(A):
         if A.getComm().getSize() not in (1, ranks):
             raise ValueError("A is a PETSc matrix spread over several ranks; pass comm=A.comm.")
-        return Matrix(A, A.getLocalSize(), floating_type(petsc_dtype(), "A"))
+        return A, A.getLocalSize(), floating_type(petsc_dtype(), "A"), _OPAQUE_ROW_WORK
     if isinstance(A, list | tuple | np.ndarray):
         A = np.asarray(A)
     elif is_torch_array(A):
@@ -64,14 +52,13 @@ def describe_matrix(A: Any, ranks: int = 1) -> Matrix:
     shape = tuple(A.shape) if hasattr(A, "shape") else None
     dtype = None if getattr(A, "dtype", None) is None else floating_type(A.dtype, "A")
     if shape is None:
-        return Matrix(A, None, dtype)
+        return A, None, dtype, _OPAQUE_ROW_WORK
     if len(shape) != 2 or shape[0] != shape[1]:
         raise ValueError(f"A must be a square matrix, but its shape is {shape}.")
     if hasattr(A, "nnz"):
-        return Matrix(A, shape, dtype, A.nnz / max(shape[0], 1))
-    if is_array_api_obj(A) and "sparse" not in str(getattr(A, "layout", "")):
-        return Matrix(A, shape, dtype, shape[0])
-    return Matrix(A, shape, dtype)
+        return A, shape, dtype, A.nnz / max(shape[0], 1)
+    is_dense = is_array_api_obj(A) and "sparse" not in str(getattr(A, "layout", ""))
+    return A, shape, dtype, shape[0] if is_dense else _OPAQUE_ROW_WORK
 
 
 def as_array(b: Any, name: str = "b") -> Array:
@@ -126,7 +113,7 @@ def check_same_place(A: Any, b: Array) -> None:
 def plain_backend(like: Array, dtype: np.dtype[Any]) -> Backend:
     """The backend for vectors like this one, without compiled kernels."""
     if is_cupy_array(like):
-        from .cupy_backend import CupyBackend
+        from .cuda.cupy_backend import CupyBackend
 
         return CupyBackend(like, dtype)
     if is_torch_array(like):
@@ -150,7 +137,7 @@ def _numba_backend() -> Callable[[Array, np.dtype[Any], bool], Backend] | None:
 
         if numba.config.DISABLE_JIT:  # interpreted loops would be far slower than SciPy's
             return None
-        from .numba_backend import NumbaBackend
+        from .cpu.numba_backend import NumbaBackend
     except ImportError:
         return None
     return NumbaBackend
@@ -174,7 +161,7 @@ def working_on(like: Array) -> Iterator[None]:
 def linear_operator_class(A: Any) -> Any:
     """The `LinearOperator` of A's library."""
     if _is_cupy_sparse(A) or is_cupy_array(A) or _is_cupy_operator(A):
-        from . import cupy_backend
+        from .cuda import cupy_backend
 
         return cupy_backend.linear_operator_class()
     if is_array_api_obj(A) and not is_numpy_array(A):

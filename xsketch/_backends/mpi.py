@@ -11,12 +11,12 @@ import numpy as np
 
 from .._types import Array, Host
 from .generic import Backend
-from .space import Team
+from .space import Communicator
 
 T = TypeVar("T")
 
 
-class MpiTeam(Team):
+class MpiCommunicator(Communicator):
     def __init__(self, comm: Any) -> None:
         if hasattr(comm, "tompi4py"):
             comm = comm.tompi4py()
@@ -44,19 +44,19 @@ class MpiTeam(Team):
         total = np.empty_like(message)
         self._comm.Allreduce(message, total)
         if total[-1]:
-            self.gather(lambda: None)
+            self.allgather(lambda: None)
         return total[:-1].reshape(local.shape)
 
-    def gather(self, task: Callable[[], T]) -> list[T]:
+    def allgather(self, task: Callable[[], T]) -> list[T]:
         outcome = self._outcome(task)
         return self._unwrap(list(enumerate(self._comm.allgather(outcome))))
 
-    def decide(self, task: Callable[..., T], *arguments: Any) -> T:
+    def on_root(self, task: Callable[..., T], *arguments: Any) -> T:
         outcome = self._outcome(lambda: task(*arguments)) if self.rank == 0 else None
         result: T = self._unwrap([(0, self._comm.bcast(outcome, root=0))])[0]
         return result
 
-    def attempt(self, task: Callable[..., None], *arguments: Any) -> None:
+    def guarded(self, task: Callable[..., None], *arguments: Any) -> None:
         # A failed rank goes on calling A, whose halo exchange the others are waiting for.
         try:
             task(*arguments)
@@ -65,7 +65,7 @@ class MpiTeam(Team):
 
     def _outcome(self, task: Callable[[], Any]) -> tuple[Any, BaseException | None]:
         values: list[Any] = []
-        self.attempt(lambda: values.append(task()))
+        self.guarded(lambda: values.append(task()))
         return (None, _portable(self._error)) if self._error else (values[0], None)
 
     def _unwrap(self, outcomes: list[tuple[int, tuple[Any, BaseException | None]]]) -> list[Any]:

@@ -1,7 +1,7 @@
 """The operator whose Krylov space is built: A or its square, scaled into a safe range."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from .._types import Array
 from .generic import Product
@@ -28,17 +28,36 @@ class NonFiniteProduct(ValueError):
         )
 
 
+@dataclass
 class Operator:
     """(A / unit) ** degree, where `unit` is a power of two found by the first product."""
 
-    def __init__(self, space: Space, product: Product, budget: Budget, degree: int = 1) -> None:
-        self.space = space
-        self.budget = budget
-        self.degree = degree
-        self.unit = 1.0
-        self._product = product
-        self._calibrated = False
-        self._halfway = space.backend.zeros(1, space.length) if degree == 2 else None
+    space: Space
+    product: Product
+    budget: Budget
+    #: Multiplications for each entry of a product with A.
+    row_work: float
+    #: Vectors that the device can hold.
+    capacity: float
+    degree: int = 1
+
+    def __post_init__(self) -> None:
+        self.unit, self._calibrated = 1.0, False
+        self._halfway = self.space.backend.zeros(1, self.space.length) if self.degree == 2 else None
+
+    def fresh(self, degree: int = 1) -> "Operator":
+        """A copy that has yet to find its unit."""
+        return replace(self, degree=degree)
+
+    def balanced(self, scales: Array) -> "Operator":
+        """diag(scales)^-1 A diag(scales), which is never formed."""
+        backend, image = self.space.backend, self.space.backend.zeros(1, self.space.length)
+
+        def apply(x: Array, rows: Array, j: int, weights: tuple[complex, complex, complex]) -> None:
+            self.product(x * scales, image, 0, (1.0, 0.0, 0.0))
+            backend.recur(image[0, :] / scales, rows, j, weights)
+
+        return replace(self, product=apply)
 
     @property
     def steps_left(self) -> float:
@@ -60,7 +79,7 @@ class Operator:
         """One product with A / unit. The first of all must be plain, and x a unit vector."""
         self.budget.used += 1
         scaled = (weights[0] / self.unit, weights[1], weights[2])
-        self.space.team.attempt(self._product, x, rows, j, scaled)
+        self.space.comm.guarded(self.product, x, rows, j, scaled)
         if not self._calibrated:
             self._calibrated = True
             norm = self.space.norm(rows[j, :])
@@ -69,3 +88,17 @@ class Operator:
             if not self.space.is_safe(norm):
                 self.unit = self.space.power_of_two(norm)
                 rows[j, :] /= self.unit
+
+    def image(self, x: Array) -> Array:
+        """A x / unit, as a new vector."""
+        row = self.space.backend.zeros(1, self.space.length)
+        self.multiply(x, row, 0)
+        return row[0, :]
+
+    def is_beyond_range(self, seed: int) -> bool:
+        """Whether A is finite, but so far above its first product that squares overflow."""
+        space = self.space
+        if self.budget.left < 1:
+            return False
+        norm = space.norm(self.image(space.random_vector(seed) / math.sqrt(space.size)))
+        return bool(space.safe_magnitude < norm < math.inf)

@@ -13,28 +13,28 @@ from .signs import SignPattern
 T = TypeVar("T")
 
 
-class Team:
+class Communicator:
     """The processes that share the vectors. This one works alone; `mpi.py` has the other kind."""
 
     rank = 0
     size = 1
 
     def sum(self, backend: Backend, local: Array) -> Array:
-        """Sum a small device array over the team."""
+        """Sum a small device array over all ranks."""
         return local
 
     def sum_host(self, local: Host) -> Host:
         return local
 
-    def gather(self, task: Callable[[], T]) -> list[T]:
+    def allgather(self, task: Callable[[], T]) -> list[T]:
         """Run a task everywhere and share the results. If it raises anywhere, all raise."""
         return [task()]
 
-    def decide(self, task: Callable[..., T], *arguments: Any) -> T:
+    def on_root(self, task: Callable[..., T], *arguments: Any) -> T:
         """Run small dense work once, so that all go on with the same bits."""
         return task(*arguments)
 
-    def attempt(self, task: Callable[..., None], *arguments: Any) -> None:
+    def guarded(self, task: Callable[..., None], *arguments: Any) -> None:
         """Run the user's code. If it raises, all raise by the next reduction."""
         task(*arguments)
 
@@ -42,15 +42,16 @@ class Team:
 class Space:
     """Vectors of global length `size`, of which this process holds `length` from `offset` on."""
 
-    def __init__(self, backend: Backend, team: Team, lengths: Sequence[int]) -> None:
+    def __init__(self, backend: Backend, comm: Communicator, lengths: Sequence[int]) -> None:
         self.backend = backend
-        self.team = team
-        self.length = lengths[team.rank]
-        self.offset = sum(lengths[: team.rank])
+        self.comm = comm
+        self.length = lengths[comm.rank]
+        self.offset = sum(lengths[: comm.rank])
         self.size = sum(lengths)
         self.longest = max(lengths)
         info = np.finfo(backend.dtype)
         self.eps = float(info.eps)
+        self.is_single = info.bits == 32
         self.largest = float(info.max)
         #: The most by which underflow changes a vector in one operation.
         self.underflow = float(info.smallest_subnormal) * math.sqrt(self.size)
@@ -60,18 +61,18 @@ class Space:
 
     def inner(self, rows: Array, others: Array) -> Array:
         """The products conj(rows) @ others.T, left on the device."""
-        return self.team.sum(self.backend, self.backend.inner(rows, others))
+        return self.comm.sum(self.backend, self.backend.inner(rows, others))
 
     def gram(self, rows: Array, whitening: Host | None = None) -> Array:
         """The Gram matrix of the rows, or of whitening @ rows, left on the device."""
         backend = self.backend
         if whitening is None:
-            return self.team.sum(backend, backend.gram(rows))
+            return self.comm.sum(backend, backend.gram(rows))
         matrix = backend.upload(whitening)
         total = backend.zeros(rows.shape[0], rows.shape[0])
         for columns in backend.blocks(rows):
             total += backend.gram(matrix @ rows[:, columns])
-        return self.team.sum(backend, total)
+        return self.comm.sum(backend, total)
 
     def sketch(self, size: int, seed: int) -> Sketch:
         """The map from rows to their sketches. The latest is kept for the next vector."""
@@ -81,7 +82,7 @@ class Space:
             pattern = SignPattern(size, self.length, seed, min(size, 8), self.offset)
             local = self.backend.sketch(pattern)
             self._sketches = {(size, seed): local}
-        return lambda rows: self.team.sum(self.backend, local(rows))
+        return lambda rows: self.comm.sum(self.backend, local(rows))
 
     def norms(self, *blocks: Array, magnitudes: Sequence[float] = ()) -> Host:
         """The norms of all rows of the blocks. `magnitudes` tells roughly how large they are."""
@@ -92,7 +93,7 @@ class Space:
             squares = [self.backend.squares(r / float(u)) for r, u in zip(rows, units, strict=True)]
         else:
             squares = [self.backend.squares(block) for block in blocks]
-        total = self.team.sum_host(np.concatenate(self.backend.download(*squares)).real)
+        total = self.comm.sum_host(np.concatenate(self.backend.download(*squares)).real)
         return np.sqrt(total) * units
 
     def norm(self, vector: Array) -> float:
@@ -117,7 +118,7 @@ class Space:
             local = self.backend.download(xp.stack([xp.max(v) for v in vectors]))[0].real
         else:
             local = np.array([-np.inf for _ in vectors])
-        largest = np.max(self.team.gather(lambda: local), axis=0)
+        largest = np.max(self.comm.allgather(lambda: local), axis=0)
         return np.where(np.isnan(largest), np.inf, largest)
 
     def random_vector(self, seed: int) -> Array:
@@ -155,5 +156,5 @@ class Space:
                 )
 
         if count * vector_bytes > 2**28:
-            self.team.gather(check_fit)
+            self.comm.allgather(check_fit)
         return self.backend.empty(count, self.length)

@@ -1,1 +1,1 @@
-"""Krylov processes, the rank-1 update and thick restarting. Nothing here knows of f."""
+"""Krylov processes, the rank-1 updates and thick restarting. Nothing here knows of f."""

@@ -1,7 +1,7 @@
 """The Arnoldi process, with two passes over the basis and one reduction in a step."""
 
 from .._types import Array, Host
-from .process import Measurement, Process, Recipe
+from .process import CyclePlan, Measurement, Process
 
 
 class ArnoldiProcess(Process):
@@ -11,8 +11,8 @@ class ArnoldiProcess(Process):
     Gram matrix the second round of Gram-Schmidt runs on the small coefficients alone.
     """
 
-    def begin(self, recipe: Recipe, leading: Host) -> None:
-        super().begin(recipe, leading)
+    def begin(self, plan: CyclePlan, leading: Host) -> None:
+        super().begin(plan, leading)
         first = self._window_start()
         self._gram = self.backend.zeros(0, 0)
         if first < self.kept:

@@ -2,7 +2,6 @@
 
 import abc
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 
@@ -10,15 +9,15 @@ from .._backends.operator import Operator
 from .._backends.space import Space
 from .._types import Array, Host
 
-#: (c, d, r) for each step of the polynomial process: r b[j + 1] = (A - c) b[j] - d b[j - 1].
+#: (c, d, r) for each step of the Newton process: r b[j + 1] = (A - c) b[j] - d b[j - 1].
 Recurrence = tuple[tuple[complex, complex, float], ...]
 
 
 @dataclass(frozen=True)
-class Recipe:
+class CyclePlan:
     """How to run one cycle."""
 
-    process: Literal["arnoldi", "sketched", "truncated", "polynomial"]
+    process: type["Process"]
     #: New steps; for the truncated process, their upper bound.
     steps: int
     #: The residual is made orthogonal to A B rather than to B.
@@ -56,14 +55,22 @@ class Measurement:
 
 
 def gram_resolution(eps: float) -> float:
-    """The worst condition number of a basis that its Gram matrix still describes."""
+    """The worst condition number of a basis that its Gram matrix still describes.
+
+    The Gram matrix squares it, and its least eigenvalue should keep three digits.
+    """
     return float(0.03 / eps**0.5)
+
+
+def sketch_resolution(eps: float) -> float:
+    """The same for the QR factors of its sketch, which do not square it."""
+    return 1e-3 / eps
 
 
 class Basis:
     """The long vectors of a cycle, one in each row."""
 
-    def __init__(self, space: Space, start: Array, norm: float, remedy: str) -> None:
+    def __init__(self, space: Space, start: Array, norm: float, remedy: str = "") -> None:
         self._space = space
         self._remedy = remedy
         self.rows = space.backend.zeros(1, space.length)
@@ -82,7 +89,16 @@ class Basis:
 
 
 class Process(abc.ABC):
-    """Extends a decomposition A B[:j] = B[:j + 1] H, step by step, without reading the device."""
+    """Extends a decomposition A B[:j] = B[:j + 1] H, step by step, without reading the device.
+
+    A new process writes `extend`. Each step puts a product into the next row by `operator.step`,
+    and ends with `_finish_step`. The rows need be neither orthogonal nor normalised.
+    """
+
+    #: It finds its own length, up to `CyclePlan.steps`, and grows the basis as it goes.
+    is_adaptive = False
+    #: No limit on the condition number is lower, or it would cut cycles to a step or two.
+    least_usable_condition = 30.0
 
     def __init__(self, operator: Operator, basis: Basis, seed: int) -> None:
         self.operator = operator
@@ -94,9 +110,9 @@ class Process(abc.ABC):
         self.dimension = 0
         self._one = self.backend.upload(np.ones(()))
 
-    def begin(self, recipe: Recipe, leading: Host) -> None:
+    def begin(self, plan: CyclePlan, leading: Host) -> None:
         """Start a cycle from k + 1 rows, with A B[:k] = B[:k + 1] leading."""
-        self.recipe = recipe
+        self.plan = plan
         self.kept = self.dimension = leading.shape[1]
         self._hessenberg = leading
         # New columns of H wait on the device, each with the number of its first row.
@@ -105,7 +121,7 @@ class Process(abc.ABC):
 
     @abc.abstractmethod
     def extend(self, dimension: int) -> None:
-        """Take steps up to this dimension."""
+        """Take steps up to this dimension, after `basis.reserve` has made room for them."""
 
     def measure(self) -> Measurement:
         """Bring the small matrices to the host."""

@@ -5,7 +5,10 @@ import numpy as np
 from .. import _small
 from .._backends.signs import draw_seed
 from .._types import Array, Host
-from .process import Measurement, Process, Recipe
+from .process import CyclePlan, Measurement, Process
+
+# A sketch that shrinks the unit start vector to this length has all but missed it.
+_MISSED = 0.05
 
 
 class SketchingProcess(Process):
@@ -29,27 +32,29 @@ class SketchedProcess(SketchingProcess):
     W^H P = I, which is the paper's unit lower triangular solve, carried out as W grows.
     """
 
+    # The harmonic basis is not orthogonal even after sketching.
+    least_usable_condition = 1e3
     _start_checked = False
 
-    def begin(self, recipe: Recipe, leading: Host) -> None:
-        super().begin(recipe, leading)
+    def begin(self, plan: CyclePlan, leading: Host) -> None:
+        super().begin(plan, leading)
         backend, k = self.backend, self.kept
-        sketches = self._sketch(recipe.sketch_size, self._rows(0))
+        sketches = self._sketch(plan.sketch_size, self._rows(0))
         if not self._start_checked:
             (start,) = backend.download(sketches[k, :])
-            if self.space.team.decide(_small.norms, start) < 0.05:  # of a unit vector
+            if self.space.comm.on_root(_small.norms, start) < _MISSED:
                 self._redraw()
-                self.begin(recipe, leading)
+                self.begin(plan, leading)
                 return
             self._start_checked = True
         self._sketches = sketches
-        self._duals = backend.zeros(k + 1, recipe.sketch_size)  # the rows of W^H
-        tests = backend.upload(leading.T) @ sketches if recipe.harmonic else sketches
+        self._duals = backend.zeros(k + 1, plan.sketch_size)  # the rows of W^H
+        tests = backend.upload(leading.T) @ sketches if plan.harmonic else sketches
         for j in range(k):
             self._add_dual(j, tests[j, :])
 
     def extend(self, dimension: int) -> None:
-        xp, backend, size = self.xp, self.backend, self.recipe.sketch_size
+        xp, backend, size = self.xp, self.backend, self.plan.sketch_size
         self.basis.reserve(dimension + 1, self.dimension + 1)
         room = backend.zeros(dimension + 1 - self._sketches.shape[0], size)
         self._sketches = xp.concat([self._sketches, room])
@@ -61,7 +66,7 @@ class SketchedProcess(SketchingProcess):
             pair = self._sketch(size, rows[j : j + 2, :])
             self._sketches[j, :] = pair[0, :]
             image = pair[1, :]
-            self._add_dual(j, image if self.recipe.harmonic else pair[0, :])
+            self._add_dual(j, image if self.plan.harmonic else pair[0, :])
             sketches, duals = self._sketches[: j + 1, :], self._duals[: j + 1, :]
             weights = duals @ image
             remainder = image - weights @ sketches
@@ -80,6 +85,6 @@ class SketchedProcess(SketchingProcess):
 
     def _measure(self) -> Measurement:
         m = self.dimension
-        self._sketches[m : m + 1, :] = self._sketch(self.recipe.sketch_size, self._rows(m))
+        self._sketches[m : m + 1, :] = self._sketch(self.plan.sketch_size, self._rows(m))
         hessenberg, sketches = self._download(self._sketches[: m + 1, :])
         return Measurement(hessenberg, factor=_small.triangular_factor(sketches.T))

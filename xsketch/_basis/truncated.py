@@ -5,8 +5,8 @@ import numpy as np
 from .. import _small
 from .._types import Host
 from .arnoldi import ArnoldiProcess
-from .monitor import ConditionMonitor
-from .process import Measurement, Recipe, gram_resolution
+from .condition_monitor import ConditionMonitor
+from .process import CyclePlan, Measurement, gram_resolution, sketch_resolution
 from .sketched import SketchingProcess
 
 
@@ -17,33 +17,34 @@ class TruncatedProcess(SketchingProcess, ArnoldiProcess):
     draw of twice the size: stacked blocks would multiply its storage and the cost of every step.
     """
 
+    is_adaptive = True
     _sketch_size = 30
 
-    def begin(self, recipe: Recipe, leading: Host) -> None:
-        super().begin(recipe, leading)
+    def begin(self, plan: CyclePlan, leading: Host) -> None:
+        super().begin(plan, leading)
         self._monitored = 0
         self._condition = 1.0
 
     def extend(self, dimension: int) -> None:
-        recipe = self.recipe
-        while self.dimension < dimension and self._condition <= recipe.max_condition:
-            steps = recipe.check_every - (self.dimension - self.kept) % recipe.check_every
+        plan = self.plan
+        while self.dimension < dimension and self._condition <= plan.max_condition:
+            steps = plan.check_every - (self.dimension - self.kept) % plan.check_every
             stop = min(self.dimension + steps, dimension)
             if stop >= self.basis.rows.shape[0]:
                 self.basis.reserve(min(stop + stop // 4, dimension) + 1, self.dimension + 1)
             while self.dimension < stop:
                 self._step()
-            if stop + recipe.check_every <= dimension or self._needs_factor():
+            if stop + plan.check_every <= dimension or self._needs_factor():
                 self._check()
 
     def _window_start(self) -> int:
-        return max(0, self.dimension + 1 - self.recipe.truncation)
+        return max(0, self.dimension + 1 - self.plan.truncation)
 
     def _needs_factor(self) -> bool:
         """Whether the update uses the sketch, or the basis may outgrow a plain Gram matrix."""
-        recipe = self.recipe
-        beyond_gram = recipe.max_condition > gram_resolution(self.space.eps)
-        return recipe.sketched_update or beyond_gram or recipe.usable_condition == np.inf
+        plan = self.plan
+        beyond_gram = plan.max_condition > gram_resolution(self.space.eps)
+        return plan.sketched_update or beyond_gram or plan.usable_condition == np.inf
 
     def _check(self) -> None:
         while self._sketch_size < 2 * (self.dimension + 1):
@@ -53,18 +54,18 @@ class TruncatedProcess(SketchingProcess, ArnoldiProcess):
             self._monitor = ConditionMonitor(self._sketch_size)
         (new,) = self.backend.download(self._sketch(self._sketch_size, self._rows(self._monitored)))
         self._monitored = self.dimension + 1
-        self._condition = self.space.team.decide(
-            self._monitor.append, new.T, self.recipe.max_condition
+        self._condition = self.space.comm.on_root(
+            self._monitor.append, new.T, self.plan.max_condition
         )
 
     def _measure(self) -> Measurement:
-        exhausted = self._condition > self.recipe.max_condition
+        exhausted = self._condition > self.plan.max_condition
         # A basis that is singular to working precision is cut short by its plain Gram matrix.
-        if self._monitored <= self.dimension or self._condition * self.space.eps > 1e-3:
+        if self._monitored <= self.dimension or self._condition > sketch_resolution(self.space.eps):
             hessenberg, gram = self._download(self.space.gram(self._rows(0)))
             return Measurement(hessenberg, gram, exhausted=exhausted)
-        factor, whitening = self.space.team.decide(self._whitening)
-        if self.recipe.sketched_update:
+        factor, whitening = self.space.comm.on_root(self._whitening)
+        if self.plan.sketched_update:
             hessenberg, _ = self._download(self.backend.zeros(0))
             return Measurement(hessenberg, factor=factor, exhausted=exhausted)
         # B R^-1 is well conditioned, so its Gram matrix loses nothing by squaring.

@@ -1,1 +1,1 @@
-"""f and its error function. Everything here is small and on the host."""
+"""The families of functions: for each, its error function and the runs that it needs."""

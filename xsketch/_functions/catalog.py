@@ -1,4 +1,4 @@
-"""The functions that take a parameter."""
+"""The functions that take a parameter, and how any f becomes one of a family."""
 
 import math
 import numbers
@@ -7,6 +7,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._checks import check_integer, check_real
+from .._methods.schedule import Family
+from .exponential.flow import Flow
+from .names import NAMES
+from .resolvent import logarithm, powers, stieltjes  # noqa: F401 - each enters its NAMES
+
+# 1 / k! underflows from here on, and a cycle's work grows with the square of a pole's order.
+_MAX_PHI, _LEAST_POWER = 170, -1000
 
 
 @dataclass(frozen=True)
@@ -85,26 +92,31 @@ class Stieltjes:
         check_real("start", self.start, -math.inf)
 
 
-NAMES: dict[str, Any] = {
-    "invsqrt": Power(-0.5),
-    "sqrt": Power(0.5),
-    "sign": "sign",
-    "log": "log",
-    "exp": Phi(0),
-    "cos": "cos",
-    "sin": "sin",
-}
+def family_of(f: Any) -> Family:
+    return "exponential" if isinstance(f, Flow) else "dense" if callable(f) else "resolvent"
 
 
 def resolve(f: Any) -> Any:
-    """f with its aliases replaced."""
-    choices = f"{', '.join(map(repr, NAMES))}, Power(alpha), Phi(k), Stieltjes(density)"
+    """A `Flow`; an object with the `solve` of a `ResolventIntegral`; or the user's callable."""
+    choices = f"{', '.join(map(repr, sorted(NAMES)))}, Power(alpha), Phi(k), Stieltjes(density)"
     if isinstance(f, str):
         if f not in NAMES:
             raise ValueError(f"f = {f!r} is unknown. Choose from {choices}, or pass a callable.")
         return NAMES[f]
-    if isinstance(f, Power | Phi | Stieltjes):
-        return f
+    if isinstance(f, Power):
+        if f.alpha < _LEAST_POWER:
+            raise ValueError(
+                f"f = {f} is beyond the limit alpha = {_LEAST_POWER}; apply a smaller one in turns."
+            )
+        return powers.PowerFunction(float(f.alpha))
+    if isinstance(f, Phi):
+        if f.k > _MAX_PHI:
+            raise ValueError(
+                f"f = {f} is beyond the limit k = {_MAX_PHI}: its size, about 1 / k!, underflows."
+            )
+        return Flow(order=int(f.k))
+    if isinstance(f, Stieltjes):
+        return stieltjes.StieltjesFunction(f.density, f.start)
     if isinstance(f, type | numbers.Number) or not callable(f):
         raise TypeError(f"f must be one of {choices}, or a callable on dense matrices, not {f!r}.")
     if hasattr(f, "nin") and hasattr(f, "nout"):

@@ -1,1 +1,1 @@
-"""The method objects, and the schedules that turn them into one recipe for each cycle."""
+"""The method objects, and the schedules that turn them into a plan for each cycle."""

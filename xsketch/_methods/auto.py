@@ -1,22 +1,46 @@
-"""The schedule behind `Auto`."""
+"""The schedule behind `Auto`. Its constants were tuned on the surveys and the benchmark."""
 
 import math
+from dataclasses import replace
 
-from .._basis.polynomial import newton_recurrence
-from .._basis.process import Recipe
-from .objects import Auto, Method
-from .schedule import LEAST_USABLE, FixedSchedule, Report, Schedule, Setting, sketched_recipe
+from .._backends.operator import Operator
+from .._basis.arnoldi import ArnoldiProcess
+from .._basis.newton import NewtonProcess, newton_recurrence
+from .._basis.process import CyclePlan
+from .schedule import CycleSummary, Family, Schedule, sketched_plan
 
-_DEFAULT_MAX_VECTORS = 200
-# Up to this order, cycles may grow until one spans the whole space.
-_SMALL = 1000
-# The basis may grow to this at the first sign of trouble; beyond it, memory is spent reluctantly.
-_MODEST_VECTORS = 32
+# Memory: the basis's default limit in vectors, its share of the device, and its floor. It may grow
+# to the modest size at the first sign of trouble; beyond that, memory is spent reluctantly.
+_MAX_VECTORS, _MEMORY_SHARE, _LEAST_VECTORS, _MODEST_VECTORS = 200, 0.25, 16, 32
+# Up to the first order, one unrestarted cycle costs less than the dense work of many. Up to the
+# second, cycles may grow until one spans the space. Beyond the third, A is likely to be a mesh.
+_TINY, _SMALL, _LARGE = 128, 1000, 10_000
+# The first (dimension, kept vectors) of a second try; and for a callable f, which costs more with
+# every cycle and so wants few.
+_CAREFUL_SIZE, _DENSE_SIZE = (120, 40), (45, 15)
+# A cycle of m steps costs N m a step for its inner products. Against that it loses about
+# (_RESTART_LOSS + _PRODUCT_COST row_work) / m by restarting, and _HOST_COST / (N m) on the host.
+_RESTART_LOSS, _PRODUCT_COST, _HOST_COST = 90, 3, 2e6
+# Longer Newton bases are seldom well conditioned; shorter ones do not repay their dense work; and
+# a first cycle of this many steps is enough to see where the spectrum lies.
+_LONGEST, _SHORTEST, _FIRST_STEPS = 25, 5, 8
+# The logarithm of the factor by which a Newton step worsens the condition number, before any is
+# measured. It is trusted with a margin, and fades so that a Newton cycle is tried again some time.
+_FIRST_RATE, _RATE_MARGIN, _RATE_FADING = 0.5, 0.85, 0.97
+# Shifts that gave a basis this well conditioned serve again. A sketch needs this much room too.
+_WELL_CONDITIONED = 100
+# The residual's growth that counts as divergence; the factor for each further time; and the growth
+# from which cycles turn harmonic, which converges for every positive real A.
+_GROWTH, _FURTHER_GROWTH, _HARMONIC_GROWTH = 100.0, 30, 1e4
+# A size is judged after this many cycles, or on a mesh this many crossings of sqrt(N) steps. It is
+# too small if the steps still to come exceed this share of those so far.
+_PATIENCE, _CROSSINGS, _SLOW = 6, 4, 0.7
+# Sketching pays where the vectors are this many times as long as a cycle.
+_SKETCH_RATIO = 200
 
 
 def is_tiny(size: int) -> bool:
-    """Whether one unrestarted cycle costs less than the small dense work of many."""
-    return size <= 128
+    return size <= _TINY
 
 
 def can_span(size: int) -> bool:
@@ -24,98 +48,83 @@ def can_span(size: int) -> bool:
     return size <= _SMALL
 
 
-def make_schedule(method: Method, setting: Setting, careful: bool = False) -> Schedule:
-    if isinstance(method, Auto):
-        return AutoSchedule(method, setting, careful)
-    return FixedSchedule(method, setting)
-
-
 class AutoSchedule(Schedule):
-    """Short polynomial cycles with thick restart, doubled whenever progress is too slow.
+    """Short Newton cycles with thick restart, doubled whenever progress is too slow.
 
-    A polynomial cycle is as long as the condition number that the tolerance allows. Where that
+    A Newton cycle is as long as the condition number that the tolerance allows. Where that
     falls well short of the wanted length, the basis is orthogonalised, through a sketch if long.
-    A `careful` schedule, for a second try, keeps an orthonormal basis throughout.
+    A careful schedule, for a second try, keeps an orthonormal basis throughout.
     """
 
     remedy = "Lower max_vectors of Auto."
 
-    def __init__(self, method: Auto, setting: Setting, careful: bool) -> None:
-        self._setting = setting
-        self._careful = careful
-        wanted = setting.size + 1 if setting.size <= _SMALL else _DEFAULT_MAX_VECTORS
-        roomy = max(min(wanted, setting.capacity / 4), 16)
-        self._max_dimension = min(int(method.max_vectors or roomy) - 1, setting.size)
-        self._resize(*self._first_size())
+    def __init__(self, A: Operator, family: Family, is_careful: bool, limit: int | None) -> None:
+        self._space, self._size = A.space, A.space.size
+        self._family, self._is_careful = family, is_careful
+        wanted = self._size + 1 if can_span(self._size) else _MAX_VECTORS
+        roomy = max(min(wanted, _MEMORY_SHARE * A.capacity), _LEAST_VECTORS)
+        self._max_dimension = min(int(limit or roomy) - 1, self._size)
+        self._resize(*self._first_size(A.degree * A.row_work))
         self._harmonic = self._sketched = False
-        # The logarithm of the factor by which a polynomial step worsens the condition number.
-        self._rate = 0.5
-        self._recipe = Recipe("arnoldi", self.cycle_length)
+        self._rate, self._tolerated_growth = _FIRST_RATE, _GROWTH
+        self._plan = self._arnoldi(self.cycle_length, 0)
         self._steps = self._steps_before_level = 0
         # (steps, best excess so far) for the cycles since the last change of size.
         self._progress: list[tuple[int, float]] = []
-        self._tolerated_growth = 100.0
 
-    def _first_size(self) -> tuple[int, int]:
+    def _first_size(self, step_work: float) -> tuple[int, int]:
         """The dimension of a cycle, and how much of it is kept."""
-        setting = self._setting
-        if is_tiny(setting.size) or (self._careful and setting.size <= _SMALL):
-            return setting.size, setting.size // 3
-        if self._careful:
-            return 120, 40
-        if setting.family == "dense":  # f costs more with every cycle
-            return 45, 15
-        # Each step of a cycle of m steps costs about N m for its inner products. Against that, a
-        # longer cycle spreads the small dense work over more steps, and saves a few products.
-        steps = min(round(math.sqrt(90 + 2e6 / setting.size + 3 * setting.step_work)), 25)
+        if is_tiny(self._size) or (self._is_careful and can_span(self._size)):
+            return self._size, self._size // 3
+        if self._is_careful or self._family == "dense":
+            return _CAREFUL_SIZE if self._is_careful else _DENSE_SIZE
+        square = _RESTART_LOSS + _HOST_COST / self._size + _PRODUCT_COST * step_work
+        steps = min(round(math.sqrt(square)), _LONGEST)
         return steps + steps // 5, steps // 5
 
     def _resize(self, dimension: int, keep: int) -> None:
         self._dimension = min(dimension, self._max_dimension)
-        self._keep = keep * self._dimension // dimension
+        # Kept vectors do not help an exponential.
+        self._keep = 0 if self._family == "exponential" else keep * self._dimension // dimension
         self.cycle_length = self._dimension - self._keep
-        if self._setting.family == "exponential":  # which kept vectors do not help
-            self._keep, self.cycle_length = 0, self._dimension
 
-    def first(self, usable_condition: float) -> Recipe:
+    def _arnoldi(self, steps: int, usable_condition: float, keep: int = 0) -> CyclePlan:
+        usable = max(usable_condition, ArnoldiProcess.least_usable_condition)
+        return CyclePlan(ArnoldiProcess, steps, self._harmonic, usable, keep=keep)
+
+    def first(self, usable_condition: float) -> CyclePlan:
         steps = self._dimension
-        if not (self._careful or steps > _MODEST_VECTORS or steps == self._setting.size):
-            steps = max(2 * steps // 3, min(steps, 8))  # enough to see where the spectrum lies
-        usable = max(usable_condition, LEAST_USABLE)
-        self._recipe = Recipe("arnoldi", steps, False, usable, keep=self._dimension - steps)
-        return self._recipe
+        if not (self._is_careful or steps > _MODEST_VECTORS or steps == self._size):
+            steps = max(2 * steps // 3, min(steps, _FIRST_STEPS))
+        self._plan = self._arnoldi(steps, usable_condition, self._dimension - steps)
+        return self._plan
 
-    def next(self, report: Report) -> tuple[int, Recipe]:
-        if report.is_last:
-            self._recipe = Recipe("arnoldi", self.cycle_length, False, LEAST_USABLE)
-            return self._keep, self._recipe
-        projection = report.projection
-        steps = projection.dimension - len(projection.kept_values)
+    def next(self, cycle: CycleSummary) -> tuple[int, CyclePlan]:
+        if cycle.is_last:  # then a cycle is unlikely to run, and not worth planning
+            self._plan = replace(self._arnoldi(self.cycle_length, 0), harmonic=False)
+            return self._keep, self._plan
+        steps = cycle.projection.dimension - len(cycle.projection.kept_values)
         self._steps += steps
-        if self._recipe.process == "polynomial":
-            rate = math.log(max(report.conditions[-1], 1.01)) / steps
-            self._rate = rate if rate > self._rate else (rate + self._rate) / 2
-        best = min(report.excess, self._progress[-1][1] if self._progress else math.inf)
+        if self._plan.process is NewtonProcess:  # a worse rate counts at once, a better one by half
+            rate = math.log(max(cycle.conditions[-1], 1.01)) / steps
+            self._rate = max(rate, (rate + self._rate) / 2)
+        best = min(cycle.excess, self._progress[-1][1] if self._progress else math.inf)
         self._progress.append((self._steps, best))
-        if self._is_diverging(report):
-            self._tolerated_growth *= 30
-            self._harmonic = self._setting.family == "resolvent" and self._tolerated_growth > 1e4
+        if self._family == "resolvent" and cycle.growth > self._tolerated_growth:
+            self._tolerated_growth *= _FURTHER_GROWTH
+            self._harmonic = self._tolerated_growth > _HARMONIC_GROWTH
             self._grow()
         elif self._is_slow():
             self._grow()
-        self._recipe = self._choose(report)
-        return self._keep, self._recipe
-
-    def _is_diverging(self, report: Report) -> bool:
-        return self._setting.family == "resolvent" and report.growth > self._tolerated_growth
+        self._plan = self._choose(cycle)
+        return self._keep, self._plan
 
     def _is_slow(self) -> bool:
         """Whether much of the work is still to come, at the rate of this size's later half."""
-        patience = 6 * self._dimension
-        if 2 * self._dimension > _MODEST_VECTORS or self._setting.size > 10_000:
-            # On a mesh, nothing converges before the products have crossed it.
-            patience = max(patience, int(4 * math.sqrt(self._setting.size)))
-        if self._setting.family == "dense":
+        patience = _PATIENCE * self._dimension
+        if 2 * self._dimension > _MODEST_VECTORS or self._size > _LARGE:
+            patience = max(patience, int(_CROSSINGS * math.sqrt(self._size)))
+        if self._family == "dense":
             patience = 2 * self._dimension
         if self._steps - self._steps_before_level < patience or len(self._progress) < 2:
             return False
@@ -124,28 +133,25 @@ class AutoSchedule(Schedule):
         if not excess < earlier:
             return True
         remaining = (now - then) * math.log(max(excess, 1.0)) / math.log(earlier / excess)
-        return remaining > 0.7 * self._steps
+        return remaining > _SLOW * self._steps
 
     def _grow(self) -> None:
         if self._dimension < self._max_dimension:
             self._resize(2 * self._dimension, 2 * self._dimension // 3)
             self._progress, self._steps_before_level = [], self._steps
 
-    def _choose(self, report: Report) -> Recipe:
-        setting, steps = self._setting, self.cycle_length
-        # A Gram matrix squares the condition number.
-        usable = min(report.usable_condition, setting.eps ** (-1 / 3))
-        reach = int(math.log(max(usable, 1.0)) / self._rate * 0.85)
-        if reach >= max(5, steps / 2) and not (self._careful or self._sketched):
-            recurrence, steps = self._recipe.recurrence, min(steps, reach)
-            # Shifts that gave a well-conditioned basis serve again.
-            if len(recurrence) != steps or report.conditions[-1] > min(100, usable / 10):
-                recurrence = newton_recurrence(report.projection, steps)
-            return Recipe(
-                "polynomial", len(recurrence), self._harmonic, usable, recurrence=recurrence
-            )
-        self._rate *= 0.97  # so that a polynomial cycle is tried again some time
-        recipe = Recipe("arnoldi", steps, self._harmonic, max(usable, LEAST_USABLE))
-        pays = self._dimension > _MODEST_VECTORS and setting.size > 200 * self._dimension
-        self._sketched |= pays and usable > 100 and not self._careful
-        return sketched_recipe(recipe, self._keep, setting) if self._sketched else recipe
+    def _choose(self, cycle: CycleSummary) -> CyclePlan:
+        # A Gram matrix squares the condition number, and should keep a third of the digits.
+        steps, usable = self.cycle_length, min(cycle.usable_condition, self._space.eps ** (-1 / 3))
+        reach = int(math.log(max(usable, 1.0)) / self._rate * _RATE_MARGIN)
+        if reach >= max(_SHORTEST, steps / 2) and not (self._is_careful or self._sketched):
+            recurrence, steps = self._plan.recurrence, min(steps, reach)
+            is_worn = cycle.conditions[-1] > min(_WELL_CONDITIONED, usable / 10)
+            if len(recurrence) != steps or is_worn:
+                recurrence = newton_recurrence(cycle.projection, steps)
+            return CyclePlan(NewtonProcess, steps, self._harmonic, usable, recurrence=recurrence)
+        self._rate *= _RATE_FADING
+        plan = self._arnoldi(steps, usable)
+        pays = _MODEST_VECTORS < self._dimension < self._size / _SKETCH_RATIO
+        self._sketched |= pays and usable > _WELL_CONDITIONED and not self._is_careful
+        return sketched_plan(plan, self._keep, self._space) if self._sketched else plan

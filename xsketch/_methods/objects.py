@@ -1,9 +1,22 @@
 """The methods that a user can choose."""
 
+import abc
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, TypeAlias
+from typing import Any
 
+from .._backends.operator import Operator
+from .._basis.arnoldi import ArnoldiProcess
+from .._basis.process import CyclePlan
+from .._basis.truncated import TruncatedProcess
 from .._checks import check_flag, check_integer, check_real
+from .auto import AutoSchedule
+from .schedule import Family, FixedSchedule, Schedule, sketched_plan
+
+
+class Method(abc.ABC):
+    @abc.abstractmethod
+    def _schedule(self, A: Operator, family: Family, is_careful: bool) -> Schedule:
+        """The schedule of one run."""
 
 
 def _check_cycle(method: Any) -> None:
@@ -13,7 +26,7 @@ def _check_cycle(method: Any) -> None:
 
 
 @dataclass(frozen=True)
-class Arnoldi:
+class Arnoldi(Method):
     """Restarted Arnoldi with an orthonormal basis: the paper's Arn.
 
     Parameters
@@ -35,9 +48,13 @@ class Arnoldi:
     def __post_init__(self) -> None:
         _check_cycle(self)
 
+    def _schedule(self, A: Operator, family: Family, is_careful: bool) -> Schedule:
+        plan = CyclePlan(ArnoldiProcess, self.m, self.harmonic, keep=self.keep)
+        return FixedSchedule(plan, A.space)
+
 
 @dataclass(frozen=True)
-class SketchedArnoldi:
+class SketchedArnoldi(Method):
     """Restarted Arnoldi that orthogonalises sketches of the basis: the paper's sArn and sHmArn.
 
     A step reads the basis once, where `Arnoldi` reads it twice.
@@ -66,9 +83,13 @@ class SketchedArnoldi:
         if self.sketch_size is not None:
             check_integer("sketch_size", self.sketch_size, self.m + self.keep + 1)
 
+    def _schedule(self, A: Operator, family: Family, is_careful: bool) -> Schedule:
+        plan = CyclePlan(ArnoldiProcess, self.m, self.harmonic, keep=self.keep)
+        return FixedSchedule(sketched_plan(plan, self.keep, A.space, self.sketch_size), A.space)
+
 
 @dataclass(frozen=True)
-class AdaptiveArnoldi:
+class AdaptiveArnoldi(Method):
     """Truncated Arnoldi that restarts when its basis turns ill-conditioned: adaArn and adaHmArn.
 
     The length of the first cycle bounds those of the others.
@@ -109,9 +130,17 @@ class AdaptiveArnoldi:
             check_real("max_condition", self.max_condition, 1)
         check_integer("check_every", self.check_every, 1)
 
+    def _schedule(self, A: Operator, family: Family, is_careful: bool) -> Schedule:
+        plan = CyclePlan(
+            TruncatedProcess, self.m, self.harmonic, keep=self.keep, truncation=self.truncation,
+            max_condition=self.max_condition, check_every=self.check_every,
+            sketched_update=self.sketched,
+        )  # fmt: skip
+        return FixedSchedule(plan, A.space)
+
 
 @dataclass(frozen=True, kw_only=True)
-class Auto:
+class Auto(Method):
     """The default: short cycles without inner products, which grow when progress is slow.
 
     Parameters
@@ -127,8 +156,8 @@ class Auto:
         if self.max_vectors is not None:
             check_integer("max_vectors", self.max_vectors, 4)
 
-
-Method: TypeAlias = Arnoldi | SketchedArnoldi | AdaptiveArnoldi | Auto
+    def _schedule(self, A: Operator, family: Family, is_careful: bool) -> Schedule:
+        return AutoSchedule(A, family, is_careful, self.max_vectors)
 
 
 def check_method(method: Any) -> Method:

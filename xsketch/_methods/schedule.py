@@ -1,34 +1,24 @@
 """What a schedule knows and decides, and the schedule of a method whose cycles are all alike."""
 
 import abc
-from dataclasses import dataclass, replace
-from typing import Literal
+from dataclasses import replace
+from typing import Literal, NamedTuple
 
-from .._basis.process import Recipe
-from .._projection import Projection
+from .._backends.space import Space
+from .._basis.process import CyclePlan
+from .._basis.projection import Projection
+from .._basis.sketched import SketchedProcess
 from .._types import Host
-from .objects import AdaptiveArnoldi, Arnoldi, SketchedArnoldi
 
 Family = Literal["resolvent", "exponential", "dense"]
-#: A lower limit on the condition number would cut cycles to a step or two.
-LEAST_USABLE = 30.0
+# An adaptive cycle ends while its basis still has this accuracy, whatever its own limit.
+_BASIS_ACCURACY = 1e-4
+# A sketch has twice the basis's rows, as in the paper, and at least this many. Vectors up to this
+# many times as long as it gain nothing by it.
+_LEAST_SKETCH, _WORTH_SKETCHING = 16, 1.5
 
 
-@dataclass(frozen=True)
-class Setting:
-    """The sizes that a schedule may go by. The clock is not among them, so results repeat."""
-
-    size: int
-    eps: float
-    family: Family
-    #: Multiplications for each entry of a Krylov step's product.
-    step_work: float
-    #: Vectors that the device can hold.
-    capacity: float
-
-
-@dataclass(frozen=True)
-class Report:
+class CycleSummary(NamedTuple):
     """A finished cycle."""
 
     projection: Projection
@@ -45,56 +35,45 @@ class Report:
 
 
 class Schedule(abc.ABC):
+    """Gives each cycle its plan. It never goes by the clock, so results repeat."""
+
     #: The number of steps that later cycles are expected to take.
     cycle_length: int
     #: What to lower if the basis does not fit in memory.
     remedy = "Lower m or keep of the method."
 
     @abc.abstractmethod
-    def first(self, usable_condition: float) -> Recipe: ...
+    def first(self, usable_condition: float) -> CyclePlan: ...
 
     @abc.abstractmethod
-    def next(self, report: Report) -> tuple[int, Recipe]:
-        """The number of Ritz vectors to keep, and the recipe of the next cycle."""
+    def next(self, cycle: CycleSummary) -> tuple[int, CyclePlan]:
+        """The number of Ritz vectors to keep, and the plan of the next cycle."""
 
 
 class FixedSchedule(Schedule):
-    def __init__(self, method: Arnoldi | SketchedArnoldi | AdaptiveArnoldi, setting: Setting):
-        self._keep = min(method.keep, setting.size - 1)
-        self._eps = setting.eps
-        self.cycle_length = steps = min(method.m, setting.size)
-        self._recipe = Recipe("arnoldi", steps, method.harmonic, keep=self._keep)
-        self._is_first = True
-        if isinstance(method, SketchedArnoldi):
-            self._recipe = sketched_recipe(self._recipe, self._keep, setting, method.sketch_size)
-        elif isinstance(method, AdaptiveArnoldi):
-            self._recipe = replace(
-                self._recipe,
-                process="truncated",
-                max_condition=method.max_condition,
-                truncation=method.truncation,
-                check_every=method.check_every,
-                sketched_update=method.sketched,
-            )
+    """The paper's Algorithm 5; and with an adaptive process its Algorithm 6."""
 
-    def first(self, usable_condition: float) -> Recipe:
-        usable = max(usable_condition, LEAST_USABLE)
-        if self._recipe.process == "sketched":
-            usable = max(usable, 1e3)
-        limit = min(self._recipe.max_condition, usable, 1e-4 / self._eps)
-        return replace(self._recipe, usable_condition=usable, max_condition=limit)
+    def __init__(self, plan: CyclePlan, space: Space) -> None:
+        self.cycle_length = min(plan.steps, space.size)
+        self._plan = replace(plan, steps=self.cycle_length, keep=min(plan.keep, space.size - 1))
+        self._eps, self._is_first = space.eps, True
 
-    def next(self, report: Report) -> tuple[int, Recipe]:
-        if self._is_first and self._recipe.process == "truncated":
-            self.cycle_length = min(self._recipe.steps, report.projection.dimension)
-            self._recipe = replace(self._recipe, steps=self.cycle_length)
+    def first(self, usable_condition: float) -> CyclePlan:
+        usable = max(usable_condition, self._plan.process.least_usable_condition)
+        limit = min(self._plan.max_condition, usable, _BASIS_ACCURACY / self._eps)
+        return replace(self._plan, usable_condition=usable, max_condition=limit)
+
+    def next(self, cycle: CycleSummary) -> tuple[int, CyclePlan]:
+        if self._is_first and self._plan.process.is_adaptive:  # its length bounds the others'
+            self.cycle_length = min(self._plan.steps, cycle.projection.dimension)
+            self._plan = replace(self._plan, steps=self.cycle_length)
         self._is_first = False
-        return self._keep, self.first(report.usable_condition)
+        return self._plan.keep, self.first(cycle.usable_condition)
 
 
-def sketched_recipe(recipe: Recipe, keep: int, setting: Setting, size: int | None = None) -> Recipe:
-    """The recipe with a sketch, unless the vectors are hardly longer than that."""
-    size = size or max(2 * (recipe.steps + keep), 16)
-    if setting.size <= 1.5 * size:
-        return recipe
-    return replace(recipe, process="sketched", sketch_size=size)
+def sketched_plan(plan: CyclePlan, keep: int, space: Space, size: int | None = None) -> CyclePlan:
+    """The plan with a sketch, unless the vectors are hardly longer than that."""
+    size = size or max(2 * (plan.steps + keep), _LEAST_SKETCH)
+    if space.size <= _WORTH_SKETCHING * size:
+        return plan
+    return replace(plan, process=SketchedProcess, sketch_size=size)

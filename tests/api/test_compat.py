@@ -1,0 +1,96 @@
+"""`xsketch.compat`, and SciPy's own test files run against it."""
+
+import contextlib
+import importlib.util
+import inspect
+
+import numpy as np
+import pytest
+import scipy.linalg as la
+import scipy.sparse as sp
+import scipy.sparse.linalg as sla
+
+import xsketch
+from tests.cases.small import tree
+from tests.helpers import diagonal, error, positive_real
+from xsketch import compat
+
+#: SciPy's tests that never call the public functions.
+INTERNAL = {
+    "test_theta_monotonicity": "checks SciPy's table of Taylor degrees",
+    "test_p_max_default": "checks SciPy's choice of norms of powers",
+    "test_p_max_range": "checks SciPy's choice of norms of powers",
+    "test_onenormest_matrix_power": "checks SciPy's norm estimator",
+    "test_scaled_expm_multiply": "calls the private _expm_multiply_simple",
+    "test_scaled_expm_multiply_single_timepoint": "calls the private _expm_multiply_simple",
+    "test_expm_multiply_interval_status_0": "calls the private _expm_multiply_interval",
+    "test_expm_multiply_interval_status_1": "calls the private _expm_multiply_interval",
+    "test_expm_multiply_interval_status_2": "calls the private _expm_multiply_interval",
+}
+
+
+def scipy_tests(name):
+    """The tests of one of SciPy's files, with xsketch's function in the place of SciPy's."""
+    spec = importlib.util.find_spec(f"scipy.sparse.linalg.tests.test_{name}")
+    if spec is None:
+        return {}
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    setattr(module, name, getattr(compat, name))
+    # SciPy warns that it estimates the trace of an operator. xsketch needs no trace.
+    module.estimated_warns, module.estimated = contextlib.nullcontext, lambda function: function
+    tests = {key: value for key, value in vars(module).items() if key.lower().startswith("test")}
+    for owner in filter(inspect.isclass, tests.values()):
+        for key, test in list(vars(owner).items()):
+            reason = INTERNAL.get(key)
+            if key == "test_expm_multiply" and "random.seed(1234)" in inspect.getsource(test):
+                reason = (
+                    "this older SciPy draws a matrix whose exponential overflows, and expects NaN"
+                )
+            if reason:
+                setattr(owner, key, pytest.mark.skip(reason=reason)(test))
+    return tests
+
+
+globals().update(scipy_tests("expm_multiply") | scipy_tests("funm_multiply_krylov"))
+
+
+@pytest.fixture
+def num_parallel_threads():
+    return 1
+
+
+@pytest.mark.parametrize("name", compat.__all__)
+def test_signatures_are_those_of_scipy(name):
+    if not hasattr(sla, name):
+        pytest.skip(f"this SciPy has no {name}")
+    ours, theirs = (inspect.signature(getattr(m, name)).parameters.values() for m in (compat, sla))
+    assert [(p.name, p.kind, p.default) for p in ours] == [
+        (p.name, p.kind, p.default) for p in theirs
+    ]
+
+
+@pytest.mark.parametrize(("t", "limit"), [(-1, 1e-14), (-50, 1e-13), (30j, 2e-13)])
+def test_expm_multiply_reaches_full_precision(t, limit):
+    d = np.linspace(0, 10, 1000)
+    assert error(compat.expm_multiply(diagonal(t * d), np.ones(1000)), np.exp(t * d)) < limit
+
+
+def test_a_sparse_block_stays_sparse():
+    result = compat.expm_multiply(diagonal([1, 2]), sp.csr_array(np.eye(2)))
+    assert isinstance(result, sp.csr_array)
+    assert error(result.toarray(), np.diag(np.exp([1, 2]))) < 1e-14
+
+
+def test_both_warn_when_they_have_not_converged():
+    A, b = positive_real()
+    with pytest.warns(xsketch.ConvergenceWarning, match="budget") as caught:
+        compat.funm_multiply_krylov(la.sqrtm, A, b, restart_every_m=2, max_restarts=2)
+    assert caught[0].filename == __file__
+    with pytest.warns(xsketch.ConvergenceWarning, match="overflows"):
+        compat.expm_multiply(100 * A, b)
+
+
+def test_compat_finds_the_steady_state():
+    A, b, expected = tree(63)
+    assert error(compat.expm_multiply(4000 * A, b), expected) < 1e-11

@@ -1,0 +1,233 @@
+"""Checks that every rank runs: `mpiexec -n 3 python -m mpi4py -m tests.backends.mpi.ranks NAME`."""
+
+import collections
+import sys
+
+import numpy as np
+import pytest
+import scipy.linalg as la
+import scipy.sparse as sp
+from mpi4py import MPI
+
+import xsketch
+from tests import libraries
+from tests.cases.small import clique_with_path, oscillators, series
+from tests.cases.spectra import FUNCTIONS
+from tests.helpers import METHODS, error, positive_real
+from xsketch import _small
+
+WORLD = MPI.COMM_WORLD
+LAST = WORLD.rank == WORLD.size - 1
+
+
+def own_rows(n, empty=None):
+    """Uneven shares; the rank `empty` gets none."""
+    shares = np.array([0, *((rank + 1) * (rank != empty) for rank in range(WORLD.size))])
+    edges = n * np.cumsum(shares) // shares.sum()
+    return slice(edges[WORLD.rank], edges[WORLD.rank + 1])
+
+
+def whole(local):
+    return np.concatenate(WORLD.allgather(local), axis=-1)
+
+
+def distributed(A, rows):
+    return lambda v: A[rows] @ whole(v)
+
+
+def agreement():
+    A, b = positive_real(160)
+    A /= 4
+    rows = own_rows(160)
+    for function in FUNCTIONS:
+        matrix = A * np.where(np.arange(160) % 2, 1, -1)[:, None] if function.name == "sign" else A
+        matrix = matrix + np.diag(np.sign(np.diag(matrix))) / 2
+        for method in METHODS.values():
+            serial = xsketch.funm_multiply(function.f, matrix, b, method=method)
+            result = xsketch.funm_multiply(
+                function.f, distributed(matrix, rows), b[rows], method=method, comm=WORLD
+            )
+            assert error(whole(result.x), serial.x) < 1e-8, (function.name, method)
+            assert len(set(WORLD.allgather((result.matvecs, result.error_estimate)))) == 1
+
+
+def empty_ranks():
+    A, b = positive_real(160, "complex128")
+    for empty in range(WORLD.size if WORLD.size > 1 else 0):
+        rows = own_rows(160, empty)
+        for method in METHODS.values():
+            for f, t, expected in (
+                ("sqrt", [1, 4], la.sqrtm(A) @ b),
+                ("exp", [-1, -2], la.expm(-A) @ b),
+            ):
+                x = xsketch.funm_multiply(
+                    f, distributed(A, rows), b[rows], t=t, method=method, comm=WORLD
+                ).x
+                assert error(whole(x)[0], expected) < 1e-8
+    # Time steps, several columns, a huge scale, and a complex product on one rank alone.
+    d, rows = np.linspace(0, 300, 400) + 0j, own_rows(400)
+    local = 1j * d[rows] if LAST else -d[rows].real
+    x = xsketch.funm_multiply(
+        "exp", lambda v: local * v, np.full((len(local), 2), 1e200), t=3, comm=WORLD
+    ).x
+    assert error(whole(x.T), 1e200 * np.tile(np.exp(3 * whole(local)), (2, 1))) < 1e-8
+
+
+def remedies():
+    """The probe, balancing, double precision and Taylor steps, each agreed on by all ranks."""
+    A, b = clique_with_path()
+    rows = own_rows(len(b))
+    x = xsketch.funm_multiply("exp", distributed(A, rows), b[rows], comm=WORLD).x
+    assert error(whole(x), series(A, b)) < 1e-8
+    A, b, expected = oscillators()
+    if not LAST:  # this rank's block needs no remedy
+        A, b, expected = -sp.eye(3), np.ones(3), np.full(3, np.exp(-1e-5))
+    result = xsketch.funm_multiply("exp", A, b, t=1e-5, comm=WORLD)
+    assert error(whole(result.x), whole(expected)) < 1e-8
+    assert result.matvecs < 100
+    d = np.append(1e6, np.linspace(1, 2, 299)).astype(np.float32)[own_rows(300, empty=1)]
+    x = xsketch.funm_multiply("sqrt", np.diag(d), np.ones_like(d), comm=WORLD).x
+    assert error(whole(x), np.sqrt(whole(d))) < 1e-4
+
+
+def same_sketch_and_other_backends():
+    d, rows = np.linspace(0.1, 10, 30_000), own_rows(30_000)
+    one_cycle = {
+        "method": xsketch.SketchedArnoldi(8),
+        "rtol": 0,
+        "callback": lambda _: True,
+        "rng": 5,
+    }
+    serial = xsketch.funm_multiply("log", sp.diags(d), np.ones(len(d)), **one_cycle).x
+    assert error(serial, np.log(d)) > 1e-3
+    for xp in (libraries.NumPy(), libraries.Strict()):
+        own = xp.array(d[rows])
+        b = xp.array(np.ones_like(d[rows]))
+        x = xsketch.funm_multiply("log", lambda v, own=own: own * v, b, comm=WORLD, **one_cycle).x
+        assert error(whole(xp.host(x)), serial) < 1e-11
+
+
+def unequal_lapack():
+    """Each rank's LAPACK errs in its own way, even in the signs of Schur vectors."""
+    schur, cholesky = _small.schur, _small.cholesky
+    wobble = 1 + 2.0**-52 * WORLD.rank
+
+    def own_schur(matrix):
+        triangle, vectors, values = schur(matrix * wobble)
+        return triangle, vectors * (-1) ** WORLD.rank, values
+
+    _small.schur, _small.cholesky = own_schur, lambda gram: cholesky(gram) * wobble
+    d, rows = np.geomspace(1e-3, 1, 900), own_rows(900)
+    for method in METHODS.values():
+        b = np.ones_like(d[rows])
+        result = xsketch.funm_multiply(
+            "invsqrt", lambda v: d[rows] * v, b, method=method, rng=WORLD.rank, comm=WORLD
+        )
+        assert error(whole(result.x), d**-0.5) < 1e-8
+
+
+class CountingComm:
+    def __init__(self):
+        self.calls = collections.Counter()
+
+    def __getattr__(self, name):
+        if name == "tompi4py":
+            raise AttributeError(name)
+        self.calls[name] += not name.startswith("Get_")
+        return getattr(WORLD, name)
+
+
+def collectives():
+    d, rows = np.linspace(0.01, 10, 300_000), own_rows(300_000)
+
+    def marks(method):
+        """(products, collectives) at the end of each cycle, and the result."""
+        comm, counts = CountingComm(), []
+        result = xsketch.funm_multiply(
+            "invsqrt", sp.diags(d[rows]), np.ones_like(d[rows]), method=method, comm=comm,
+            callback=lambda iterate: counts.append((iterate.matvecs, comm.calls.total())),
+        )  # fmt: skip
+        return np.array(counts), comm.calls.total(), result
+
+    for harmonic in (False, True):
+        counts, total, result = marks(xsketch.SketchedArnoldi(30, harmonic=harmonic, keep=4))
+        steps, calls = np.diff(counts, axis=0).T
+        assert np.all(calls <= steps + 9)
+        assert total <= result.matvecs + 6 * result.cycles + 20
+    counts, total, result = marks(None)
+    assert result.cycles > 10
+    assert np.diff(counts[:, 1]).max() <= 4
+    assert total <= 4 * result.cycles + 20
+
+
+def failures():
+    """Trouble on the last rank alone ends the call on all, and leaves the communicator usable."""
+    d, rows = np.linspace(0.01, 10, 600), own_rows(600)
+    own = d[rows]
+
+    def call(**changes):
+        arguments = {"f": "invsqrt", "A": lambda v: own * v, "b": np.ones_like(own), "comm": WORLD}
+        return xsketch.funm_multiply(**arguments | (changes if LAST else {}))
+
+    def breaking(when, trouble):
+        calls = []
+
+        def A(v):
+            calls.append(1)
+            return trouble(v) if len(calls) == when else own * v
+
+        return A
+
+    for changes in (
+        {"f": "tanh"},
+        {"rtol": -1},
+        {"b": np.full_like(own, np.nan)},
+        {"A": np.eye(2)},
+    ):
+        with pytest.raises(ValueError, match=r"tanh|rtol|NaN|length"):
+            call(**changes)
+    if WORLD.size > 1:
+        half = WORLD.Split(LAST)
+        between = half.Create_intercomm(0, WORLD, 0 if LAST else WORLD.size - 1)
+        with pytest.raises(TypeError, match="intercommunicator"):
+            xsketch.funm_multiply("exp", lambda v: v, own, comm=between)
+        for changes in ({"rtol": 1e-3}, {"f": "log"}, {"b": np.ones((len(own), 2))}):
+            with pytest.raises(ValueError, match="All ranks must agree"):
+                call(**changes)
+    for when in (1, 5, 14):
+        with pytest.raises(ValueError, match="NaN or Inf"):
+            call(A=breaking(when, lambda v: v * np.nan))
+        with pytest.raises(ZeroDivisionError):
+            call(A=breaking(when, lambda _: 1 / 0))
+    with pytest.raises(ZeroDivisionError):
+        call(callback=lambda _: 1 / 0)
+    stopped = call(callback=lambda _: True)
+    assert (stopped.status, stopped.cycles) == (xsketch.Status.STOPPED, 1)
+    with pytest.raises(xsketch.ConvergenceError, match="undefined"):
+        call(A=lambda v: -own * v)
+    assert error(whole(call().x), d**-0.5) < 1e-8
+
+
+def petsc():
+    from petsc4py import PETSc
+
+    A, rows = xsketch.gallery.convection_diffusion(20), own_rows(400)
+    own, b = sp.csr_matrix(A)[rows], np.linspace(1, 2, 400)
+    csr = (own.indptr.astype(PETSc.IntType), own.indices.astype(PETSc.IntType), own.data)
+    matrix = PETSc.Mat().createAIJ([(own.shape[0], 400)] * 2, csr=csr, comm=WORLD)
+    root = la.sqrtm(A.toarray())
+    for method in METHODS.values():
+        x = xsketch.funm_multiply("sqrt", matrix, b[rows], method=method, comm=WORLD).x
+        assert error(whole(x), root @ b) < 1e-8
+    x = xsketch.funm_multiply("exp", matrix, b[rows], t=-0.1j, comm=matrix.comm).x
+    assert error(whole(x), la.expm(-0.1j * A.toarray()) @ b) < 1e-8
+    if WORLD.size > 1:
+        with pytest.raises(ValueError, match=r"comm=A\.comm"):
+            xsketch.funm_multiply("sqrt", matrix, b[rows])
+
+
+if __name__ == "__main__":
+    globals()[sys.argv[1]]()
+    WORLD.Barrier()
+    if LAST:
+        print("passed")

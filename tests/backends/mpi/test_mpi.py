@@ -1,0 +1,86 @@
+"""Launches the checks of ranks.py, each under a time-out."""
+
+import importlib.util
+import os
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.test_examples import code_of
+
+ROOT = Path(__file__).parents[3]
+
+
+def launch(ranks, *arguments, needs="mpi4py"):
+    beside_python = shutil.which("mpiexec", path=str(Path(sys.executable).parent))
+    launcher = shlex.split(
+        os.environ.get("XSKETCH_MPIEXEC") or beside_python or shutil.which("mpiexec") or ""
+    )
+    if not launcher or not all(map(importlib.util.find_spec, ["mpi4py", needs])):
+        assert needs not in os.environ.get("XSKETCH_REQUIRE", "").split()
+        pytest.skip(f"needs mpiexec and {needs}")
+    # `-m mpi4py` aborts all ranks when an assertion fails on one.
+    command = [
+        *launcher,
+        "-n",
+        str(ranks),
+        sys.executable,
+        "-W",
+        "error",
+        "-m",
+        "mpi4py",
+        *arguments,
+    ]
+    environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    with subprocess.Popen(
+        command,
+        cwd=ROOT,
+        env=environment,
+        text=True,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+    ) as process:
+        try:
+            output, _ = process.communicate(timeout=240)
+        finally:
+            process.terminate()  # which the launcher passes on to its ranks
+    assert process.returncode == 0, output
+    return output
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 3])
+def test_every_method_and_function_matches_the_serial_result(ranks):
+    assert "passed" in launch(ranks, "-m", "tests.backends.mpi.ranks", "agreement")
+
+
+@pytest.mark.parametrize(
+    ("check", "ranks"),
+    [
+        ("empty_ranks", 2),
+        ("same_sketch_and_other_backends", 3),
+        ("unequal_lapack", 2),
+        ("remedies", 3),
+        ("collectives", 2),
+        ("failures", 1),
+        ("failures", 3),
+    ],
+)
+def test_on_several_ranks(check, ranks):
+    assert "passed" in launch(ranks, "-m", "tests.backends.mpi.ranks", check)
+
+
+@pytest.mark.parametrize("ranks", [1, 3])
+def test_petsc_matrix(ranks):
+    assert "passed" in launch(ranks, "-m", "tests.backends.mpi.ranks", "petsc", needs="petsc4py")
+
+
+def test_stencil_example():
+    assert "on 2 ranks" in launch(2, "examples/mpi_stencil.py", "--n", "15")
+
+
+def test_code_in_the_manual():
+    assert "CONVERGED" in launch(2, "-c", code_of(ROOT / "docs" / "mpi.md"))

@@ -1,0 +1,1 @@
+"""Inputs with known answers. The tests own them, and the benchmarks borrow them."""

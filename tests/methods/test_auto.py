@@ -1,0 +1,36 @@
+"""The schedule of `Auto`."""
+
+import numpy as np
+import pytest
+
+from tests.helpers import (
+    diagonal,
+    error,
+)
+from xsketch import Auto, funm_multiply
+
+
+def arc():
+    """Eigenvalues on two thirds of a circle around zero, on which short cycles diverge."""
+    return np.exp(2.1j * np.linspace(-1, 1, 600))
+
+
+def test_auto_solves_what_short_cycles_cannot():
+    assert error(funm_multiply("invsqrt", diagonal(arc()), np.ones(600)).x, arc() ** -0.5) < 1e-8
+
+
+@pytest.mark.parametrize("max_vectors", [4, 12, 50, None])
+def test_auto_grows_within_max_vectors(max_vectors):
+    d = np.geomspace(1e-5, 1, 2000)
+    method = Auto(max_vectors=max_vectors)
+    result = funm_multiply(
+        "invsqrt",
+        diagonal(d),
+        np.ones(2000),
+        method=method,
+        rtol=1e-6,
+        max_matvecs=3500,
+        on_failure="ignore",
+    )
+    assert 0.5 * (max_vectors or 100) < result.max_dimension + 1 <= (max_vectors or 200)
+    assert max_vectors or error(result.x, d**-0.5) < 1e-6

@@ -1,0 +1,106 @@
+"""`converged` is a promise: a slice of the survey, and inputs that Hypothesis draws."""
+
+import numpy as np
+import pytest
+import scipy.linalg as la
+import scipy.sparse as sp
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from tests.cases.spectra import FUNCTIONS
+from tests.helpers import (
+    METHODS,
+    diagonal,
+    error,
+    every_method,
+    failure,
+)
+from xsketch import Power, Status, compat, funm_multiply
+
+seeded = settings(derandomize=True, database=None, deadline=None, max_examples=120)
+
+
+@seeded
+@given(
+    function=st.sampled_from(FUNCTIONS),
+    method=st.sampled_from(list(METHODS.values())),
+    n=st.integers(1, 250),
+    distinct=st.integers(1, 250),
+    spread=st.floats(0, 4),
+    angle=st.floats(0, 0.7),
+    digits=st.integers(3, 12),
+    seed=st.integers(0, 2**32),
+)
+def test_a_converged_result_meets_its_tolerance(
+    function, method, n, distinct, spread, angle, digits, seed
+):
+    rng = np.random.default_rng(seed)
+    values = (
+        5
+        * 10 ** -rng.uniform(0, spread, distinct)
+        * np.exp(1j * angle * rng.uniform(-1, 1, distinct))
+    )
+    d, b = rng.choice(values if angle else values.real, n), rng.standard_normal(n)
+    if function.domain in ("split", "any"):
+        d *= rng.choice([-1, 1], n)
+    rtol = 10.0**-digits
+    result = funm_multiply(
+        function.f, diagonal(d), b, method=method, rtol=rtol, max_matvecs=600, on_failure="ignore"
+    )
+    assert result.matvecs <= 600
+    assert np.isfinite(result.x).all()
+    assert not result.converged or error(result.x, function.scalar(d + 0j) * b) <= rtol
+
+
+@seeded
+@given(
+    entries=st.lists(st.integers(-2, 2), min_size=20, max_size=20),
+    method=st.sampled_from(list(METHODS.values())),
+    function=st.sampled_from([f for f in FUNCTIONS if f.domain == "any"]),
+)
+def test_entire_functions_of_small_integer_matrices(entries, method, function):
+    A, b = np.reshape(entries[:16], (4, 4)), np.array(entries[16:])
+    expected = function.dense(A.astype(float)) @ b
+    x = funm_multiply(function.f, A, b, method=method, atol=1e-10).x
+    assert np.linalg.norm(x - expected) <= max(1e-8 * np.linalg.norm(expected), 1e-10)
+
+
+@every_method
+@pytest.mark.parametrize(
+    ("f", "scalar", "unit", "size", "dtype"),
+    [
+        ("log", np.log, 1, 1e-42, "float32"),
+        ("log", np.log, 1, 1e-320, "float64"),
+        ("exp", np.exp, -100, 1, "float32"),
+        (Power(3), lambda z: z**3, 1e-16, 1, "float32"),
+        ("sqrt", np.sqrt, 1e-43, 1, "float32"),
+    ],
+)
+def test_underflow_is_counted(method, f, scalar, unit, size, dtype):
+    d, b = (unit * np.arange(1.0, 31)).astype(dtype), np.full(30, size, dtype)
+    result = funm_multiply(f, sp.diags(d), b, method=method, on_failure="ignore")
+    assert result.status in (Status.CONVERGED, Status.UNREACHABLE)
+    missed = error(result.x.astype(float) / float(b[0]), scalar(d.astype(float)))
+    assert missed <= (1e-4 if result.converged else 10 * result.error_estimate)
+
+
+@pytest.mark.parametrize("n", [3, 300])
+def test_a_result_that_underflows_needs_atol(n):
+    A, b = diagonal(-1000 - np.linspace(0, 10, n)), np.ones(n)
+    assert "underflow" in failure("exp", A, b).message
+    assert not funm_multiply("exp", A, b, atol=1e-300).x.any()
+    assert not compat.expm_multiply(A, b).any()
+
+
+@every_method
+@pytest.mark.parametrize(("f", "scalar"), [("exp", np.exp), ("sqrt", np.sqrt), (la.expm, np.exp)])
+def test_an_operator_that_rounds_inside_is_noticed(method, f, scalar):
+    d = np.linspace(1, 5, 400)
+
+    def A(v):
+        return d * v.astype(np.float32)
+
+    result = failure(f, A, np.ones(400), method=method, rtol=1e-9)
+    assert "accurate only to" in result.message
+    assert error(result.x, scalar(d)) < 10 * result.error_estimate
+    assert error(funm_multiply(f, A, np.ones(400), rtol=1e-3).x, scalar(d)) < 1e-3

@@ -1,0 +1,43 @@
+"""A slice of each survey, and the seeds that need a particular part of the estimate."""
+
+import pytest
+
+from tests.cases import applications, extended, spectra
+from tests.cases.applications import make_case
+from tests.cases.spectra import FUNCTIONS
+from xsketch import Auto
+
+
+@pytest.mark.parametrize("seed", range(3 * len(FUNCTIONS)))
+def test_slice_of_the_survey(seed):
+    case = spectra.make_case(seed)
+    auto, explicit = (
+        spectra.try_xsketch(case, m) for m in (Auto(), spectra.METHODS[seed % len(spectra.METHODS)])
+    )
+    assert auto.converged or not explicit.converged
+    for trial in (auto, explicit):
+        assert not trial.converged or trial.excess <= 1, trial
+
+
+#: Seeds of the survey that need, in turn: the resolvent's norm for a non-normal H (3); a norm of A
+#: that comes to light late; the check of the sign after a halt (2); panels near underflow; squares
+#: that overflow; a callable's margin; long rows; the sign's unexplained part; a triangular H.
+ONCE_WRONG = [112, 838, 1241, 879, 149, 1468, 1513, 1837, 2145, 2336, 2374, 2754]
+
+#: And: rates that rounding moves (2); sudden growth; a local b's small share; a pseudospectrum on
+#: the cut (3); a callable that underflows.
+ONCE_WRONG += [6256, 7112, 7569, 12899, 13972, 14435, 14855, 14355]
+#: And: a basis's inverse; a breakdown in mixed units; an H far above the stored rows' images; saved
+#: outputs that later cycles discredit (2); a residual that never falls.
+ONCE_WRONG += [18203, 20506, 20374, 19157, 19355, 19985]
+
+
+@pytest.mark.skipif(not extended.IS_AVAILABLE, reason="numpy.longdouble is no wider than double")
+@pytest.mark.parametrize("seed", [*range(0, 264, 5), *ONCE_WRONG])
+def test_slice_of_the_application_survey(seed):
+    case = make_case(seed)
+    # A callable f costs the cube of the products in every cycle.
+    budget = 800 if case.name == "callable" else applications.BUDGET
+    for method, limit in ((Auto(), 1), (applications.explicit_method(seed), 10)):
+        trial = applications.try_xsketch(case, method, budget)
+        assert trial.excess <= limit if trial.converged else trial.hope <= 10, trial

@@ -1,0 +1,75 @@
+"""The arguments of `funm_multiply` other than A and b, checked."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._backends.signs import draw_seed
+from .._checks import check_flag, check_integer, check_real
+from .._functions.catalog import family_of, resolve
+from .._methods.objects import check_method
+from .._result import Iterate
+from .._types import Host
+
+
+@dataclass
+class Options:
+    """See `funm_multiply`. Each is brought into one form."""
+
+    f: Any
+    t: Any = 1.0
+    method: Any = None
+    rtol: float | None = None
+    atol: float = 0.0
+    max_matvecs: Any = None
+    rng: Any = 0
+    callback: Callable[[Iterate], Any] | None = None
+    progress: bool = False
+    on_failure: str = "raise"
+
+    def __post_init__(self) -> None:
+        given, self.f, self.t = self.f, resolve(self.f), _checked_times(self.t)
+        self.family = family_of(self.f)
+        if self.family == "resolvent" and not (self.t.all() or self.f.is_defined_at_zero):
+            raise ValueError(f"t holds 0, but f = {given!r} is undefined at zero; leave it out.")
+        if self.rtol is not None:
+            self.rtol = check_real("rtol", self.rtol, 0)
+        self.atol = check_real("atol", self.atol, 0)
+        if isinstance(self.max_matvecs, float) and self.max_matvecs.is_integer():
+            self.max_matvecs = int(self.max_matvecs)
+        if self.max_matvecs is not None:
+            self.max_matvecs = check_integer("max_matvecs", self.max_matvecs, 0)
+        if self.callback is not None and not callable(self.callback):
+            raise TypeError(f"callback must be a callable or None, not {self.callback!r}.")
+        check_flag("progress", self.progress)
+        if (given := self.on_failure) not in ("raise", "warn", "ignore"):
+            raise ValueError(f"on_failure must be 'raise', 'warn' or 'ignore', not {given!r}.")
+        self.method, self.rng = check_method(self.method), make_seed(self.rng)
+
+    def shared(self) -> dict[str, Any]:
+        """What must be the same on every MPI rank. Callables cannot be compared."""
+        f = "a callable" if self.family == "dense" else str(self.f)
+        names = ("method", "rtol", "atol", "max_matvecs", "on_failure")
+        return {"f": f, "t": self.t.ravel().tolist(), **{n: getattr(self, n) for n in names}}
+
+
+def make_seed(rng: Any) -> int:
+    try:
+        return draw_seed(np.random.default_rng(rng))
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"rng must be a seed or a numpy.random.Generator: {error}") from None
+
+
+def _checked_times(t: Any) -> Host:
+    if hasattr(t, "tolist"):  # an array of any library and device
+        t = t.tolist()
+    elif hasattr(t, "__dlpack__"):
+        t = np.from_dlpack(t, device="cpu")
+    times = np.asarray(t)
+    if times.dtype.kind not in "biufc":
+        raise TypeError(f"t must be a real or complex number, or a sequence of them, not {t!r}.")
+    if times.ndim > 1 or not np.isfinite(times).all():
+        raise ValueError(f"t must be a finite number or a flat sequence of them, not {t!r}.")
+    return times.astype(complex if times.dtype.kind == "c" else float)

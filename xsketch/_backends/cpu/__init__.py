@@ -1,0 +1,1 @@
+"""NumPy vectors, with SciPy, Numba or PETSc."""

@@ -1,0 +1,138 @@
+"""The tuned CPU path: threaded, compiled versions of single operations."""
+
+import os
+from typing import Any
+
+import numba
+import numpy as np
+import scipy.sparse
+
+from ..._small import upper_triangle
+from ..._types import Array, Host
+from ..generic import Product, Sketch
+from ..signs import SignPattern
+from . import numba_kernels as kernels
+from .scipy_backend import ScipyBackend, as_csr
+from .threads import run_together
+
+# Multiplications that repay waking one more thread.
+_WORK_PER_THREAD = 150_000
+
+
+class NumbaBackend(ScipyBackend):
+    def __init__(self, like: Array, dtype: np.dtype[Any], shares_cores: bool = False) -> None:
+        super().__init__(like, dtype)
+        self._threads = _thread_count(shares_cores)
+        self._real = np.finfo(dtype).dtype
+        # Sums over columns are kept in double precision.
+        self._wide = np.result_type(dtype, np.float64)
+
+    def product(self, A: Any) -> Product:
+        if not scipy.sparse.issparse(A):
+            return super().product(A)
+        # A real matrix stays real beside complex vectors: half the traffic.
+        csr = as_csr(A, self.entry_dtype(A))
+        matrix = (_unsigned(csr.indptr), _unsigned(csr.indices), np.ascontiguousarray(csr.data))
+        parts = self._parts(csr.nnz + csr.shape[0])
+        edges = np.searchsorted(csr.indptr, np.arange(parts) * csr.nnz // parts).tolist()
+        ranges = list(zip(edges, [*edges[1:], csr.shape[0]], strict=True))
+
+        def apply(x: Array, rows: Array, j: int, weights: tuple[complex, complex, complex]) -> None:
+            vectors = (x, rows[j], rows[max(j - 1, 0)], rows[max(j - 2, 0)])
+            scalars = np.array(weights, self.dtype)
+            run_together(kernels.csr_recurrence, [(*r, *matrix, *vectors, scalars) for r in ranges])
+
+        return apply
+
+    def inner(self, rows: Array, others: Array) -> Array:
+        return self._inner(rows, others, upper=False)
+
+    def gram(self, rows: Array) -> Array:
+        upper = self._inner(rows, rows, upper=True)
+        return np.where(upper_triangle(len(rows)), upper, upper.T.conj())
+
+    def _inner(self, rows: Host, others: Host, *, upper: bool) -> Host:
+        m, n = len(rows), len(others)
+        shape = (_padded(m, 4), _padded(n, 2))
+        total = self._reduce(kernels.inner, rows, n, shape, self._wide, rows, others, upper)
+        return self.cast(total[:m, :n])
+
+    def squares(self, rows: Array) -> Array:
+        parts = np.ascontiguousarray(rows).view(self._real)
+        return self._reduce(kernels.squares, parts, 1, (len(rows),), np.float64, parts)
+
+    def eliminate(self, rows: Array, lo: int, j: int, weights: Array, scale: Array) -> None:
+        padded = np.zeros(_padded(j - lo, 4), self.dtype)
+        padded[: j - lo] = weights
+        arguments = (rows[lo:j], rows[j], padded, self.dtype.type(scale))
+        run_together(kernels.eliminate, [(*r, *arguments) for r in self._ranges(rows[lo:j], 1)])
+
+    def combine(self, rows: Array, weights: Host, outputs: Array) -> None:
+        (k, m), real, parts = weights.shape, self._real, 1 + self.is_complex
+        padded = np.zeros((_padded(parts * k, 2), _padded(m, 4)), real)
+        padded[: parts * k : parts, :m] = weights.real
+        if self.is_complex:
+            padded[1::2, :m] = weights.imag
+        arguments = (rows[:m].view(real), k - len(outputs), outputs.view(real), padded, parts == 2)
+        run_together(kernels.combine, [(*r, *arguments) for r in self._ranges(rows[:m], k)])
+
+    def sketch(self, pattern: SignPattern) -> Sketch:
+        if pattern.nonzeros != 8:
+            return super().sketch(pattern)
+        codes = np.empty((pattern.columns, 8), np.uint16 if pattern.rows <= 2**15 else np.uint32)
+        for i, part in enumerate(pattern.codes(self.xp, self.device, self.block)):
+            codes[i * self.block : (i + 1) * self.block] = part
+
+        def apply(rows: Array) -> Array:
+            # The kernel takes two real vectors at a time.
+            pairs = (
+                (rows.real, rows.imag) if self.is_complex else (rows[::2], rows[len(rows) > 1 :: 2])
+            )
+            shape = (len(pairs[0]), 2 * pattern.rows, 2)
+            bins = self._reduce(kernels.scatter, rows, 8, shape, np.float64, codes, *pairs)
+            sums = (bins[:, 0::2] - bins[:, 1::2]) * pattern.magnitude
+            if self.is_complex:
+                return self.cast(sums.view(complex)[:, :, 0])
+            return self.cast(sums.transpose(0, 2, 1).reshape(-1, pattern.rows)[: len(rows)])
+
+        return apply
+
+    def _reduce(
+        self, kernel: Any, rows: Host, passes: int, shape: tuple[int, ...], dtype: Any, *args: Any
+    ) -> Host:
+        """Sum a kernel's results over fixed ranges, so that the same call gives the same bits."""
+        calls: list[tuple[Any, ...]] = [
+            (*r, *args, np.zeros(shape, dtype)) for r in self._ranges(rows, passes)
+        ]
+        run_together(kernel, calls)
+        total: Host = calls[0][-1]
+        for call in calls[1:]:
+            total += call[-1]
+        return total
+
+    def _ranges(self, rows: Host, passes: int) -> list[tuple[int, int]]:
+        n = rows.shape[1]
+        # Vectorised work costs about a quarter of a sparse product's.
+        parts = self._parts(rows.size * max(passes, 2) // 4)
+        if parts == 1:
+            return [(0, n)]
+        return [(n * i // parts, n * (i + 1) // parts) for i in range(parts)]
+
+    def _parts(self, work: int) -> int:
+        work *= 3 if self.is_complex else 1
+        return max(1, min(self._threads, work // _WORK_PER_THREAD))
+
+
+def _thread_count(shares_cores: bool) -> int:
+    for name in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"):
+        if os.environ.get(name, "").isdigit():
+            return max(1, int(os.environ[name]))
+    return 1 if shares_cores else int(numba.config.NUMBA_DEFAULT_NUM_THREADS)
+
+
+def _unsigned(indices: Host) -> Host:
+    return np.ascontiguousarray(indices).view(f"u{indices.itemsize}")
+
+
+def _padded(count: int, multiple: int) -> int:
+    return -(-count // multiple) * multiple

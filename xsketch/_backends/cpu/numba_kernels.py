@@ -1,0 +1,192 @@
+"""Compiled loops over the columns ``first:last`` of long vectors.
+
+Every kernel is serial and releases the GIL; ``threads.py`` hands out the ranges. Loops run
+over slices from zero or over unsigned indices, so that no test for a negative index is left
+to stop vectorisation.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numba.extending
+import numpy as np
+from llvmlite import ir
+
+from ..._types import Host
+
+# Columns that stay in the level-2 cache while a block of rows is read several times.
+_CHUNK = 1024
+
+
+def _kernel(*liberties: str) -> Callable[[Callable[..., None]], Any]:
+    """Compile with fused multiply-adds and these other liberties; NaN and Inf must propagate."""
+    options = {"nogil": True, "fastmath": {"contract", *liberties}}
+
+    def compiled(function: Callable[..., None]) -> Any:
+        try:
+            return numba.njit(cache=True, **options)(function)
+        except RuntimeError:  # no folder for the cache is writable
+            return numba.njit(**options)(function)
+
+    return compiled
+
+
+@_kernel()
+def csr_recurrence(
+    first: int, last: int, indptr: Host, indices: Host, data: Host,
+    x: Host, out: Host, previous: Host, earlier: Host, weights: Host,
+) -> None:  # fmt: skip
+    """out = weights[0] A x + weights[1] previous + weights[2] earlier."""
+    alpha, beta, gamma = weights[0], weights[1], weights[2]
+    plain = beta == 0 and gamma == 0  # then previous and earlier may hold anything
+    zero = np.zeros(1, out.dtype)[0]
+    one = np.uint64(1)
+    entry = np.uint64(indptr[first])
+    for row in range(np.uint64(first), np.uint64(last)):
+        end = np.uint64(indptr[row + one])
+        even = odd = zero
+        while entry + one < end:
+            even += data[entry] * x[indices[entry]]
+            odd += data[entry + one] * x[indices[entry + one]]
+            entry += one + one
+        if entry < end:
+            even += data[entry] * x[indices[entry]]
+            entry += one
+        if plain:
+            out[row] = alpha * (even + odd)
+        else:
+            out[row] = alpha * (even + odd) + beta * previous[row] + gamma * earlier[row]
+
+
+@_kernel("reassoc")
+def inner(first: int, last: int, rows: Host, others: Host, upper: bool, out: Host) -> None:
+    """out[i, j] += conj(rows[i]) . others[j], in tiles of 4 x 2 that `out` is padded to."""
+    m, n = rows.shape[0], others.shape[0]
+    zero = np.zeros(1, rows.dtype)[0]
+    chunk = _CHUNK if n > 2 else 32 * _CHUNK
+    for lo in range(first, last, chunk):
+        hi = min(lo + chunk, last)
+        for i in range(0, m, 4):
+            a0, a1 = rows[i, lo:hi], rows[min(i + 1, m - 1), lo:hi]
+            a2, a3 = rows[min(i + 2, m - 1), lo:hi], rows[min(i + 3, m - 1), lo:hi]
+            for j in range(i if upper else 0, n, 2):
+                b0, b1 = others[j, lo:hi], others[min(j + 1, n - 1), lo:hi]
+                s00 = s10 = s20 = s30 = s01 = s11 = s21 = s31 = zero
+                for c in range(hi - lo):
+                    x0, x1 = a0[c].conjugate(), a1[c].conjugate()
+                    x2, x3 = a2[c].conjugate(), a3[c].conjugate()
+                    y0, y1 = b0[c], b1[c]
+                    s00, s10, s20, s30 = s00 + x0 * y0, s10 + x1 * y0, s20 + x2 * y0, s30 + x3 * y0
+                    s01, s11, s21, s31 = s01 + x0 * y1, s11 + x1 * y1, s21 + x2 * y1, s31 + x3 * y1
+                for offset, (left, right) in enumerate(
+                    ((s00, s01), (s10, s11), (s20, s21), (s30, s31))
+                ):
+                    out[i + offset, j] += left
+                    out[i + offset, j + 1] += right
+
+
+@_kernel("reassoc")
+def squares(first: int, last: int, rows: Host, out: Host) -> None:
+    """out[i] += |rows[i]|^2, for real rows."""
+    for i in range(rows.shape[0]):
+        row = rows[i, first:last]
+        total = 0.0
+        for c in range(last - first):
+            total += np.float64(row[c]) * np.float64(row[c])
+        out[i] += total
+
+
+@_kernel("reassoc")
+def eliminate(
+    first: int, last: int, rows: Host, target: Host, weights: Host, scale: complex
+) -> None:
+    """target = scale (target - weights @ rows); the weights are padded to groups of 4."""
+    m = rows.shape[0]
+    for lo in range(first, last, 32 * _CHUNK):
+        hi = min(lo + 32 * _CHUNK, last)
+        out = target[lo:hi]
+        for i in range(0, m, 4):
+            a0, a1 = rows[i, lo:hi], rows[min(i + 1, m - 1), lo:hi]
+            a2, a3 = rows[min(i + 2, m - 1), lo:hi], rows[min(i + 3, m - 1), lo:hi]
+            w0, w1, w2, w3 = weights[i], weights[i + 1], weights[i + 2], weights[i + 3]
+            for c in range(hi - lo):
+                out[c] -= w0 * a0[c] + w1 * a1[c] + w2 * a2[c] + w3 * a3[c]
+        for c in range(hi - lo):
+            out[c] *= scale
+
+
+@_kernel("reassoc")
+def combine(
+    first: int, last: int, rows: Host, replaced: int, outputs: Host, weights: Host, paired: bool
+) -> None:  # fmt: skip
+    """Of weights @ rows, the first `replaced` overwrite rows and the rest add to outputs.
+
+    All arrays are real, and the weights are padded to tiles of 2 x 4. If `paired`, a column is a
+    complex number's two parts, and each row of weights is followed by its imaginary part.
+    """
+    m, parts = rows.shape[0], 2 if paired else 1
+    sums = np.empty((weights.shape[0], _CHUNK + 8), rows.dtype)
+    for lo in range(parts * first, parts * last, _CHUNK):
+        hi = min(lo + _CHUNK, parts * last)
+        width = hi - lo
+        sums[:] = 0
+        for i in range(0, m, 4):
+            a0, a1 = rows[i, lo:hi], rows[min(i + 1, m - 1), lo:hi]
+            a2, a3 = rows[min(i + 2, m - 1), lo:hi], rows[min(i + 3, m - 1), lo:hi]
+            for k in range(0, weights.shape[0], 2):
+                u, v, left, right = weights[k], weights[k + 1], sums[k], sums[k + 1]
+                u0, u1, u2, u3 = u[i], u[i + 1], u[i + 2], u[i + 3]
+                v0, v1, v2, v3 = v[i], v[i + 1], v[i + 2], v[i + 3]
+                for c in range(width):
+                    x0, x1, x2, x3 = a0[c], a1[c], a2[c], a3[c]
+                    left[c] += u0 * x0 + u1 * x1 + u2 * x2 + u3 * x3
+                    right[c] += v0 * x0 + v1 * x1 + v2 * x2 + v3 * x3
+        for k in range(replaced + outputs.shape[0]):
+            source = sums[parts * k]
+            if paired:
+                imaginary = sums[2 * k + 1]
+                for c in range(width // 2):
+                    source[2 * c] -= imaginary[2 * c + 1]
+                    source[2 * c + 1] += imaginary[2 * c]
+            if k < replaced:
+                target = rows[k, lo:hi]
+                for c in range(width):
+                    target[c] = source[c]
+            else:
+                target = outputs[k - replaced, lo:hi]
+                for c in range(width):
+                    target[c] += source[c]
+
+
+def _add_pair(_: Any, bins: Any, _index: Any, _x: Any, _y: Any) -> Any:
+    """bins[index] += (x, y) in one vector instruction, which Numba does not find by itself."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        pair = ir.VectorType(ir.DoubleType(), 2)
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        place = builder.gep(builder.bitcast(data, pair.as_pointer()), [arguments[1]])
+        value = pair(None)
+        for lane in (0, 1):
+            value = builder.insert_element(value, arguments[2 + lane], ir.IntType(32)(lane))
+        builder.store(builder.fadd(builder.load(place, align=8), value), place, align=8)
+
+    return numba.void(bins, numba.int64, numba.float64, numba.float64), generate
+
+
+add_pair: Any = numba.extending.intrinsic(_add_pair)
+
+
+@_kernel()
+def scatter(first: int, last: int, codes: Host, lefts: Host, rights: Host, out: Host) -> None:
+    """out[i, code] += (lefts[i, c], rights[i, c]) for each of the 8 codes of column c.
+
+    A code is 2 * (row of the sketch) + (1 if the entry is negative). All arrays are real.
+    """
+    for i in range(lefts.shape[0]):
+        left, right = lefts[i, first:last], rights[min(i, rights.shape[0] - 1), first:last]
+        bins, own = out[i], codes[first:last]
+        for c in range(last - first):
+            x, y = left[c], right[c]
+            for k in range(8):
+                add_pair(bins, own[c, k], x, y)

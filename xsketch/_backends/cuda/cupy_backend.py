@@ -1,0 +1,78 @@
+"""CuPy vectors with the sparse matrices of cupyx. All work is queued on the current stream."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+import cupy
+import cupyx.scipy.sparse
+import numpy as np
+
+from ..._types import Array, Host
+from ..entries import CsrEntries, Entries
+from ..generic import Backend
+from ..indices import check_compressed
+from ..signs import SignPattern
+
+
+class CupyBackend(Backend):
+    # Large blocks: each costs a few kernel launches.
+    block = 1 << 18
+
+    def __init__(self, like: Array, dtype: np.dtype[Any]) -> None:
+        super().__init__(like, dtype)
+        if os.environ.get("CUPY_TF32", "0") not in ("", "0") and np.finfo(dtype).bits == 32:
+            self.coarseness = 2.0**13  # TF32 keeps 10 of the 23 bits
+
+    def _to_host(self, small: Array) -> Host:
+        return cupy.asnumpy(small)
+
+    def capacity(self) -> float:
+        _, total = cupy.cuda.runtime.memGetInfo()
+        return float(cupy.get_default_memory_pool().get_limit() or total)
+
+    def stored(self, A: Any) -> Any:
+        if not cupyx.scipy.sparse.issparse(A):
+            return A
+        if A.format in ("csr", "csc"):
+            check_compressed(A.indptr, A.indices, A.data.shape[0], A.shape)
+        # `A @ x` would convert the format at every call, and it merges duplicates in place, as
+        # does the conversion from COO. A canonical CSR matrix is used as it is.
+        if A.format != "csr" or not A.has_canonical_format:
+            A = A.copy().tocsr()
+            A.sum_duplicates()
+        return A
+
+    def entries(self, A: Any, sign: float = 0.0) -> Entries:
+        if not cupyx.scipy.sparse.issparse(A):
+            return super().entries(A, sign)
+        dtype = self.entry_dtype(A)
+        return CsrEntries(A if A.dtype == dtype else A.astype(dtype), sign)
+
+    def _multiplier(self, A: Any) -> Callable[[Array], Array]:
+        if not cupyx.scipy.sparse.issparse(A):
+            return super()._multiplier(A)
+        matrix = A if A.dtype == self.dtype else A.astype(self.dtype)
+        return lambda x: matrix @ x
+
+    def sketch_matrix(self, pattern: SignPattern) -> Any:
+        entries = pattern.columns * pattern.nonzeros
+        if entries >= 2**31:  # CuPy before 14.1 would cast the indices to int32 unchecked
+            raise ValueError(
+                f"A sketch with {entries} entries exceeds CuPy's 32-bit indices; "
+                "use a method without a sketch, such as Arnoldi()."
+            )
+        starts = cupy.arange(0, entries + 1, pattern.nonzeros, dtype=cupy.int32)
+        by_columns = cupyx.scipy.sparse.csc_matrix(
+            (*self.sign_entries(pattern, cupy.int32), starts),
+            shape=(pattern.rows, pattern.columns),
+        )
+        # By rows, the product needs no atomic additions.
+        return by_columns.tocsr()
+
+
+def linear_operator_class() -> Any:
+    # This module loads the CUDA libraries, so it waits until it is needed.
+    import cupyx.scipy.sparse.linalg
+
+    return cupyx.scipy.sparse.linalg.LinearOperator

@@ -1,0 +1,74 @@
+"""Several t from one Krylov basis: an error function for each direction, joined into one."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._basis.projection import Projection
+from .._restart.error_function import ErrorFunction
+from .._restart.errors import Errors
+from .._restart.stopping import Tolerance
+from .._types import Host
+
+# Multiples of one complex number differ in direction by this much, through rounding alone.
+_SAME_DIRECTION = 5e-16
+
+
+def rays(times: Host) -> dict[complex, Host]:
+    """The numbers of the nonzero times, grouped by their direction t / |t|."""
+    groups: dict[complex, list[int]] = {}
+    for i, t in enumerate(times.tolist()):
+        if t:
+            known = (d for d in groups if abs(d - t / abs(t)) < _SAME_DIRECTION)
+            groups.setdefault(next(known, t / abs(t)), []).append(i)
+    return {direction: np.array(rows) for direction, rows in groups.items()}
+
+
+def bundled(parts: Sequence[tuple[ErrorFunction, Host]], count: int) -> ErrorFunction:
+    """One error function for `count` outputs, from parts and the numbers of their outputs."""
+    function, rows = parts[0]
+    return function if len(parts) == 1 and len(rows) == count else _Bundle(parts, count)
+
+
+class _Bundle(ErrorFunction):
+    def __init__(self, parts: Sequence[tuple[ErrorFunction, Host]], count: int) -> None:
+        self._parts = [part for part, _ in parts]
+        self._rows = [rows for _, rows in parts]
+        self._count = count
+        self.is_entire = self._parts[0].is_entire
+
+    def _absorb(self, projection: Projection, tolerance: Tolerance, cycle_length: int) -> None:
+        self._parts = [
+            part.advance(projection, replace(tolerance, atol=tolerance.atol[rows]), cycle_length)
+            for part, rows in zip(self._parts, self._rows, strict=True)
+        ]
+        self.coordinates = self._spread([part.coordinates for part in self._parts])
+        self.errors = Errors(self._spread([part.errors.table for part in self._parts]))
+        self.sensitivity = max(part.sensitivity for part in self._parts)
+        self.growth = max(part.growth for part in self._parts)
+        self.needs_confirmation = any(part.needs_confirmation for part in self._parts)
+        self.has_overshot = any(part.has_overshot for part in self._parts)
+        self.halt = next((part.halt for part in self._parts if part.halt), None)
+
+    def _weigh(self, evidence: Any) -> None:
+        self._parts = [p.confirm(evidence) if p.needs_confirmation else p for p in self._parts]
+        self.errors = Errors(self._spread([part.errors.table for part in self._parts]))
+
+    def adjust(self, projection: Projection) -> Projection:
+        for part in self._parts:
+            projection = part.adjust(projection)
+        return projection
+
+    def priority(self, ritz_values: Host) -> Host:
+        return np.min([part.priority(ritz_values) for part in self._parts], axis=0)
+
+    def findings(self) -> tuple[Any, ...]:
+        return tuple(record for part in self._parts for record in part.findings())
+
+    def _spread(self, pieces: Sequence[Host]) -> Host:
+        whole = np.zeros((*pieces[0].shape[:-1], self._count), np.result_type(*pieces))
+        for piece, rows in zip(pieces, self._rows, strict=True):
+            whole[..., rows] = piece
+        return whole

@@ -1,0 +1,1 @@
+"""An f that is known only as a callable on dense matrices."""

@@ -1,0 +1,204 @@
+"""Restarts for an f known only as a callable on dense matrices, by chaining the projections."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from ... import _small
+from ..._basis.projection import Projection
+from ..._restart.error_function import ErrorFunction
+from ..._restart.errors import HOST_UNDERFLOW, Approximation, Errors
+from ..._restart.loop import restart
+from ..._restart.problem import Problem
+from ..._restart.stopping import Tolerance
+from ..._result import Halt, Status
+from ..._types import Host
+from ..probe import Probe, RitzValues
+from .similarity import block_of, similarity_defect
+
+#: The order of the projected matrix at which a run gives up; f costs its cube in every cycle.
+MAX_ORDER = 1200
+# In each cycle the error function is sampled near the extreme Ritz values and twice this many
+# others, moved by this share so that f meets no double eigenvalue; before a claim, also at about
+# this many points in the gaps.
+_INNER_PROBES, _OFFSET, _GAP_PROBES = 4, 2.0**-10, 100
+# Values at points do not show how a non-normal A magnifies the error function; nor does one random
+# change of H show the worst that rounding can do.
+_MARGIN = 4.0
+# Nothing is known of f's condition number, so it is taken as this times |tA|.
+_SENSITIVITY = 100
+# An imaginary part of this relative size is the rounding of an f that works in complex numbers.
+_IMAGINARY_NOISE = 1e-13
+
+
+def solve_dense(problem: Problem) -> Approximation:
+    A = problem.A.fresh()
+    return restart(
+        problem, A, lambda: DenseFunction(problem.f, problem.times * A.unit), problem.zeros(),
+        Probe(problem, A),
+    )  # fmt: skip
+
+
+class DenseFunction(ErrorFunction):
+    """f is applied to the block lower triangular matrix that chains all cycles so far.
+
+    Kept vectors leave the old block when they enter the new one, so no eigenvalue appears twice.
+    """
+
+    needs_confirmation = True
+    is_entire = True
+
+    def __init__(self, f: Callable[[Host], Any], scales: Host) -> None:
+        self._f, self._scales = f, scales
+        self._chain: Host = np.zeros((0, 0))
+        self._source: Host = np.zeros(0)
+        self._solution: Host = np.zeros((0, len(scales)))
+        self._ritz_values: Host = np.zeros(0, complex)
+        self._previous: Projection | None = None
+        self._rounding: Host = np.zeros(len(scales))
+        self._noise = self._defect = 0.0
+        self._block_sizes: tuple[int, ...] = ()
+
+    def _absorb(self, projection: Projection, tolerance: Tolerance, cycle_length: int) -> None:
+        m = projection.dimension
+        if self._previous is not None and len(self._chain) + m > MAX_ORDER:
+            raise Halt(
+                Status.BUDGET,
+                f"The projected matrix of a callable f has reached its budget, order {MAX_ORDER}. "
+                "Use a named function, Power, Phi or Stieltjes, or longer cycles with keep > 0.",
+            )
+        if self._previous is None:
+            scale = self._scales[np.abs(self._scales).argmax()]
+            self._defect = similarity_defect(self._f, scale, projection)
+        old = self._link(projection)
+        n = len(self._chain)
+        self._ritz_values = np.append(self._ritz_values, projection.schur[2])
+        probes = [] if projection.invariant else _probes(self._ritz_values, projection.is_real)
+        solution = self._apply_beside(probes, projection.exit_gain)
+        self._solution = solution[:n]
+        change = self._solution - old
+        self.coordinates = change[n - m :]
+
+        # krylov = margin |e(z)| over the sample points z, for the error function e.
+        krylov = _MARGIN * _small.norms(solution[n:]) if probes else np.zeros(len(self._scales))
+        size = _small.norms(self._solution)
+        if not projection.invariant:
+            # Without a first digit, f may be negligible at the Ritz values and nowhere else.
+            krylov = np.where((krylov < 0.5 * size) | (self._scales == 0), krylov, np.inf)
+        # The earlier blocks should not change; by what they do, f shows its own rounding error.
+        self._rounding = np.hypot(self._rounding, _small.norms(change[: n - m]))
+        underflow = HOST_UNDERFLOW * (self._scales * projection.norm != 0)
+        self.errors = Errors.of(len(krylov), krylov=krylov, rounding=self._rounding + underflow)
+        relative = _small.norms(projection.noise @ (self.coordinates / np.maximum(size, 1e-300)))
+        self._noise = max(self._noise, float(relative.max()), projection.eps * projection.norm)
+        self.sensitivity = _SENSITIVITY * max(1.0, projection.norm * np.abs(self._scales).max())
+        self._previous = projection
+
+    def _link(self, projection: Projection) -> Host:
+        """Add the cycle to the chain, and return the solution so far in the new coordinates."""
+        before, m = self._previous, projection.dimension
+        if before is None:
+            self._chain, self._source = projection.matrix, projection.start
+            self._block_sizes = (m,)
+            return np.zeros((m, len(self._scales)))
+        kept = projection.kept_vectors
+        k, settled = kept.shape[1], len(self._chain) - before.dimension
+        dropped = np.linalg.qr(kept, mode="complete")[0][:, k:] if k else np.eye(len(kept))
+        carried = projection.leading_rows[:, :k] @ kept.conj().T
+        change = np.vstack([dropped.conj().T, carried])
+        self._block_sizes = (*self._block_sizes[:-1], len(kept) - k, m)
+
+        def converted(rows: Host) -> Host:
+            return np.concatenate([rows[:settled], change @ rows[settled:]])
+
+        columns = converted(
+            np.hstack([self._chain[:, :settled], self._chain[:, settled:] @ dropped])
+        )
+        columns[-m:, settled:] += np.outer(projection.start, before.exit_gain * dropped[-1])
+        new = np.vstack([np.zeros((len(columns) - m, m)), projection.matrix])
+        self._chain, self._source = np.hstack([columns, new]), converted(self._source)
+        return converted(self._solution)
+
+    def _apply_beside(self, probes: list[Host], gain: complex) -> Host:
+        """The rows after the chain's give the error function at the eigenvalues of the probes."""
+        n = len(self._chain)
+        matrix = scipy.linalg.block_diag(self._chain, *probes)
+        matrix[n + np.cumsum([0, *map(len, probes)])[:-1], n - 1] = gain
+        return self._apply(matrix)
+
+    def _apply(self, matrix: Host) -> Host:
+        """f(scale * matrix) times the source, one column for each scale."""
+        columns = []
+        for scale in self._scales:
+            value = np.asarray(self._f(scale * matrix))
+            if value.shape != matrix.shape:
+                raise ValueError(
+                    f"f returned shape {value.shape} for a matrix of shape {matrix.shape}; "
+                    "it must map a square matrix to its matrix function."
+                )
+            columns.append(value[:, : len(self._source)] @ self._source)
+            if np.isinf(value).any():
+                raise Halt(Status.OVERFLOW)
+            if np.isnan(value).any():
+                raise Halt(
+                    Status.UNDEFINED,
+                    "f returned NaN: it is undefined, or overflows, at the Ritz values of tA. "
+                    "Check the spectrum of A, or use a named function, Power, Phi or Stieltjes.",
+                )
+        solution = np.stack(columns, axis=1)
+        is_real = np.abs(solution.imag).max() <= _IMAGINARY_NOISE * np.abs(solution).max()
+        return solution.real if is_real and not np.iscomplexobj(matrix) else solution
+
+    def _weigh(self, probe: RitzValues | None) -> None:
+        """Measure how far f moves when the diagonal blocks move by their rounding errors."""
+        generator = np.random.default_rng(0)
+        blocks = [generator.standard_normal((n, n)) / n**0.5 for n in self._block_sizes]
+        # The shift moves each eigenvalue, which a random matrix does by far less than its norm.
+        chain = self._chain
+        noise = scipy.linalg.block_diag(*blocks) + np.identity(len(chain)) / 2
+        moved = _small.norms(self._apply(chain + _MARGIN * self._noise * noise) - self._solution)
+        rounding = self.errors.rounding + moved + self._defect * _small.norms(self._solution)
+        self.errors = self.errors.replaced(krylov=self._unseen(probe), rounding=rounding)
+
+    def _unseen(self, probe: RitzValues | None) -> Host:
+        """The Krylov error if the residual lies along eigenvectors that the Ritz values miss."""
+        last, errors = self._previous, self.errors.krylov
+        assert last is not None
+        if last.invariant and not last.leak:
+            return errors
+        gain, n = last.exit_gain or self._noise, len(self._chain)
+        if probe is not None:
+            probes = _probes(probe.values, last.is_real)
+            # b cannot excite an eigenvalue at which f is not finite, or x would not be.
+            with contextlib.suppress(Halt):
+                errors = np.maximum(errors, _small.norms(self._apply_beside(probes, gain)[n:]))
+        if not last.invariant and (between := _between(self._ritz_values, last.is_real)):
+            with contextlib.suppress(Halt):
+                beside = self._apply_beside(between, gain)[n:]
+                errors = np.maximum(errors, np.abs(beside).max(axis=0))
+        return errors
+
+
+def _between(z: Host, is_real: bool) -> list[Host]:
+    """Blocks with eigenvalues in the gaps of z, where f may have a feature that none has met."""
+    z = z[z.imag >= 0] if is_real else z
+    z = z[np.argsort(z.real if np.ptp(z.real) >= np.ptp(z.imag) else z.imag)]
+    gaps = np.abs(np.diff(z))
+    pieces = np.ceil(_GAP_PROBES * gaps / (gaps.sum() or 1)).astype(int)
+    lines = [np.linspace(z[i], z[i + 1], count + 1)[1:-1] for i, count in enumerate(pieces)]
+    return [block_of(point, is_real) for line in lines for point in line]
+
+
+def _probes(z: Host, is_real: bool) -> list[Host]:
+    """Blocks with eigenvalues beside the extreme and some other ones of z, real if H is."""
+    measures = (np.abs(z), z.real, -z.real, z.imag, -z.imag)
+    points = z[[np.argmin(measure) for measure in measures]]
+    # For an oscillating or non-normal problem, the error may be largest between the ends.
+    inner = np.sort(z)[np.linspace(0, len(z) - 1, _INNER_PROBES + 2).astype(int)[1:-1]]
+    points = np.concatenate([points, inner, np.sort(z)[-_INNER_PROBES:]])
+    if is_real:
+        points = points.real + 1j * np.abs(points.imag)
+    return [block_of(point, is_real) for point in np.unique(points) * (1 - _OFFSET)]

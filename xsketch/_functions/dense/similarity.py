@@ -1,0 +1,54 @@
+"""Whether a callable is a matrix function, for which f(Q D Q^T) = Q f(D) Q^T."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from ... import _small
+from ..._basis.projection import Projection
+from ..._types import Host
+
+# A smaller defect may be the rounding of an f that works in single precision.
+_PLAIN_DEFECT = 1e-5
+# f's own rounding is taken as this many times its change under a nudge of a few roundings.
+_NOISE_MARGIN, _NUDGE = 100, 2.0**-50
+
+
+def block_of(value: complex, is_real: bool) -> Host:
+    """A normal matrix with this eigenvalue; and with its conjugate, if it must be real."""
+    if not is_real:
+        return np.array([[value]])
+    x, y = value.real, value.imag
+    return np.array([[x, -y], [y, x]] if y else [[x]])
+
+
+def similarity_defect(f: Callable[[Host], Any], scale: complex, projection: Projection) -> float:
+    """The relative defect beyond f's own rounding, or a `TypeError` if that is plain.
+
+    D holds a few Ritz values, at which f has to be defined anyway.
+    """
+    values = projection.schur[2]
+    values = np.sort(values[values.imag >= 0] if projection.is_real else values)
+    chosen = values[np.unique([0, len(values) // 2, len(values) - 1])]
+    D = scale * scipy.linalg.block_diag(*(block_of(z, projection.is_real) for z in chosen))
+    generator = np.random.default_rng(0)
+    Q = np.linalg.qr(generator.standard_normal(D.shape))[0]
+    turned, wobble = Q @ D @ Q.T, generator.standard_normal(D.shape)
+    nudged = turned + (wobble + wobble.T) * _NUDGE * np.abs(D).max()
+    plain, of_turned, of_nudged = (np.asarray(f(X)) for X in (D, turned, nudged))
+    if plain.shape != D.shape:
+        return 0.0  # the caller has a message for that
+    size, mismatch, noise = (
+        _small.norms(X.ravel())
+        for X in (of_turned, of_turned - Q @ plain @ Q.T, of_turned - of_nudged)
+    )
+    defect = (mismatch - _NOISE_MARGIN * noise) / size
+    if defect > _PLAIN_DEFECT:
+        raise TypeError(
+            "f is no matrix function, since f(Q D Q^T) differs from Q f(D) Q^T. Most likely it "
+            "acts entry by entry. Write products with @ and use scipy.linalg's functions, as in "
+            "`lambda X: X @ scipy.linalg.expm(-X)` in place of `lambda X: X * numpy.exp(-X)`."
+        )
+    return float(defect) if defect > 0 else 0.0

@@ -1,0 +1,1 @@
+"""exp, cos, sin and the phi functions: solutions of linear differential equations."""

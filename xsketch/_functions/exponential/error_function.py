@@ -1,0 +1,302 @@
+"""Restarts of the exponential, carried in time: no contour, and a constant cost for each cycle."""
+
+import math
+from dataclasses import replace
+from itertools import zip_longest
+from typing import NamedTuple
+
+import numpy as np
+
+from ... import _small
+from ..._basis.projection import Projection
+from ..._basis.rank_one import move_ritz_values
+from ..._restart.error_function import ErrorFunction, Rejected
+from ..._restart.errors import HOST_UNDERFLOW, Errors
+from ..._restart.stopping import Tolerance
+from ..._types import Host
+from ..probe import RitzValues
+from .estimate import Growth, UnseenGrowth, duhamel_errors
+from .flow import TimeStep
+from .panels import Panels
+from .propagator import Propagator, tables
+
+# A panel has this many coefficients, and at least this many more than the first psi needs. Beyond
+# the most panels, each of which holds about two radians, shorter steps are cheaper.
+_COEFFICIENTS, _SPARE_COEFFICIENTS, _MAX_PANELS = 24, 8, 600
+# A mode that decays at the first rate underflows; at the second it is gone for every tolerance.
+_LEAST_RATE, DAMPED = -745.0, -30
+# A step that grows faster than the first rate is cut to the second, so that squares stay finite.
+_MAX_RATE, _SAFE_RATE = 200, 150
+# The updates may exceed their start vector by the hump whose rounding takes this share of rtol;
+# within these limits, outside which steps become needlessly short, or errors unforeseeable.
+_HUMP_SHARE, _LEAST_HUMP, _MOST_HUMP = 0.1, 30.0, 1e6
+# Cycles of m steps pass through a hump of about exp(this (the range of Im z) / m). A step that is
+# too long for that is cut with this margin.
+_HUMP_RATE, _STEP_MARGIN = 0.2, 0.8
+# Where squaring loses more than this many roundings of H, H is made triangular first.
+_SQUARING_LOSS = 10.0
+# Rounding may move a Ritz value by this many times the noise of H.
+_DRIFT_MARGIN = 10.0
+# What a panel's polynomial leaves out, as a share of its last coefficients.
+_TAIL_SHARE = 0.1
+# A bound that is within this share of the tolerance saves the probe.
+_BOUND_SHARE = 1 / 3
+
+
+class StepTooLong(Rejected):
+    """The time step must be multiplied by `factor`. It has these Ritz values of the step's tA."""
+
+    def __init__(self, factor: float, exponents: Host | None = None) -> None:
+        super().__init__(factor, exponents)
+        self.factor, self.exponents = factor, exponents
+
+
+class Findings(NamedTuple):
+    #: The rate at which an error made before the step may grow during it.
+    rate: float
+    #: The factor by which the step could have been longer.
+    slack: float
+    #: The largest `growth` of any cycle.
+    hump: float
+    #: The most by which log |exp(t H)| has exceeded the rate of the Ritz values: 0 if A is normal.
+    transient: float
+
+
+class Exponential(ErrorFunction):
+    """The error at time t is the integral of exp((t - r) A) v psi(r) dr over (0, t).
+
+    A cycle solves y' = H y + psi e and sets psi to h e_m^T y. The first psi is an impulse for the
+    exponential, and t^(j-1) / (j-1)! for phi_j.
+    """
+
+    is_entire = True
+
+    def __init__(self, step: TimeStep, unseen: UnseenGrowth) -> None:
+        self._step, self._unseen = step, unseen
+        # The eigenvalues of G.
+        turns = [1.0] if len(step.generator) == 1 else [1j, -1j]
+        self._directions = step.generator[-1, 0] * np.array(turns)
+        self._speed = abs(self._directions[0])
+        self._p = max(_COEFFICIENTS, max(step.orders) + _SPARE_COEFFICIENTS)
+        self._panels: Panels | None = None
+        #: The largest real part of the Ritz values of tA so far, and of these less their residuals.
+        self._abscissa = self._trusted = -math.inf
+        #: The rate that the outputs have, and the one that the estimate reckons with.
+        self._rate = self._seen_rate = -math.inf
+        self._unseen_distance, self._may_leak = -math.inf, False
+        self._slack, self._hump, self._transient = math.inf, 1.0, 0.0
+        #: How far rounding may have moved a rate. Over a long time that is no small correction.
+        self._drift = 0.0
+        # exp(t A) = exp(t spin) exp(t (A - spin)): an offset in frequency needs no panels.
+        self._spin: complex = 0.0
+        #: The largest log |exp(t H)| so far, at t = 1, 1/2, 1/4, ...
+        self._log_growth: list[float] = []
+        self._inside: Host | float = 0.0
+
+    def findings(self) -> tuple[Findings]:
+        return (Findings(self._rate + self._drift, self._slack, self._hump, self._transient),)
+
+    def priority(self, ritz_values: Host) -> Host:
+        # Slowly decaying modes first; among undamped ones, the slowly turning.
+        z = self._directions[:, None] * ritz_values
+        return np.min(0.01 * np.abs(z) - z.real, axis=0)
+
+    def steps_to_gain(self, factor: float, steps_so_far: int) -> float:
+        # psi starts as t^j / j!, so step j multiplies the error by about capacity / j;
+        # and an unseen mode's part by capacity / (its distance from the Ritz values).
+        for steps in range(1, 200):
+            factor *= self._capacity / max(steps_so_far + steps, self._unseen_distance)
+            if factor < 1:
+                return steps
+        return math.inf
+
+    def adjust(self, projection: Projection) -> Projection:
+        """Pull back the Ritz values that grow faster than their residuals can vouch for."""
+        if projection.is_galerkin or projection.invariant:
+            return projection
+        values, _, residuals = projection.ritz_pairs
+        z = self._directions[:, None] * values
+        ceiling = max(self._trusted, float(np.max(z.real - 2 * (self._speed * residuals))), 0.0)
+        excess = np.where(z.real > ceiling + 1, z.real - ceiling, 0)
+        spurious = excess.sum(axis=0) > 0
+        if not spurious.any():
+            return projection
+        targets = values - (excess / self._directions[:, None]).sum(axis=0)
+        return move_ritz_values(projection, spurious, targets[spurious])
+
+    def _absorb(self, projection: Projection, tolerance: Tolerance, cycle_length: int) -> None:
+        step, m, z = self._step, projection.dimension, self._note_spectrum(projection)
+        hump_limit = tolerance.rtol / (projection.eps / _HUMP_SHARE * self.sensitivity)
+        hump_limit = min(max(hump_limit, _LEAST_HUMP), _MOST_HUMP)
+        self._check_length(z, projection, cycle_length * math.log(hump_limit))
+
+        exit_row, axes = projection.exit_gain * np.eye(1, m, m - 1), None
+        propagator, logs = self._propagator(projection, exit_row)
+        if not self._squares_stably(np.array(logs), float(z.real.max())):
+            triangle, axes, _ = projection.schur
+            start, noise = axes.conj().T @ projection.start, projection.noise @ axes
+            projection = replace(projection, matrix=triangle, start=start, noise=noise)
+            propagator, logs = self._propagator(projection, exit_row @ axes)
+        width = len(step.generator)
+        initial = np.zeros((width, m, len(step.orders)), projection.matrix.dtype)
+        if self._panels is None and step.orders[0] == 0:
+            initial[step.component, :, 0] = projection.start
+        before = self._panels or Panels.first(step, tables(self._p), propagator.base, initial.dtype)
+        before, states, self._panels = self._resolve(propagator, before, initial, projection)
+        self._note_growth(logs, states, projection, hump_limit)
+
+        solutions = before.states_at(step.times, propagator, states)
+        solutions = solutions.reshape(len(step.times), width, m, -1)
+        self.coordinates = np.einsum("rgmj,rgj->mr", solutions, step.mix)
+        self.coordinates *= np.exp(self._spin * step.times)
+        if axes is not None:
+            self.coordinates = axes @ self.coordinates
+        self._estimate(projection, tolerance)
+
+    def _note_spectrum(self, projection: Projection) -> Host:
+        """Take in the Ritz values, and return them as the exponents of the step."""
+        values, _, residuals = projection.ritz_pairs
+        z, doubt = self._directions[:, None] * values, self._speed * residuals
+        is_plain = len(z) == 1 and self._step.orders == (0,)
+        if self._panels is None and is_plain and not projection.is_real:
+            self._spin = 0.5j * (z.imag.max() + z.imag.min())
+        self._abscissa = max(self._abscissa, float(z.real.max()))
+        self._trusted = max(self._trusted, float(np.max(z.real - doubt)))
+        self._rate = min(self._abscissa, max(self._trusted, 0.0))
+        # An eigenvalue may lie a residual's length beyond a Ritz value.
+        self._seen_rate = max(min(float(np.max(z.real + doubt)), 0.0), self._abscissa)
+        drift = _DRIFT_MARGIN * self._speed * float(np.abs(projection.noise).max())
+        self._drift, self._capacity = max(self._drift, drift), self._speed * projection.capacity
+        self.sensitivity = max(1.0, self._speed * projection.norm)
+        return z - self._spin
+
+    def _note_growth(
+        self, logs: list[float], states: Host, projection: Projection, hump_limit: float
+    ) -> None:
+        """Take in log |exp(t H)| and the size of y, and refuse a step whose hump is too high."""
+        self._log_growth = [*map(max, zip_longest(logs, self._log_growth or logs, fillvalue=0.0))]
+        steady = self._abscissa * 2.0 ** -np.arange(len(logs))
+        self._transient = max(self._transient, float(np.max(logs - steady)))
+        sizes = np.abs(states).max(axis=(0, 1)) * [math.factorial(j) for j in self._step.orders]
+        self.growth = float(sizes.max()) / math.exp(max(self._rate, 0.0))
+        if not projection.is_galerkin:  # then H can grow where A does not, which swells the bounds
+            self.growth *= float(np.exp(max(max(logs) - max(self._rate, 0.0), 0.0)))
+        if not projection.invariant:  # the logarithm of the hump goes with the step's length
+            self._hump = max(self._hump, self.growth)
+            self._slack = min(self._slack, math.log(hump_limit) / math.log(max(self.growth, 1.5)))
+        if not self.growth < (1e100 if projection.invariant else hump_limit):
+            raise StepTooLong(0.5)
+
+    def _squares_stably(self, logs: Host, abscissa: float) -> bool:
+        """Squaring E = exp(s H) acts like a change of eps |E|^2 exp(-2 s abscissa) / 2s in H."""
+        lags = 2.0 ** -np.arange(1, len(logs))
+        changes = 2 * (logs[1:] - abscissa * lags) - np.log(2 * lags)
+        return bool((changes < math.log(_SQUARING_LOSS * self.sensitivity)).all())
+
+    def _propagator(self, projection: Projection, exit_row: Host) -> tuple[Propagator, list[float]]:
+        """For y' = (G x H) y + psi e, with log |exp(t H)| at t = 1, 1/2, 1/4, ..."""
+        generator, m = self._step.generator, projection.dimension
+        propagator = Propagator(
+            _kron(generator, projection.matrix) - self._spin * np.identity(len(generator) * m),
+            _kron(np.identity(len(generator)), projection.start[:, None]),
+            _kron(generator, exit_row),
+            self._p,
+        )
+        return propagator, propagator.log_growth().tolist()
+
+    def _check_length(self, z: Host, projection: Projection, capacity: float) -> None:
+        """Refuse at once a step that would overflow, or turn too often for these cycles."""
+        if self._abscissa > _MAX_RATE:
+            raise StepTooLong(_SAFE_RATE / self._abscissa, z)
+        turning = z.imag[:, np.all(z.real > DAMPED, axis=0)]
+        if projection.invariant or not turning.size:
+            return
+        hump = _HUMP_RATE * float(np.ptp(turning, axis=1).max()) / capacity
+        excess = max(hump, float(np.abs(turning).max()) / (2 * _MAX_PANELS))
+        self._slack = min(self._slack, 1 / max(excess, 1e-3))
+        if excess > (1 if self._panels is None else 2):  # work already done earns some grace
+            raise StepTooLong(_STEP_MARGIN / excess, z)
+
+    def _resolve(
+        self, propagator: Propagator, panels: Panels, initial: Host, projection: Projection
+    ) -> tuple[Panels, Host, Panels]:
+        """Split panels until they hold the next psi as well as rounding lets it be known.
+
+        Returns the old psi on the new panels, y at their edges, and the next psi.
+        """
+        columns = initial.shape[-1]
+        while True:
+            (states, psi), count = panels.propagate(propagator, initial), len(panels.levels)
+            # Rounding injects |t D y(r)| dr, which is gathered at the edges.
+            by_component = states.reshape(count + 1, -1, projection.dimension, columns)
+            density = self._speed * np.abs(projection.noise @ by_component).max(axis=1)
+            density = _small.norms(density.transpose(1, 0, 2))
+            reach = (np.append(panels.widths, 0) + np.append(0, panels.widths)) / 2
+            noise = np.hypot(panels.noise, density * reach[:, None])
+            tails = np.abs(psi.reshape(count, -1, self._p, columns)[:, :, -2:]).max(axis=(1, 2))
+            tails *= panels.widths[:, None]
+
+            unresolved = np.zeros(count, bool)
+            for rate in {0.0, max(self._abscissa, _LEAST_RATE)}:
+                weight = np.exp(rate * (1 - panels.edges))[:, None]
+                share = (noise * weight).sum(axis=0) + 1e-320
+                unresolved |= np.any(tails * np.maximum(weight[:-1], weight[1:]) > share, axis=1)
+            unresolved &= panels.levels < propagator.base + 2
+            if projection.invariant or not unresolved.any():
+                if not projection.invariant:
+                    noise[:-1] = np.hypot(noise[:-1], _TAIL_SHARE * tails)
+                return panels, states, Panels(panels.levels, psi, noise)
+            if count > _MAX_PANELS:
+                raise StepTooLong(0.5)
+            panels = panels.split(unresolved, propagator.halves)
+
+    def _estimate(self, projection: Projection, tolerance: Tolerance) -> None:
+        """The errors, under the growth that the Ritz values show and that they may hide."""
+        step, unseen, self._may_leak = self._step, self._unseen, projection.leak > 0
+        sizes = _small.norms(self.coordinates)
+        # An output inside a panel sees t^j at as little as 2^-j of the panel's size.
+        inside = np.where(step.times < 1, 2.0 ** max(step.orders) - 1, 0)
+        self._inside = np.hypot(self._inside, inside * 1e-16 * sizes)
+        self._inside = np.maximum(self._inside, HOST_UNDERFLOW * (projection.norm > 0))
+        allowed = np.maximum(tolerance.atol, tolerance.rtol * sizes)
+        growth, is_proved = None, not self._may_leak
+        if not projection.invariant:
+            last = float(allowed[step.times == step.times.max()].min())
+            growth, is_proved = unseen.presumed(self._directions, last, projection.eps)
+            centre = (self._directions[0] * projection.matrix.trace()).real / projection.dimension
+            self._unseen_distance = float(growth(np.ones(1))[0] - centre)
+        self.errors = self._errors_under(growth)
+        self.needs_confirmation = not is_proved and (unseen.is_local or self._may_leak)
+        if self.needs_confirmation and unseen.enclosure and (self.errors.total <= allowed).all():
+            bounded = self._errors_under(unseen.bound(self._directions))
+            if (bounded.total <= _BOUND_SHARE * allowed).all():
+                self.errors, self.needs_confirmation = bounded, False
+
+    def _weigh(self, probe: RitzValues | None) -> None:
+        if probe is None:
+            return
+        transient = 1.0
+        if self._may_leak:  # no later step will tell whether a doubtful value is real
+            probe = probe._replace(overshoots=0 * probe.overshoots)
+            transient = min(float(probe.conditions.max()), self.sensitivity)
+        growth = self._unseen.probed(self._directions, probe, self._abscissa, transient)
+        self.errors = Errors(np.maximum(self.errors.table, self._errors_under(growth).table))
+
+    def _errors_under(self, unseen: Growth | None) -> Errors:
+        """Later steps would bring to light what rounding puts into a mode that grows unseen.
+
+        So that growth acts on psi alone, or after a breakdown on the remainder that was dropped.
+        """
+        assert self._panels is not None
+        lags = np.append(0, 2.0 ** -np.arange(len(self._log_growth))[::-1])
+        logs = np.append(0, np.maximum(self._log_growth[::-1], 2 * _LEAST_RATE))
+        krylov, rounding = duhamel_errors(
+            self._step, self._panels, tables(self._p), lambda s: np.interp(s, lags, logs),
+            self._seen_rate + self._drift, unseen, unseen if self._may_leak else None,
+        )  # fmt: skip
+        return Errors.of(len(krylov), krylov=krylov, rounding=rounding + self._inside)
+
+
+def _kron(small: Host, large: Host) -> Host:
+    """The Kronecker product, without the overhead of `numpy.kron` for a 1 x 1 factor."""
+    return small[0, 0] * large if len(small) == 1 else np.kron(small, large)

@@ -1,0 +1,95 @@
+"""The error estimate of a time step: Duhamel's integral, under the growth of exp(s A).
+
+docs/estimates.md derives the formulas.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._matrix.enclosure import Enclosure
+from ..._types import Host
+from ..probe import RitzValues
+from .flow import TimeStep
+from .panels import Panels
+from .propagator import Tables
+
+#: The logarithm of a growth, as a function of s.
+Growth = Callable[[Host], Host]
+# A true bound is worth this many more factors of e in the error: a step or two.
+_FAIR_COST = 3.0
+# A share that could survive a faster growth would underflow; and exp of the second is finite.
+_FASTEST, _LARGEST_EXPONENT = 700.0, 705.0
+
+
+@dataclass(frozen=True)
+class UnseenGrowth:
+    """How fast exp(s z A) may grow for s in [0, 1], along eigenvectors that no Ritz value shows."""
+
+    #: None if A is known only by its products.
+    enclosure: Enclosure | None
+    #: See `Problem.is_local`.
+    is_local: bool
+
+    def bound(self, directions: Host) -> Growth:
+        """What the entries prove."""
+        enclosure = self.enclosure
+        if enclosure is None:
+            return lambda s: np.where(s > 0, np.inf, 0.0)
+        return lambda s: np.max([enclosure.log_growth(z, s) for z in directions], axis=0)
+
+    def presumed(self, directions: Host, allowed: float, eps: float) -> tuple[Growth, bool]:
+        """The growth to reckon with, and whether it is a bound.
+
+        If the error would be below `allowed` even at the rate log(allowed / eps), then b's share
+        of any faster mode is below eps. Only a local b has such shares.
+        """
+        rate, bound = math.log(max(allowed, 5e-324)) - math.log(eps), self.bound(directions)
+        if bound(np.ones(1))[0] <= rate + _FAIR_COST:
+            return bound, True
+        return self._at_rate(directions, rate), False
+
+    def probed(self, directions: Host, probe: RitzValues, abscissa: float, factor: float) -> Growth:
+        """By a factor, and at the rate of the probe's Ritz values plainly right of `abscissa`."""
+        rates, speed = (directions[:, None] * probe.values).real, abs(directions[0])
+        is_beyond = rates - speed * probe.overshoots > abscissa + 1
+        rate = np.max((rates + speed * probe.residuals)[is_beyond], initial=abscissa)
+        return self._at_rate(directions, float(rate), math.log(factor))
+
+    def _at_rate(self, directions: Host, rate: float, jump: float = 0.0) -> Growth:
+        bound = self.bound(directions)
+        return lambda s: np.minimum(min(rate, _FASTEST) * s + jump, bound(s))
+
+
+def duhamel_errors(
+    step: TimeStep, panels: Panels, table: Tables, seen: Growth, rate: float,
+    on_residual: Growth | None, on_noise: Growth | None,
+) -> tuple[Host, Host]:  # fmt: skip
+    """The Krylov and the rounding error of each output at its time t.
+
+    krylov   = integral of |exp((t - r) A)| |psi(r)| dr over (0, t), by Gauss's rule on each panel
+    rounding = sum of |exp((t - r) A)| noise(r) over the edges r of the panels
+
+    log |exp(s A)| is taken as the largest of seen(s), rate s, and the unseen growth if given.
+    """
+    times, mix = step.times[:, None], np.abs(step.mix).sum(axis=1)
+
+    def integral(begins: Host, points: Host, masses: Host, unseen: Host | float) -> Host:
+        lag = times - points
+        forward = np.maximum(np.maximum(seen(lag), rate * lag), unseen)
+        # The cell that holds an output's time ends after it, where a growing y is larger.
+        logs = np.where(lag < 0, max(rate, 0.0) * lag, np.minimum(forward, _LARGEST_EXPONENT))
+        return (mix * ((np.exp(logs) * (begins < times)) @ masses)).sum(axis=1)
+
+    shape = (len(panels.levels), -1, len(table.nodes), len(step.orders))
+    values = np.abs(table.values @ panels.coefficients.reshape(shape)).sum(axis=1)
+    points = (panels.edges[:-1, None] + panels.widths[:, None] * table.nodes).ravel()
+    masses = (values * (panels.widths[:, None] * table.weights)[:, :, None]).reshape(-1, shape[3])
+    hidden = on_residual(times - points) if on_residual else -np.inf
+    krylov = integral(np.append(0, points[:-1]), points, masses, hidden)
+    begins, edges = np.append(0, panels.edges[:-1]), panels.edges
+    # A leak's growth may be sudden, so it starts a cell earlier.
+    hidden = np.maximum(on_noise(times - edges), on_noise(times - begins)) if on_noise else -np.inf
+    return krylov, integral(begins, edges, panels.noise, hidden)

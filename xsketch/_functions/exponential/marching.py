@@ -1,0 +1,236 @@
+"""exp, cos, sin and the phi functions, in one time step or in several."""
+
+import math
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..._restart.error_function import ErrorFunction
+from ..._restart.errors import Approximation, Diagnostics, Errors
+from ..._restart.loop import restart
+from ..._restart.problem import Problem
+from ..._restart.stopping import Tolerance
+from ..._result import Halt, Status
+from ..._types import Array, Host
+from ..bundle import bundled, rays
+from ..probe import Probe
+from .error_function import DAMPED, Exponential, StepTooLong
+from .estimate import UnseenGrowth
+from .flow import TimeStep
+
+# From this |tA| on, a run is long enough to pay for the tighter enclosure.
+_LONG_RUN = 100.0
+# The step doubles if it could have been this much longer, but not for some steps after a refusal.
+_AMPLE_SLACK, _PAUSE = 2.5, 4
+# The Ritz values of a non-normal A make the rate of a step vary by up to this without a new mode.
+_SURPRISE = 3.0
+# A cost for each unit of time that stays above this share from one such stretch of steps to the
+# next is taken to last. A forecast refuses only if it exceeds the budget this many times.
+_STEADY_SHARE, _STEADY_STEPS, _FORECAST_MARGIN = 0.7, 10, 2
+# A state that may yet grow is computed to this relative error, however large atol is.
+_STATE_RTOL = 1e-4
+# Projections whose transients add up to more than this, as a logarithm, show A to be non-normal.
+_NON_NORMAL = 0.5
+# A second march has steps this much shorter, and this much of the first one's tolerance. Its error
+# is taken as this many times the disagreement of the two.
+_SECOND_STEP, _SECOND_SHARE, _DISAGREEMENT_MARGIN = 0.77, 0.03, 10.0
+
+
+class Marcher:
+    """In several steps, the rows after the outputs hold the state w of `Flow`."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._flow, self._A = problem, problem.f, problem.A.fresh()
+        self._lengths, self._count = np.abs(problem.times), len(problem.times)
+        self._rays, self._is_local = rays(problem.times), problem.is_local
+        directions = np.outer(list(self._rays), self._flow.turns[0]).ravel().tolist()
+        self._probe = Probe(problem, self._A, directions)
+        self.longest_step, self.diagnostics = float(self._lengths.max()), Diagnostics()
+        #: The largest ratio of an update to its start vector, beyond true growth.
+        self.hump = 1.0
+        self._enclosure = None
+        if structure := problem.structure:
+            is_long = np.abs(structure.discs.log_norms).max() * self.longest_step > _LONG_RUN
+            self._enclosure = structure.enclosure if self._is_local or is_long else structure.discs
+        #: Ritz values of direction * A that have made a step too long, one row for each turn.
+        self._spectrum: Host = np.zeros((1, 0))
+        #: Summed over the steps of a march: `Findings.transient`; the logarithm of the growth that
+        #: the errors of the state have been given; and of what the entries allow beyond that.
+        self._transient = self._credited = self._uncredited = 0.0
+        self._step_size = self._limit = self._share = 0.0
+
+    def in_one_step(self) -> Approximation:
+        """All times, in all directions, from one basis."""
+
+        def make_function() -> ErrorFunction:
+            parts = [
+                (self._exponential(self._flow.whole(self._lengths[rows]), direction), rows)
+                for direction, rows in self._rays.items()
+            ]
+            return bundled(parts, self._count)
+
+        x = self._flow.initial(self._problem, has_state=False)
+        return self._run(self._problem, make_function, x) if self._rays else x
+
+    def shortened(self, length: float, refusal: StepTooLong) -> float:
+        """The step to try after this one was refused."""
+        if refusal.exponents is not None and len(self._rays) == 1:
+            self._spectrum = refusal.exponents / length
+        return refusal.factor * length
+
+    def in_steps(self, step: float, limit: float, share: float) -> Approximation:
+        """Each direction by itself, in steps from `step` up to `limit`, with `share` of rtol."""
+        self._step_size, self._limit, self._share = step, limit, share
+        self.hump, self.longest_step, self._transient, self._uncredited = 1.0, 0.0, 0.0, 0.0
+        x = self._flow.initial(self._problem, has_state=True)
+        for i, (direction, rows) in enumerate(self._rays.items(), 1):
+            x = self._march(direction, rows, x, is_last=i == len(self._rays))
+            if x.halt:
+                return x.abandoned(x.halt).first(self._count)
+        return x.first(self._count)
+
+    def verified(self, x: Approximation) -> Approximation:
+        """Compare with a second march, if the errors of early steps may have grown unseen.
+
+        A non-normal A can magnify an error far more than the state, or than any Ritz value shows.
+        """
+        problem, tolerance = self._problem, self._problem.tolerance
+        if x.halt or problem.progress.is_stopped or tolerance.is_zero:
+            return x
+        worst = x.errors.scaled(np.exp(self._uncredited))
+        if (
+            self._transient < _NON_NORMAL
+            or self._uncredited < 1
+            or tolerance.is_met(worst, x.norms)
+        ):
+            return x
+        if not (x.error < 1 or tolerance.is_met(x.errors, x.norms)):
+            return x
+        step, limit = _SECOND_STEP * self._step_size, _SECOND_STEP * self._limit
+        second = self.in_steps(step, limit, _SECOND_SHARE * self._share)
+        apart = self._A.space.row_norms(second.rows[: self._count, :] - x.rows[: self._count, :])
+        if second.halt or not second.error < x.error:
+            second = replace(x, halt=second.halt)
+        measured = np.inf if second.halt else _DISAGREEMENT_MARGIN * apart - second.errors.krylov
+        return second.with_errors(rounding=np.fmax(second.errors.rounding, measured))
+
+    def _march(
+        self, direction: complex, rows: Host, x: Approximation, is_last: bool
+    ) -> Approximation:
+        problem, count, lengths = self._problem, self._count, self._lengths[rows]
+        x, self._credited = self._without_state(x), 0.0
+        x.rows[count, :], x.norms[count] = problem.b, problem.b_norm
+        now, end, step, pause = 0.0, float(lengths.max()), self._step_size, 0
+        marks = [(now, self._A.budget.used)]
+        while now < end and not x.halt:
+            if not x.norms[count:].any():  # the state has underflowed, but not its errors
+                waiting = np.isin(np.arange(len(x.norms)), rows[lengths > now])
+                lost = Errors(x.errors[count:].table.sum(axis=1, keepdims=True))
+                return replace(x, errors=x.errors + lost.scaled(waiting))
+            if halt := self._beyond_budget(float(lengths[lengths > now].min()) - now, marks):
+                return replace(x, halt=halt)
+            steps_left = math.ceil((end - now) / step - 1e-9)
+            then = end if steps_left <= 1 else now + (end - now) / steps_left
+            # Each step gets its share of the tolerance; and of atol only what cannot outgrow it.
+            portion, atol = self._share * (then - now) / end, problem.tolerance.atol
+            harmless = atol * math.exp(-max(self._most_growth(direction, end - then), 0.0))
+            atol = max(harmless, min(atol, _STATE_RTOL * math.hypot(*x.norms[count:])))
+            tolerance = Tolerance(portion * problem.tolerance.rtol, portion * atol)
+            is_partial, before = then < end or not is_last, self._A.space.backend.copy(x.rows)
+            if tolerance.is_zero and is_partial:
+                tolerance = Tolerance(self._A.space.eps, 0.0)
+            part = replace(problem, tolerance=tolerance, is_partial=is_partial)
+            try:
+                x, slack = self._step(part, direction, rows, (now, then), before, x)
+            except StepTooLong as refusal:
+                x.rows[...], step, pause = before, self.shortened(then - now, refusal), _PAUSE
+                continue
+            self.longest_step, now, pause = max(self.longest_step, then - now), then, pause - 1
+            marks.append((now, self._A.budget.used))
+            if slack > _AMPLE_SLACK and pause <= 0:
+                step = min(2 * step, self._limit)
+        return x
+
+    def _step(
+        self, problem: Problem, direction: complex, rows: Host, interval: tuple[float, float],
+        before: Array, x: Approximation,
+    ) -> tuple[Approximation, float]:  # fmt: skip
+        """Advance the state and the outputs, with one run for each vector of the state."""
+        count, flow, (now, then) = self._count, self._flow, interval
+        step, rows = flow.part(self._lengths, rows, now, then)
+
+        def make_function(component: int) -> ErrorFunction:
+            own = self._exponential(replace(step, component=component), direction)
+            return bundled([(own, rows)], count + flow.width)
+
+        state_norms, state_errors = x.norms[count:], x.errors[count:]
+        x, rate, slack = self._without_state(x), -math.inf, math.inf
+        for i in np.flatnonzero(state_norms).tolist():
+            start = replace(problem, b=before[count + i, :], b_norm=float(state_norms[i]))
+            run = self._run(start, partial(make_function, i), x)
+            x = replace(run, errors=x.errors + run.errors)
+            if x.halt:
+                return x, 0.0
+            (found,) = run.diagnostics.findings
+            rate, slack = max(rate, found.rate), min(slack, found.slack)
+
+        # The state's error is passed on. It grows as the fastest mode does, or as the state itself.
+        growth = math.hypot(*x.norms[count:]) / math.hypot(*state_norms)
+        growth, earlier = max(rate, math.log(max(growth, 1e-300))), now / (then - now)
+        # A mode that has only now come to light was growing in the earlier steps too.
+        overdue = rate * earlier - self._credited
+        overdue = overdue if overdue > _SURPRISE * earlier else 0.0
+        self._credited += overdue + growth
+        if now:
+            self._uncredited += max(self._most_growth(direction, then - now) - growth, 0.0)
+        gains = np.zeros(count + flow.width)
+        gains[rows] = step.gains(growth) * np.exp(overdue)
+        gains[count:] /= math.sqrt(flow.width)
+        inherited = Errors(np.hypot.reduce(state_errors.table, axis=1, keepdims=True))
+        return replace(x, errors=x.errors + inherited.scaled(gains)), slack
+
+    def _run(self, problem: Problem, make_function: Any, x: Approximation) -> Approximation:
+        x = restart(problem, self._A, make_function, x, self._probe)
+        names, both = ("inflation", "norm", "sensitivity"), (self.diagnostics, x.diagnostics)
+        largest = {name: max(getattr(each, name) for each in both) for name in names}
+        self.diagnostics = replace(x.diagnostics, **largest)
+        if not x.halt:
+            self.hump = max(self.hump, *(found.hump for found in x.diagnostics.findings))
+            self._transient += max(found.transient for found in x.diagnostics.findings)
+        return x
+
+    def _most_growth(self, direction: complex, time: float) -> float:
+        """The logarithm of the growth that the entries allow, in the 1-, 2- or infinity norm."""
+        if self._enclosure is None or not time:
+            return math.inf if time else 0.0
+        return time * max(self._enclosure.rates(direction * z).min() for z in self._flow.turns)
+
+    def _beyond_budget(self, time: float, marks: list[tuple[float, int]]) -> Halt | None:
+        """Whether the next output is out of reach. `marks` are the times and products so far."""
+        z, left, needed = self._spectrum, self._A.budget.left, 0.0
+        if z.size:  # a polynomial needs a degree for each radian by which undamped modes turn
+            reach = min(left / np.abs(z.imag).max(), time)
+            turning = z.imag[:, np.all(z.real * reach > DAMPED, axis=0)]
+            needed = float(np.ptp(turning, axis=1).max()) / 2 * time if turning.size else 0.0
+        if len(marks) > 2 * _STEADY_STEPS:
+            times, products = np.diff(marks[-1 - 2 * _STEADY_STEPS :: _STEADY_STEPS], axis=0).T
+            earlier, later = products / times
+            needed = max(needed, later * time * (later > _STEADY_SHARE * earlier))
+        if not needed > _FORECAST_MARGIN * left:
+            return None
+        return Halt(
+            Status.BUDGET,
+            f"The budget cannot suffice: the time steps would take about {needed:.0e} products. "
+            "Raise max_matvecs, shorten t, or rid b of the modes that oscillate fastest.",
+        )
+
+    def _without_state(self, x: Approximation) -> Approximation:
+        x.rows[self._count :, :], is_output = 0.0, np.arange(len(x.norms)) < self._count
+        return Approximation(x.rows, x.errors.scaled(is_output), x.norms * is_output)
+
+    def _exponential(self, step: TimeStep, direction: complex) -> ErrorFunction:
+        unit = self._A.unit
+        unseen = UnseenGrowth(self._enclosure and self._enclosure.scaled(1 / unit), self._is_local)
+        return Exponential(replace(step, generator=step.generator * direction * unit), unseen)

@@ -1,0 +1,81 @@
+"""A piecewise polynomial function of time on [0, 1], and the rounding errors made along it."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from ..._types import Host
+from .flow import TimeStep
+from .propagator import Propagator, Tables
+
+# The first panel spans 2 to this power times 1 / |H|, which its polynomial resolves.
+_FIRST_SPAN = 3
+
+
+@dataclass(frozen=True)
+class Panels:
+    #: Panel i has width 2 ** -levels[i].
+    levels: Host
+    #: Legendre coefficients, shaped (panels, components * p, columns).
+    coefficients: Host
+    #: The size of the errors injected so far around each edge, shaped (edges, columns).
+    noise: Host
+
+    @classmethod
+    def first(cls, step: TimeStep, table: Tables, base: int, dtype: DTypeLike) -> "Panels":
+        """Panels graded towards 0, holding the first psi. `base` is `Propagator.base`."""
+        finest = max(base - _FIRST_SPAN, 0)
+        if max(step.orders):  # an early output is divided by a power of its time
+            finest = max(finest, -math.frexp(step.times.min())[1] + 1)
+        levels = np.append(finest, np.arange(finest, 0, -1))
+        shape = (len(levels), len(step.generator), len(table.nodes), len(step.orders))
+        coefficients = np.zeros(shape, dtype)
+        t = 2.0 ** -levels[:, None] * (table.nodes + (np.arange(len(levels)) > 0)[:, None])
+        for column, j in enumerate(step.orders):
+            if j:
+                psi = t ** (j - 1) / math.factorial(j - 1)
+                coefficients[:, 0, :j, column] = (psi * table.weights) @ table.values[:, :j]
+        noise = np.zeros((len(levels) + 1, len(step.orders)))
+        return cls(levels, coefficients.reshape(len(levels), -1, len(step.orders)), noise)
+
+    @cached_property
+    def widths(self) -> Host:
+        return 2.0**-self.levels
+
+    @cached_property
+    def edges(self) -> Host:
+        return np.concatenate(([0.0], self.widths.cumsum()))
+
+    def split(self, which: Host, halves: Host) -> "Panels":
+        """Halve some panels; `halves` maps coefficients to those on the left and the right."""
+        copies = 1 + which
+        left = (np.cumsum(copies) - copies)[which]
+        coefficients = np.repeat(self.coefficients, copies, axis=0)
+        coefficients[left] = halves[0] @ self.coefficients[which]
+        coefficients[left + 1] = halves[1] @ self.coefficients[which]
+        noise = np.insert(self.noise, np.flatnonzero(which) + 1, 0, axis=0)
+        return Panels(np.repeat(self.levels + which, copies), coefficients, noise)
+
+    def propagate(self, propagator: Propagator, initial: Host) -> tuple[Host, Host]:
+        """With this function as the input: y at the edges, and the output's coefficients."""
+        n, output = propagator.order, np.empty_like(self.coefficients)
+        states = np.empty((len(self.edges), n, initial.shape[-1]), initial.dtype)
+        states[0] = initial.reshape(n, -1)
+        for i, level in enumerate(self.levels.tolist()):
+            result = propagator.map(level) @ np.concatenate((states[i], self.coefficients[i]))
+            states[i + 1], output[i] = result[:n], result[n:]
+        return states, output
+
+    def states_at(self, times: Host, propagator: Propagator, states: Host) -> Host:
+        """y at any times, from y at the edges."""
+        edge = np.searchsorted(self.edges, times, side="right") - 1
+        solutions, interior = states[edge], times > self.edges[edge]
+        if interior.any():
+            i = edge[interior]
+            left = np.concatenate((states[i], self.coefficients[i]), axis=1)
+            positions = (times[interior] - self.edges[i]) / self.widths[i]
+            solutions[interior] = propagator.inside(left, self.levels[i], positions)
+        return solutions

@@ -1,0 +1,1 @@
+"""Powers, the sign, the logarithm and Stieltjes functions: integrals of the resolvent."""

@@ -1,0 +1,118 @@
+"""The adaptive quadrature of the paper's Section 3.1, with the residual factor rho at its nodes."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ... import _small
+from ..._restart.stopping import Tolerance
+from ..._types import Host
+from .quadrature import Density, Nodes, Rule
+from .residual import ResidualFactor, residual_series, shifted_solves
+
+# Beyond this many nodes the dense work would dwarf the products.
+_MAX_NODES = 1 << 16
+# The first rule's step is 2^-this. From here on the trapezoid rule's convergence has set in.
+_FIRST_LEVEL = 2
+# A cycle's quadrature gets this share of the tolerance, since the errors of all cycles add up; but
+# no rule is better than the rounding of its sum, relative to the sum of its terms' norms.
+_SHARE, _SUM_ROUNDING = 1e-4, 4e-15
+# At the node limit a run is given up only above the whole tolerance and this many roundings.
+_ROUNDINGS = 1e3
+# The rule is halved if the coarser one is within this part of what is allowed.
+_AMPLE = 0.03
+# rho stays on a finer rule, so that a return to that is cheap, up to this many levels finer.
+_SPARE_LEVELS = 3
+
+
+class AdaptiveQuadrature:
+    """Its methods only rebind attributes, so a shallow copy can be advanced by itself."""
+
+    def __init__(self, density: Density) -> None:
+        self._density = density
+        self._rule = Rule(math.inf, -math.inf, density.tails, _FIRST_LEVEL)
+        self._rules: dict[Rule, Nodes] = {}
+        #: The latest cycle's factor of rho.
+        self.latest: ResidualFactor | None = None
+        #: The Taylor series of rho at the nodes of the finest rule, from s = 0 on.
+        self.rho: Host = np.ones((1, 1))
+        # The density is analytic, and no pole has come within a right angle of the cut.
+        self._converges_geometrically = not density.is_unknown
+        #: For each output, summed over the cycles.
+        self.error: Host | float = 0.0
+        #: The node limit was reached with an error above the tolerance.
+        self.is_unresolved = False
+
+    def cover(self, *marks: float) -> None:
+        """Widen the rule's window to hold these values of s."""
+        marks += self._density.landmarks
+        if not self._rule.covers(min(marks), max(marks)):
+            self._rule, self._rules = self._rule.around(min(marks), max(marks)), {}
+            self._hold_rho_on(self._rule)
+        elif self._rule.level < self._finest.rule.level - _SPARE_LEVELS:
+            self._hold_rho_on(replace(self._rule, level=self._rule.level + _SPARE_LEVELS - 1))
+
+    def rho_on(self, rule: Rule, thinning: int = 1) -> Host:
+        return self.rho[:, :: thinning << (self._finest.rule.level - rule.level)]
+
+    def restart(self, z: Host, kept: Host, gains: Host) -> None:
+        """Multiply rho by this cycle's factor."""
+        self.latest = ResidualFactor(z, kept, gains, self.latest)
+        self.rho = self.latest.times(self.rho, self._finest.shifts, self._finest.unit)
+
+    def integrate(
+        self, triangle: Host, z: Host, source: Host, tolerance: Tolerance, eps: float
+    ) -> tuple[Nodes, list[Host], Host]:
+        """The nodes used, y(s) = (T + s)^-1 rho(s) source at them, and the integral of g y.
+
+        The rule doubles until it agrees with its every second node. It is halved for the next
+        cycle if that one agrees with its own every second node.
+        """
+        self._converges_geometrically &= bool(z.real.min() > 0)
+        while True:
+            nodes, rho = self._nodes(self._rule), self.rho_on(self._rule)
+            solutions = shifted_solves(triangle, z, source, rho, nodes.shifts, nodes.unit)
+            terms, weights = solutions[-1], nodes.nested_weights
+            constant: Host | float = 0.0
+            if self.latest is None:
+                terms, own, constant = self._density.first_update(
+                    np.triu(triangle, 1) + np.diag(z), source, terms, nodes.weights, nodes.shifts
+                )
+                weights = nodes.nested(own)
+            sums = (terms @ weights).reshape(len(z), 3, -1)
+            update = sums[:, 0] + constant
+            difference, coarse = _small.norms(sums[:, :2] - sums[:, 1:])
+            every, count = nodes.thinning, len(difference)
+            mass = every * _small.quick_norms(terms[:, ::every]) @ np.abs(weights[::every, :count])
+            allowed = np.maximum(tolerance.atol[:count], tolerance.rtol * _small.norms(update))
+            allowed = np.maximum(_SHARE * allowed, _SUM_ROUNDING * mass)
+            if self._converges_geometrically and self._rule.level >= _FIRST_LEVEL:
+                # Then doubling gains at least the factor that the last doubling did.
+                difference = difference * np.fmin(difference / coarse, 1)
+            if not (difference > allowed).any():
+                break
+            if 2 * len(nodes.shifts) > _MAX_NODES or self._density.is_pole:
+                hopeless = np.maximum(allowed / _SHARE, _ROUNDINGS * eps * mass)
+                self.is_unresolved |= bool((difference > hopeless).any())
+                break
+            self._rule = replace(self._rule, level=self._rule.level + 1)
+            if self._rule.level > self._finest.rule.level:
+                self._hold_rho_on(self._rule)
+
+        if self._rule.level > self._density.least_level and (coarse < _AMPLE * allowed).all():
+            self._rule = replace(self._rule, level=self._rule.level - 1)
+        self.error = self.error + difference
+        if self.latest is None and self._density.is_unknown:  # its tails may be like the end terms
+            ends = np.abs(nodes.weights[:, [0, -1]]) @ _small.norms(terms[:, [0, -1]])
+            self.error = self.error + ends
+        return nodes, solutions, update
+
+    def _nodes(self, rule: Rule) -> Nodes:
+        if rule not in self._rules:
+            self._rules[rule] = Nodes(rule, self._density)
+        return self._rules[rule]
+
+    def _hold_rho_on(self, rule: Rule) -> None:
+        nodes = self._finest = self._nodes(rule)
+        self.rho = residual_series(self.latest, self._density.order, nodes.shifts, nodes.unit)

@@ -1,0 +1,111 @@
+"""The error function of a run that starts from A w, as those of positive powers and the sign do.
+
+A small eigenvalue hides in A w by its own size. So one more output, the witness, solves the system
+at s = 0, from which w can be rebuilt; the part of w that is left unexplained reveals it.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ... import _small
+from ..._basis.projection import Projection
+from ..._restart.errors import Errors
+from ..._result import Halt, Status
+from ..._types import Host
+from .cut import Cut
+from .error_function import Resolvent
+from .quadrature import Density, Nodes
+
+# Rounding can move a zero eigenvalue by this many times the noise of H, if it is well conditioned;
+# and by this many times more, if H is as far from normal as it is large.
+_NOISE_MARGIN, _OBLIQUE_MARGIN = 16.0, 4.0
+# However noisy H is, no eigenvalue above eps to this power times |A| is taken for zero.
+_NULL_EXPONENT = 2 / 3
+# An unexplained part whose eigenvalues are above this share of the least Ritz value hides nothing.
+_VISIBLE = 0.5
+# The sign's run is on A^2, and cannot tell from zero an eigenvalue of A below eps to the first
+# power. It is undefined if that holds a share of b above eps to the second.
+_SIGN_ZERO, _SIGN_SHARE = 0.75, 0.4
+
+
+class ResolventAfterProducts(Resolvent):
+    """Gives A^exponent w, or sign(A) w for exponent 0.
+
+    `norms` holds |A u| for each unit vector u that was multiplied, from b to w; and `sizes` the
+    modulus of the constant factor of each output.
+    """
+
+    needs_confirmation = True
+
+    def __init__(
+        self, density: Density, cut: Cut, exponent: float, norms: Sequence[float], sizes: Host
+    ) -> None:
+        super().__init__(density, cut, None, False)
+        self._exponent, self._norms, self._sizes = exponent, norms, np.append(sizes, 0)
+        self._allows_zero = exponent > 0
+        #: What rounding may have added to the residual at s = 0.
+        self._null_noise = self._null_limit = self._eps = 0.0
+        #: A guess at the norm of a null space's projector, by which it magnifies that noise.
+        self._obliqueness = 1.0
+
+    def _is_hit(self, projection: Projection) -> bool:
+        if not self._allows_zero:
+            return super()._is_hit(projection)
+        noise = _NOISE_MARGIN * projection.eps * projection.norm / self._norms[-1]
+        return self._cut.is_hit(projection, None, abs(self._quadrature.rho[0, 0]), noise)
+
+    def _estimate(
+        self, projection: Projection, triangle: Host, nodes: Nodes, solutions: list[Host],
+        norms: tuple[Host, Host], noise: Host | float = 0.0,
+    ) -> None:  # fmt: skip
+        is_first, eps, self._eps = not self._eps, projection.eps, projection.eps
+        if is_first:  # A w is wrong by eps |A|, relative to |A w|
+            norm_of_a = projection.norm if self._allows_zero else projection.norm**0.5
+            noise = eps * max(norm_of_a / self._norms[-1], 1.0)
+        super()._estimate(projection, triangle, nodes, solutions, norms, noise)
+        witness = solutions[0][:, :1] * (self._cut.direction / nodes.unit[0])
+        witness = witness.real if np.isrealobj(self.coordinates) else witness
+        self.coordinates = np.concatenate((self.coordinates, witness), axis=1)
+        self.errors = Errors(np.pad(self.errors.table, ((0, 0), (0, 1))))
+        if len(self._norms) > 1:  # the earlier products' rounding, times the largest eigenvalues
+            magnified = math.prod(projection.norm / norm for norm in self._norms)
+            earlier = eps * magnified * self._largest ** (self._exponent - 1) * self._sizes
+            self.errors = self.errors.replaced(rounding=self.errors.rounding + earlier)
+        if self._allows_zero:
+            made = _small.norms(projection.noise @ solutions[0][:, 0]) / nodes.unit[0]
+            self._null_noise = math.hypot(self._null_noise, made, noise)
+            departure = _small.departure(triangle) / self._largest * projection.is_galerkin
+            self._obliqueness = max(self._obliqueness, 1 + _OBLIQUE_MARGIN * min(departure, 1.0))
+            # Once the rest has converged, the process finds a null vector that rounding let in.
+            self._null_limit = eps**_NULL_EXPONENT * self._largest
+            radius = min(_NOISE_MARGIN * np.abs(projection.noise).max(), self._null_limit)
+            self.has_overshot = self._least_now < radius
+
+    def _weigh(self, unexplained: float) -> None:
+        """`unexplained` is the norm u of the part of w that the run has not met, over |A w|.
+
+        A maps that part to the residual r = rho(0) v, so its eigenvalues are about |r| / u, and
+        f makes of it the error hidden = size (|r| / u)^exponent u.
+        """
+        errors, residual, exponent = self.errors, abs(self._quadrature.rho[0, 0]), self._exponent
+        seen, largest = np.array([self._smallest, self._largest]) ** (1 if exponent else 0.5)
+        hidden = self._sizes * residual**exponent * unexplained ** (1 - exponent)
+        if exponent:  # below the noise, the residual of a null vector does not fall any further
+            level = min(self._obliqueness * self._null_noise, self._null_limit * unexplained)
+        else:
+            level = self._eps**_SIGN_ZERO * largest * unexplained
+        self._null_radius = 0.0
+        if residual >= _VISIBLE * seen * unexplained:  # the sign's error is about u in any case
+            self.errors = errors.replaced(krylov=np.maximum(errors.krylov, hidden * (not exponent)))
+        elif residual > level:
+            self.errors = errors.replaced(krylov=np.maximum(errors.krylov, hidden))
+        elif exponent:  # a null space, which a positive power maps to zero
+            self._null_radius = level / unexplained
+            assumed = self._sizes * self._null_radius**exponent * unexplained
+            self.errors = errors.replaced(assumed=assumed)
+        elif unexplained > self._eps**_SIGN_SHARE / self._norms[-1]:
+            raise Halt(Status.UNDEFINED, self._cut.explanation)
+        else:
+            self.errors = errors.replaced(rounding=np.maximum(errors.rounding, hidden))

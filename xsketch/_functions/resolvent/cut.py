@@ -1,0 +1,151 @@
+"""Ritz values on or near the branch cut (-inf, 0], where A itself may have no eigenvalue."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._basis.projection import Projection
+from ..._basis.rank_one import move_ritz_values
+from ..._matrix.enclosure import Enclosure
+from ..._result import Halt, Status
+from ..._types import Host
+
+# Angles from the cut: within the first a Ritz value is moved if it can be, and within the second
+# no rule under the node limit resolves its pole.
+_NEAR, _TOO_NEAR = 0.05, 2e-3
+# A value within this many roundings of |A| cannot be told from zero; and a negative one within this
+# many times more is a null space's, where f allows one.
+_ZERO_ROUNDINGS, _NEGATIVE_NULL = 8, 1e3
+# Rounding moves an ill-conditioned zero further: by eps to the minus this times more. Only from
+# the second such factor beyond that on is a value on the cut plainly no zero.
+_DOUBT, _PLAINLY = 0.125, 0.25
+# A Ritz value is spurious if its residual is this share of it: less on the cut, where it cannot
+# stay. It is an eigenvalue if the residual is below the last share.
+_SPURIOUS_NEAR, _SPURIOUS_ON, _ACCURATE = 0.1, 1e-4, 0.3
+# It is moved at least this share of its residual from zero; in at most this many rounds, since
+# rounding may leave one behind.
+_LEAST_MOVE, _ROUNDS = 1e-2, 3
+
+_REMEDY = "Shift A, or remove that eigenvector from b."
+ON_CUT = (
+    "f is undefined: b excites an eigenvalue of tA that is zero or negative (on the branch cut), "
+    f"or too near to tell. {_REMEDY}"
+)
+ON_AXIS = (
+    "The sign is undefined: b excites an eigenvalue of tA that is zero or purely imaginary, "
+    f"or too near to tell. {_REMEDY}"
+)
+AT_POLE = f"f is undefined: b excites an eigenvalue of A that is zero, up to rounding. {_REMEDY}"
+BELOW_START = (
+    "f is undefined: b excites a real eigenvalue of tA at or below -start (on the branch cut). "
+    f"{_REMEDY}"
+)
+
+
+@dataclass(frozen=True)
+class Cut:
+    """The cut of f in the variable z = direction * (eigenvalue) + shift."""
+
+    direction: complex
+    #: What to tell the user about an eigenvalue on it.
+    explanation: str
+    shift: float = 0.0
+    #: f has a pole at zero and no cut.
+    only_zero: bool = False
+
+    def variable(self, values: Host) -> Host:
+        return self.direction * values + self.shift
+
+    def clearance(self, enclosure: Enclosure | None, projection: Projection) -> float:
+        """A lower bound on the real part of every eigenvalue, or 0 if rounding swamps it."""
+        if enclosure is None:
+            return 0.0
+        sides = (1, -1) if self.only_zero else (1,)
+        least = max(enclosure.least_real_part(side * self.direction) for side in sides) + self.shift
+        return least if least > self._doubt_radius(projection) else 0.0
+
+    def _zero_radius(self, projection: Projection) -> float:
+        """Below this, a value cannot be told from zero."""
+        size = abs(self.direction) * projection.norm + abs(self.shift)
+        return _ZERO_ROUNDINGS * projection.eps * size
+
+    def _touches(self, z: Host, projection: Projection, angle: float = _TOO_NEAR) -> Host:
+        zero = np.abs(z) <= self._zero_radius(projection)
+        return zero if self.only_zero else zero | (np.abs(z.imag) <= -angle * z.real)
+
+    def _doubt_radius(self, projection: Projection) -> float:
+        """Below this, a value is likely to be a zero that rounding has moved."""
+        return float(self._zero_radius(projection) * projection.eps**-_DOUBT)
+
+    def checked(self, z: Host, projection: Projection, allows_zero: bool) -> Host:
+        """The Ritz values, if f is defined at them. Those of a null space are set just above 0."""
+        radius = self._zero_radius(projection)
+        if z.real.min() > radius:
+            return z
+        # If A maps A b itself to zero, that is a Jordan block and no null space.
+        if allows_zero and radius:
+            null = (np.abs(z) <= radius) | ((np.abs(z) <= _NEGATIVE_NULL * radius) & (z.real < 0))
+            z = np.where(null, 2 * radius, z)
+        if self._touches(z, projection).any():
+            raise Halt(Status.UNDEFINED, self.explanation)
+        return z
+
+    def cleared(self, projection: Projection) -> Projection:
+        """Reflect the Ritz values near the cut whose residuals show them to be spurious.
+
+        Moving one by a distance d costs a factor d / (its residual) in the next residual.
+        """
+        for _ in range(_ROUNDS):
+            z = self.variable(projection.schur[2])
+            is_far = z.real.min() > self._doubt_radius(projection)  # as in most cycles
+            if is_far or projection.invariant or not self._touches(z, projection, _NEAR).any():
+                break
+            values, _, residuals = projection.ritz_pairs
+            z = self.variable(values)
+            size = np.maximum(np.abs(z), self._zero_radius(projection))
+            least = np.where(self._touches(z, projection), _SPURIOUS_ON, _SPURIOUS_NEAR)
+            movable = self._touches(z, projection, _NEAR) & (residuals > least * size)
+            if not movable.any():
+                break
+            targets = (np.maximum(2 * size, _LEAST_MOVE * residuals) + 1j * z.imag)[movable]
+            targets = (targets - self.shift) / self.direction
+            projection = move_ritz_values(projection, movable, targets)
+        return projection
+
+    def is_hit(
+        self, projection: Projection, smallest: float | None, residual: float, noise: float
+    ) -> bool:
+        """Whether there are signs of an eigenvalue on the cut.
+
+        `smallest` is the least modulus of a Ritz value so far, or None if zero is no trouble.
+        `residual` is how much of the run's first vector this cycle starts from, and `noise` how
+        much of that vector may be rounding error.
+        """
+        if projection.invariant and self._is_defective_at_zero(projection, residual, noise):
+            return True
+        z = self.variable(projection.schur[2])
+        tiny = self._doubt_radius(projection)
+        if smallest is not None:
+            # Harmonic Ritz values avoid zero, but then the start vector tends to a null vector.
+            image = self.direction * (projection.matrix @ projection.start)
+            image = np.abs(image + self.shift * projection.start).max()
+            if projection.dimension == len(projection.kept_values) + 1:
+                image += abs(self.direction * projection.exit_gain)
+            if min(smallest, np.abs(z).min(), image) < tiny:
+                return True
+        if z.real.min() > 0 or not self._touches(z, projection).any():
+            return False
+        values, _, residuals = projection.ritz_pairs
+        z = self.variable(values)
+        accurate = (residuals < _ACCURATE * abs(z)) & (abs(z) > tiny / projection.eps**_PLAINLY)
+        return bool((self._touches(z, projection) & accurate).any())
+
+    def _is_defective_at_zero(self, projection: Projection, residual: float, noise: float) -> bool:
+        """Whether the start vector is outside the range of a singular H.
+
+        Rounding scatters the eigenvalues of a Jordan block widely, but not its singular values.
+        """
+        matrix = self.direction * projection.matrix + self.shift * np.identity(projection.dimension)
+        left, values, _ = np.linalg.svd(matrix)
+        outside = left[:, values <= self._zero_radius(projection)].conj().T @ projection.start
+        return bool(residual * np.linalg.norm(outside) > max(projection.eps**_PLAINLY, noise))

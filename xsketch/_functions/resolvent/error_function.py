@@ -1,0 +1,191 @@
+"""The paper's error function (3.3), restarted by quadrature; and its error estimate.
+
+docs/estimates.md derives the formulas.
+"""
+
+import copy
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ... import _small
+from ..._basis.projection import Projection
+from ..._matrix.enclosure import Enclosure
+from ..._restart.error_function import ErrorFunction
+from ..._restart.errors import HOST_UNDERFLOW, Errors
+from ..._restart.stopping import Tolerance
+from ..._result import Halt, Status
+from ..._types import Host
+from .adaptive import AdaptiveQuadrature
+from .cut import Cut
+from .quadrature import Density, Nodes
+from .residual import shifted_solves
+
+# Signs of an eigenvalue on the cut may be passing ones; after this many cycles they are not.
+_SUSPECT_CYCLES = 10
+# A residual that has grown by eps to the minus this leaves too few digits to recover.
+_DIVERGENCE = 0.6
+# rho falls by a factor e over s = 1 / sum(1 / |Ritz values|); the rule must resolve this many.
+_FALLS = 4
+# Before rho(0) has fallen by e to this power, its fall says nothing of what is left.
+_LEAST_FALL = 2.0
+# H is a section of A, and shows only a part of how far from normal that is.
+_COUPLING_MARGIN = 2.0
+# A cycle of fewer dimensions shows nothing of that, so the last longer one's finding stands.
+_TELLING_DIMENSION = 4
+# An accurate Ritz value on the cut that goes away again shows a pseudospectrum that reaches it.
+# Only Galerkin cycles then still see the size of the resolvent; the others miss about this factor.
+_PSEUDOSPECTRUM_MARGIN = 20.0
+
+
+class Findings(NamedTuple):
+    #: Evidence that f is undefined on the spectrum, in words for the user.
+    suspicion: str
+    #: The largest eigenvalue that may have been taken for zero.
+    null_radius: float
+
+
+class Resolvent(ErrorFunction):
+    """The error is the integral of g(s) rho(s) (A + s)^-1 v ds, for the next start vector v.
+
+    A cycle solves (H + s) y(s) = rho(s) e at all nodes with one Schur form, and integrates g y.
+    Higher powers of the resolvent are Taylor coefficients in s of the same equation.
+    """
+
+    #: f maps a null space to zero.
+    _allows_zero = False
+
+    def __init__(
+        self, density: Density, cut: Cut, enclosure: Enclosure | None, is_local: bool
+    ) -> None:
+        self._cut, self._enclosure, self._is_local, self._margin = cut, enclosure, is_local, 1.0
+        self._quadrature = AdaptiveQuadrature(density)
+        #: The least modulus of a Ritz value so far; and the sum of their reciprocals.
+        self._smallest, self._reciprocal_sum = math.inf, 0.0
+        #: Of the latest cycle: the least modulus, |A|, and `Cut.clearance`.
+        self._least_now = self._largest = self._clearance = 0.0
+        self._suspect_cycles, self._was_hit, self._null_radius = 0, False, 0.0
+        #: The factor by which non-normality raises |A^-1| above 1 / (the least Ritz value).
+        self._amplification = 0.0
+        self._rounding: Host | float = 0.0
+
+    def priority(self, ritz_values: Host) -> Host:
+        return np.abs(self._cut.variable(ritz_values))
+
+    def adjust(self, projection: Projection) -> Projection:
+        return self._cut.cleared(projection)
+
+    def findings(self) -> tuple[Findings]:
+        return (Findings(self._cut.explanation * bool(self._suspect_cycles), self._null_radius),)
+
+    def _absorb(self, projection: Projection, tolerance: Tolerance, cycle_length: int) -> None:
+        cut, quadrature = self._cut, copy.copy(self._quadrature)
+        triangle, vectors = _small.complex_schur(*projection.schur[:2])
+        triangle, kept = cut.direction * triangle, cut.variable(projection.kept_values)
+        is_hit = self._is_hit(unmoved := projection.unmoved or projection)
+        if is_hit and not unmoved.is_galerkin:
+            self._margin = _PSEUDOSPECTRUM_MARGIN
+        self._suspect_cycles = self._suspect_cycles + 1 if is_hit else 0
+        self._was_hit |= is_hit
+        z = cut.checked(triangle.diagonal() + cut.shift, projection, self._allows_zero)
+        quadrature.cover(*self._note_spectrum(z, kept, projection))
+
+        source, eps = vectors.conj().T @ projection.start, projection.eps
+        nodes, solutions, update = quadrature.integrate(triangle, z, source, tolerance, eps)
+        old_rho = quadrature.rho_on(nodes.rule, nodes.thinning)[0]
+        gains = -cut.direction * projection.gains
+        gains[0] *= projection.start[len(kept)]
+        quadrature.restart(z, kept, gains)
+        self.growth = float(np.abs(quadrature.rho[0]).max())
+        if self._suspect_cycles > _SUSPECT_CYCLES or not self.growth < eps**-_DIVERGENCE:
+            raise Halt(Status.UNDEFINED, cut.explanation) if is_hit else Halt(Status.DIVERGED)
+        self.halt = Halt(Status.QUADRATURE) if quadrature.is_unresolved else None
+
+        self.coordinates = vectors @ update
+        if projection.is_real and nodes.weights.dtype.kind != "c":
+            self.coordinates = self.coordinates.real
+        thin = [vectors @ solution[:, :: nodes.thinning] for solution in solutions]
+        seen = _small.quick_norms(thin[0]) / (np.abs(old_rho) + 1e-150)
+        self._quadrature = quadrature
+        norms = self._resolvent_norms(triangle, z, nodes, seen, eps)
+        self._estimate(projection, triangle, nodes, thin, norms)
+
+    def _is_hit(self, projection: Projection) -> bool:
+        return self._cut.is_hit(projection, self._smallest, abs(self._quadrature.rho[0, 0]), 0.0)
+
+    def _note_spectrum(self, z: Host, kept: Host, projection: Projection) -> tuple[float, ...]:
+        """Take in the Ritz values, and return the values of s at which the integrand changes."""
+        sizes = np.abs(z).tolist()
+        self._least_now, self._smallest = min(sizes), min(self._smallest, *sizes)
+        self._largest = max(projection.norm * abs(self._cut.direction), *sizes)
+        self.sensitivity = self._largest / self._smallest
+        gained = sum(1 / size for size in sizes) - float((1 / np.abs(kept)).sum())
+        self._reciprocal_sum += max(gained, 1 / self._largest)
+        self._clearance = self._cut.clearance(self._enclosure, projection)
+        lowest = min(self._clearance or math.inf, self._smallest)
+        return lowest, _FALLS / self._reciprocal_sum, self._largest
+
+    def _resolvent_norms(
+        self, triangle: Host, z: Host, nodes: Nodes, seen: Host, eps: float
+    ) -> tuple[Host, Host]:
+        """Two guesses at unit |(A + s)^-1|: on rounding errors, and on the residual.
+
+        The first is the largest of 1 / (least Ritz value so far + s), 1 / distance(-s, Ritz
+        values), `seen` = |y| / |rho|, and the part of |(T + s)^-1| that non-normality adds.
+        """
+        s, unit, _ = nodes.thin
+        # Entries of modulus 1 in generic phases give the Frobenius norm of the strict triangle.
+        generic = np.exp(1j * np.arange(len(z)) ** 2)
+        (response,) = shifted_solves(triangle, z, generic, np.ones((1, len(s))), s, unit)
+        coupling = _small.quick_norms(response - generic[:, None] * unit / (z[:, None] + s))
+        nearest = unit / np.abs(z[:, None] + s).min(axis=0)
+        normal = unit / (self._smallest + s)
+        if len(z) >= _TELLING_DIMENSION:
+            self._amplification = float(coupling[0] / normal[0])
+        else:
+            coupling = np.maximum(coupling, self._amplification * normal)
+        on_noise = np.max([normal, seen, nearest, coupling], axis=0)
+        # Near 0 the residual polynomial is exp(-z sum(1 / Ritz values)), so what is left of b has
+        # eigenvalues of at most -log|rho(0)| / that sum. Short cycles may never find them.
+        fall = max(-math.log(max(abs(self._quadrature.rho[0, 0]), eps)), _LEAST_FALL)
+        # And an eigenvalue that b barely excites may lie as low as the entries allow.
+        lowest = min(fall / self._reciprocal_sum, self._clearance or math.inf)
+        return on_noise, np.max(
+            [on_noise, unit / (lowest + s), _COUPLING_MARGIN * coupling], axis=0
+        )
+
+    def _estimate(
+        self, projection: Projection, triangle: Host, nodes: Nodes, solutions: list[Host],
+        norms: tuple[Host, Host], noise: Host | float = 0.0,
+    ) -> None:  # fmt: skip
+        """Set the errors. `noise` is the rounding error of the start vector.
+
+        krylov   = integral of |g(s)| |rho(s)| |(A + s)^-1| ds
+        rounding = integral of |g(s)| |D y(s)| |(A + s)^-1| ds, in squares over the cycles
+
+        For a higher power of the resolvent, the loop is Horner's rule in |(A + s)^-1|.
+        """
+        (s, unit, weights), (on_noise, on_residual) = nodes.thin, norms
+        rho, krylov = np.abs(self._quadrature.rho_on(nodes.rule, nodes.thinning)), np.zeros(1)
+        scale = abs(self._cut.direction) / unit
+        for coefficient, solution in zip(rho, solutions, strict=True):
+            krylov = (krylov + coefficient) * on_residual
+            noise = (noise + scale * _small.quick_norms(projection.noise @ solution)) * on_noise
+        # Earlier rounding errors matter more once a smaller eigenvalue has come to light. So they
+        # are held relative to the same integral for a normal A with this spectrum.
+        normal = (unit / (self._smallest + s)) ** len(solutions) / (1 + s / self._largest)
+        reach = weights @ normal + 1e-300
+        self._rounding = np.hypot(self._rounding, weights @ noise / reach)
+        krylov, at_zero = weights @ krylov, abs(self._quadrature.rho[0, 0])
+        if self._is_local and not self._clearance:
+            # It may have a tiny share in any eigenvector, and near 0 that is at most |rho(0)|.
+            krylov = np.maximum(krylov, at_zero * reach)
+        # After signs of an eigenvalue on the cut, only a residual that has fallen speaks for x.
+        is_doubtful = self._suspect_cycles or (self._was_hit and at_zero > math.exp(-_LEAST_FALL))
+        self.errors = Errors.of(
+            len(weights),
+            krylov=np.inf if is_doubtful else self._margin * krylov,
+            rounding=self._margin * self._rounding * reach + HOST_UNDERFLOW,
+            quadrature=self._quadrature.error,
+        )

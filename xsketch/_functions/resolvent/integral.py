@@ -1,0 +1,64 @@
+"""A function that is an integral of the resolvent, the paper's (2.1); and its restarted run.
+
+To add one, write a file like logarithm.py and name it in the import at the top of catalog.py.
+"""
+
+import abc
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+
+from ..._backends.operator import Operator
+from ..._restart.error_function import ErrorFunction
+from ..._restart.errors import Approximation
+from ..._restart.loop import Evidence, restart
+from ..._restart.problem import Problem
+from ..._result import Halt, Status
+from ..._types import Host
+from ..bundle import bundled
+from .cut import Cut
+from .error_function import Resolvent
+from .quadrature import Density
+
+#: A density, its cut, and the numbers of the times that it serves.
+Part = tuple[Density, Cut, Host]
+
+
+class ResolventIntegral(abc.ABC):
+    is_defined_at_zero = False
+
+    @abc.abstractmethod
+    def parts(self, times: Host, unit: float) -> Iterable[Part]:
+        """f(t unit z) for each t, as integrals in z, which stands for A / unit.
+
+        `bundle.rays` groups the times by direction. Each direction has its own cut.
+        """
+
+    def solve(self, problem: Problem) -> Approximation:
+        """One run from b serves every t."""
+        A, structure, is_local = problem.A.fresh(), problem.structure, problem.is_local
+        discs = structure.discs if structure and not problem.tolerance.is_zero else None
+
+        def make_function() -> ErrorFunction:
+            enclosure, parts = discs and discs.scaled(1 / A.unit), self.parts(problem.times, A.unit)
+            functions = [(Resolvent(g, cut, enclosure, is_local), rows) for g, cut, rows in parts]
+            return bundled(functions, len(problem.times))
+
+        return integrate(problem, A, make_function, problem.zeros())
+
+
+def integrate(
+    problem: Problem,
+    A: Operator,
+    make_function: Callable[[], ErrorFunction],
+    x: Approximation,
+    evidence: Evidence = lambda *_: None,
+    amplitude: float | None = None,
+) -> Approximation:
+    """`restart`; where signs of an eigenvalue on the cut explain any failure."""
+    x = restart(problem, A, make_function, x, evidence, amplitude)
+    suspicion = max((found.suspicion for found in x.diagnostics.findings), default="")
+    if suspicion and not (
+        problem.progress.is_stopped or problem.tolerance.is_met(x.errors, x.norms)
+    ):
+        return replace(x, halt=Halt(Status.UNDEFINED, suspicion))
+    return x

@@ -1,0 +1,209 @@
+"""Powers and the sign: some products with A, then one run for a negative power."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..._backends.operator import NonFiniteProduct, Operator
+from ..._backends.signs import SignPattern
+from ..._restart.error_function import ErrorFunction
+from ..._restart.errors import NULL_VECTOR, Approximation
+from ..._restart.problem import Problem
+from ..._result import Halt, Status
+from ..._types import Array, Host
+from ..bundle import bundled, rays
+from ..names import NAMES
+from .after_products import ResolventAfterProducts
+from .cut import AT_POLE, ON_AXIS, ON_CUT, Cut
+from .integral import Part, ResolventIntegral, integrate
+from .quadrature import Density
+
+# A row this near to the rounding of the largest has eigenvalues that cannot be told from zero.
+_GRADED = 1e3
+# An assumption that could cost this share of the tolerance is simply counted as an error.
+_NEGLIGIBLE = 0.01
+_NULL_SPACE = (
+    "It is assumed that the eigenvalues below {radius:.0e} |A|, where rounding could have moved a "
+    "zero, are exactly zero."
+)
+
+
+class PowerDensity(Density):
+    """factor * z ** -a for a > 0, from z ** -a = integral of s ** (q - a) / (z + s) ** (q + 1) / B.
+
+    Here q = floor(a) and B is the beta function B(q + 1 - a, a).
+    """
+
+    def __init__(self, a: float, factors: Host) -> None:
+        self._a, self._factors = a, factors[:, None]
+        self.is_pole, self.order = a == math.floor(a), math.ceil(a) - 1
+        self.tails = (self.order + 1 - a, a) if not self.is_pole else self.tails
+
+    def weights(self, log_s: Host, log_unit: Host) -> Host:
+        logarithm = -self._a * log_unit
+        if not self.is_pole:  # grouped so that neither tail cancels
+            rise = self.order + 1 - self._a
+            log_beta = math.lgamma(rise) + math.lgamma(self._a) - math.lgamma(self.order + 1)
+            logarithm += rise * (log_s - log_unit) - log_beta
+        return self._factors * np.exp(logarithm)
+
+
+@dataclass(frozen=True)
+class PowerFunction(ResolventIntegral):
+    alpha: float
+
+    @property
+    def is_defined_at_zero(self) -> bool:  # type: ignore[override]
+        return self.alpha >= 0
+
+    def parts(self, times: Host, unit: float) -> Iterator[Part]:
+        a = -self.alpha
+        for direction, rows in rays(times).items():
+            factors, cut = _sizes(-a, times[rows], unit), Cut(direction, ON_CUT)
+            if not a % 1:
+                factors, cut = factors * direction ** -int(a), Cut(1, AT_POLE, only_zero=True)
+            yield PowerDensity(a, factors), cut, rows
+
+    def solve(self, problem: Problem) -> Approximation:
+        if (alpha := self.alpha) < 0:
+            return super().solve(problem)
+        return _fractional_power(alpha, problem) if alpha % 1 else _whole_power(int(alpha), problem)
+
+
+@dataclass(frozen=True)
+class Sign:
+    """sign(tA) b = ((tA)^2)^(-1/2) tA b."""
+
+    is_defined_at_zero = False
+
+    def solve(self, problem: Problem) -> Approximation:
+        chain = _Chain(problem, problem.A.fresh(degree=2), 1)
+        if not chain.norms[0]:
+            raise Halt(Status.UNDEFINED, ON_AXIS)
+
+        def part(direction: complex, times: Host) -> ErrorFunction:
+            sizes, cut = np.full(len(times), chain.norms[0]), Cut(direction**2, ON_AXIS)
+            density = PowerDensity(0.5, sizes * direction)
+            return ResolventAfterProducts(density, cut, 0, chain.norms, sizes)
+
+        return chain.run(part, lambda witness, w: chain.multiply(witness) - w)
+
+
+NAMES.update(invsqrt=PowerFunction(-0.5), sqrt=PowerFunction(0.5), sign=Sign())
+
+
+def _fractional_power(alpha: float, problem: Problem) -> Approximation:
+    """(tA)^alpha b = (tA)^(alpha - p) (tA)^p b, which keeps clear of a null space."""
+    A, p, structure = problem.A.fresh(), math.ceil(alpha), problem.structure
+    chain = _Chain(problem, A, p if problem.times.any() else 0)
+    if not (chain.norms and chain.norms[-1]):
+        return problem.zeros().with_diagnostics(assumption=NULL_VECTOR * (chain.norms == [0]))
+
+    def part(direction: complex, times: Host) -> ErrorFunction:
+        sizes, cut = _sizes(alpha, times, A.unit, chain.norms), Cut(direction, ON_CUT)
+        density = PowerDensity(p - alpha, sizes * direction**p)
+        return ResolventAfterProducts(density, cut, alpha - (p - 1), chain.norms, sizes)
+
+    def unexplained(witness: Array, w: Array) -> Array:
+        return structure.without_null_vectors(witness - w) if structure else witness - w
+
+    x = chain.run(part, unexplained)
+    return x if x.halt else _with_null_space(problem, A, x)
+
+
+def _with_null_space(problem: Problem, A: Operator, x: Approximation) -> Approximation:
+    """State the assumption of a null space where it matters, or drop it for a graded matrix."""
+    radius, tolerance = max(f.null_radius for f in x.diagnostics.findings), problem.tolerance
+    doubted = x.with_errors(rounding=x.errors.rounding + x.errors.assumed)
+    is_negligible = (x.errors.assumed <= _NEGLIGIBLE * tolerance.allowed(x.norms)).all()
+    if is_negligible or tolerance.is_met(doubted.errors, x.norms):
+        return doubted
+    if A.budget.left >= 2 and _least_row(A, problem.seed) < _GRADED * radius:
+        return doubted.with_diagnostics(leak=math.inf)  # no repetition would show this error
+    relative = radius * A.unit / x.diagnostics.norm
+    return x.with_diagnostics(assumption=_NULL_SPACE.format(radius=relative))
+
+
+def _least_row(A: Operator, seed: int) -> float:
+    """Roughly the norm of the smallest row that is not zero. One product would cancel by chance."""
+    space, xp = A.space, A.space.backend.xp
+    sizes = xp.maximum(*(xp.abs(A.image(space.random_vector(seed ^ i))) for i in (0, 1 << 20)))
+    return float(-space.largest_entries([-xp.where(sizes > 0, sizes, sizes + math.inf)])[0])
+
+
+def _whole_power(p: int, problem: Problem) -> Approximation:
+    """rounding = eps (p + |A|^p |b| / |A^p b|) |x|: later products magnify the earlier errors."""
+    x, space, times, A = problem.zeros(), problem.A.space, problem.times, problem.A.fresh()
+    if p == 0:
+        x.rows[...] = problem.b[None, :]
+        return replace(x, norms=np.full(len(times), problem.b_norm))
+    chain, amplification = _Chain(problem, A, p), 1.0
+    norms, last = _sizes(p, times, A.unit, [*chain.norms, problem.b_norm]), chain.norms[-1]
+    if not norms.max() < space.largest:
+        raise Halt(Status.OVERFLOW)
+    if last:
+        for direction, rows in rays(times).items():
+            for i in rows.tolist():
+                x.rows[i, :] = chain.result / last * (norms[i].item() * direction**p)
+        if p > 1:  # a rough vector shows |A|, whatever b is
+            signs = SignPattern(1, space.length, problem.seed, 1, space.offset)
+            rough = space.backend.sign_entries(signs, space.backend.xp.int32)[0]
+            norm = max(space.norm(chain.multiply(rough)) / space.size**0.5, *chain.norms)
+            amplification = math.prod(norm / each for each in chain.norms)
+    underflow = space.underflow * (times != 0) * (last > 0)
+    rounding = space.eps * (p + amplification) * norms + 2 * underflow
+    return replace(x, norms=norms).with_errors(rounding=rounding)
+
+
+def _sizes(alpha: float, times: Host, unit: float, factors: Any = ()) -> Host:
+    """|t unit| ** alpha times the factors. Logarithms keep the parts from overflowing."""
+    return np.exp(alpha * (np.log(np.abs(times)) + math.log(unit)) + np.log(factors).sum())
+
+
+class _Chain:
+    """Products with A / unit from b on, each of a unit vector; `norms` are those of the results."""
+
+    def __init__(self, problem: Problem, A: Operator, products: int) -> None:
+        self._problem, self._A = problem, A
+        if products > max(A.budget.left, 1):
+            raise Halt(
+                Status.BUDGET,
+                f"This power takes at least {products:,} products, which exceeds the budget. "
+                "Raise max_matvecs.",
+            )
+        self.norms: list[float] = []
+        self.result, norm = A.space.backend.copy(problem.b), problem.b_norm
+        while len(self.norms) < products and norm:
+            self._w = self.result[None, :]
+            A.space.normalise(self._w, 0, norm)
+            self.result = self.multiply(self._w[0, :])
+            if not math.isfinite(norm := A.space.norm(self.result)):
+                raise NonFiniteProduct
+            self.norms.append(norm)
+
+    def multiply(self, vector: Array) -> Array:
+        if self._A.budget.left < 1:
+            raise Halt(Status.BUDGET)
+        return self._A.image(vector)
+
+    def run(
+        self,
+        part: Callable[[complex, Host], ErrorFunction],
+        unexplained: Callable[[Array, Array], Array],
+    ) -> Approximation:
+        """Run from the last result. `unexplained` compares the witness with w."""
+        problem, times, norm = self._problem, self._problem.times, self.norms[-1]
+
+        def make_function() -> ErrorFunction:
+            parts = [(part(z, times[i]), np.append(i, len(times))) for z, i in rays(times).items()]
+            return bundled(parts, len(times) + 1)
+
+        def evidence(rows: Array, *_: Any) -> float:
+            witness = rows[len(times), :] / problem.b_norm
+            return self._A.space.norm(unexplained(witness, self._w[0, :] / norm))
+
+        start, x = replace(problem, b=self.result, b_norm=norm), problem.zeros(extra=1)
+        return integrate(start, self._A, make_function, x, evidence, amplitude=problem.b_norm)

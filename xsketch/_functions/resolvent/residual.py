@@ -1,0 +1,78 @@
+"""The shifted systems (2.3): the small solves, and the factor rho(s) of their residuals."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._types import Host
+
+# Up to this many ratios cannot overflow on the way to their product; more go in groups.
+_SHORT_PRODUCT, _GROUP = 24, 8
+
+
+@dataclass(frozen=True)
+class ResidualFactor:
+    """One cycle's factor of rho: prod(gains) prod(kept + s) / prod(ritz + s).
+
+    Without kept vectors that is gamma_m / phi_m of the paper's (3.3), at t = -s.
+    The factors of all cycles are linked, so that rho can be found at new nodes.
+    """
+
+    ritz_values: Host
+    kept_values: Host
+    #: The subdiagonal of H in the new columns, negated: one for each Ritz value that is not kept.
+    gains: Host
+    earlier: "ResidualFactor | None"
+
+    def times(self, series: Host, s: Host, unit: Host) -> Host:
+        """Multiply the Taylor series of rho(s - unit d) in d, one row for each power."""
+        poles, zeros = self.ritz_values[:, None] + s, self.kept_values[:, None] + s
+        ratios = np.empty(poles.shape, complex)
+        ratios[: len(zeros)], ratios[len(zeros) :] = zeros, self.gains[:, None]
+        ratios /= poles
+        if len(ratios) <= _SHORT_PRODUCT:
+            own = [ratios.prod(axis=0)]
+        else:
+            groups = np.multiply.reduceat(ratios, np.arange(0, len(ratios), _GROUP))
+            own = [np.exp(np.log(groups).sum(axis=0))]
+        if len(series) == 1:
+            return series * own[0]
+        # The factor is exp(sum of sums[j] d^j / j), with power sums of its poles and zeros.
+        orders = range(1, len(series))
+        sums = [((unit / poles) ** j).sum(0) - ((unit / zeros) ** j).sum(0) for j in orders]
+        for n in orders:
+            own.append(sum(sums[j] * own[n - 1 - j] for j in range(n)) / n)
+        return np.array(
+            [sum(own[j] * series[n - j] for j in range(n + 1)) for n in range(len(series))]
+        )
+
+
+def residual_series(latest: ResidualFactor | None, order: int, s: Host, unit: Host) -> Host:
+    """The Taylor series of rho after all cycles so far."""
+    series = np.zeros((order + 1, len(s)), complex)
+    series[0] = 1
+    factors = []
+    while latest is not None:
+        factors.append(latest)
+        latest = latest.earlier
+    for factor in reversed(factors):
+        series = factor.times(series, s, unit)
+    return series
+
+
+def shifted_solves(
+    triangle: Host, diagonal: Host, source: Host, series: Host, shifts: Host, unit: Host
+) -> list[Host]:
+    """The Taylor coefficients of y(s), by one back substitution for all nodes at once."""
+    pivots = 1 / (diagonal[:, None] + shifts)
+    solutions: list[Host] = []
+    for coefficient in series:
+        y = source[:, None] * (coefficient * unit)
+        if solutions:
+            y += solutions[-1] * unit
+        for i in range(len(diagonal) - 1, -1, -1):
+            row = y[i]
+            row -= triangle[i, i + 1 :].dot(y[i + 1 :])
+            row *= pivots[i]
+        solutions.append(y)
+    return solutions

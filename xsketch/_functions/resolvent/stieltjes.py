@@ -1,0 +1,87 @@
+"""A Stieltjes function (5.1), with a density that the user gives."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..._types import Host
+from ..bundle import rays
+from .cut import BELOW_START, Cut
+from .integral import Part, ResolventIntegral
+from .quadrature import Density
+
+# start + distance tells the distance to 7 digits where that is this share of start. Nearer, the
+# density is continued as a power, if the rule comes within this factor of there.
+_RESOLUTION, _APPROACH = 2.0**-30, 2**10
+# Beyond this |log s|, a formula may overflow although its value is negligible.
+_FAR_OUT = 100
+
+
+@dataclass(frozen=True)
+class StieltjesFunction(ResolventIntegral):
+    density: Callable[[Any], Any] = field(repr=False)
+    start: float = field(default=0.0, repr=False)
+
+    @property
+    def is_defined_at_zero(self) -> bool:  # type: ignore[override]
+        return self.start > 0
+
+    def parts(self, times: Host, unit: float) -> Iterator[Part]:
+        # f(0 A) is f(1 * (0 A)), which the direction 0 gives.
+        scales = np.where(times == 0, 1, np.abs(times * unit))
+        for direction, rows in (rays(times * unit) | {0: np.flatnonzero(times == 0)}).items():
+            # The cut starts at -start / |t|, so then each t has its own shifts.
+            for group in rows[:, None] if self.start or not len(rows) else [rows]:
+                cut = Cut(direction, BELOW_START, shift=self.start / scales[group[0]])
+                yield UserDensity(self.density, self.start, scales[group]), cut, group
+
+
+class UserDensity(Density):
+    """With s = start + scale u: f(scale z) = integral of g(s) / (z + start / scale + u) du."""
+
+    # Nothing is known of the tails, so they are followed as far as floating point reaches.
+    tails = (0.1, 0.1)
+    least_level = 2
+    is_unknown = True
+
+    def __init__(self, density: Callable[[Any], Any], start: float, scales: Host) -> None:
+        self._density, self._start, self._scales = density, start, scales[:, None]
+        # A density's own features are most likely near s = 1 or s = start.
+        self.landmarks = (min(1, abs(start) or 1) / scales.max(), max(1, abs(start)) / scales.min())
+
+    def weights(self, log_s: Host, log_unit: Host) -> Host:
+        distance = self._scales * np.exp(np.clip(log_s, -600, 600))
+        nearest = max(abs(self._start) * _RESOLUTION, 1e-290)
+        s = self._start + np.clip(distance, nearest, 1e290)
+        values = self._evaluate(s)
+        if (distance < _APPROACH * nearest).any():
+            values = self._towards_start(values, s - self._start, distance, nearest)
+        values = np.where(np.isfinite(values) | (np.abs(np.log(distance)) < _FAR_OUT), values, 0)
+        if not np.isfinite(values).all():
+            raise ValueError(f"density({s[~np.isfinite(values)][0]:g}) is not finite.")
+        return values * np.exp(np.minimum(log_s - log_unit, 0))
+
+    def _towards_start(self, values: Host, seen: Host, distance: Host, nearest: float) -> Host:
+        """Continue the density as a power of the distance, where s cannot resolve that."""
+        probes = self._start + nearest * np.array([1.0, 2.0])
+        near, far = np.abs(self._evaluate(probes))
+        spacing = (probes[1] - self._start) / (probes[0] - self._start)
+        exponent = np.log(far / near) / np.log(spacing)
+        corrected: Host = values * (distance / seen) ** (exponent if np.isfinite(exponent) else 0)
+        return np.where(distance < nearest / _RESOLUTION, corrected, values)
+
+    def _evaluate(self, s: Host) -> Host:
+        try:
+            values = np.broadcast_to(self._density(s.ravel()), s.size)
+        except (TypeError, ValueError):  # written for one float at a time
+            values = np.array([self._evaluate_one(float(point)) for point in s.ravel()])
+        return values.reshape(s.shape)
+
+    def _evaluate_one(self, s: float) -> Any:
+        try:
+            return self._density(s)
+        except ArithmeticError:
+            return math.nan

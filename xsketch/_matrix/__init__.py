@@ -1,0 +1,1 @@
+"""A, prepared for products, and what its entries tell."""

@@ -1,0 +1,53 @@
+"""Where the entries of A say that its spectrum is, and how fast exp(tA) can grow."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._types import Host
+
+#: An enclosure is known along these directions; any other is a sum of two of them.
+AXES = (1, -1, 1j, -1j)
+
+
+@dataclass(frozen=True)
+class Enclosure:
+    """Bounds on logarithmic norms, for which |exp(s z A)| <= exp(s mu(z A)) when s >= 0.
+
+    mu_2(z A) is the largest real part in the numerical range of z A, so the first row is a
+    rectangle around that range. The others hold where it is wide: a Markov generator has mu_1 = 0.
+    """
+
+    #: Bounds on mu_2, mu_1 and mu_inf, one in each row, with a column for each z of `AXES`.
+    log_norms: Host
+    #: The order of A.
+    size: int
+
+    @property
+    def is_hermitian(self) -> bool:
+        """Whether the numerical range is known to be real."""
+        return not self.log_norms[0, 2:].any()
+
+    def scaled(self, factor: float) -> "Enclosure":
+        return Enclosure(self.log_norms * factor, self.size)
+
+    def within(self, axes: tuple[complex, ...], reaches: Host) -> "Enclosure":
+        """With further bounds on mu_2 along these axes."""
+        log_norms, columns = self.log_norms.copy(), [AXES.index(z) for z in axes]
+        log_norms[0, columns] = np.minimum(log_norms[0, columns], reaches)
+        return Enclosure(log_norms, self.size)
+
+    def least_real_part(self, z: complex) -> float:
+        """A lower bound for the eigenvalues of z A."""
+        return -float(self.rates(-z).min())
+
+    def rates(self, z: complex) -> Host:
+        """The three bounds for z A; mu is subadditive and positively homogeneous."""
+        weights = np.array([z.real, -z.real, z.imag, -z.imag])
+        return self.log_norms[:, weights > 0] @ weights[weights > 0]
+
+    def log_growth(self, z: complex, s: Host) -> Host:
+        """A bound on log |exp(s z A)| in the 2-norm, which is within sqrt(N) of the other two."""
+        two, *others = self.rates(z)
+        return np.minimum(two * s, min(others) * s + math.log(self.size) / 2)

@@ -1,0 +1,138 @@
+"""What the entries of a stored matrix tell: an enclosure, null vectors, a balancing.
+
+Under MPI a stored matrix maps local rows to local rows, so the whole is block diagonal.
+"""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._backends.space import Space
+from .._types import Array, Host
+from .enclosure import AXES, Enclosure
+
+# Each sweep of the balancing costs two products' time, and most of the gain comes in the first few.
+_MAX_SWEEPS = 60
+
+
+class _FirstPass(NamedTuple):
+    discs: Enclosure
+    imbalance: float
+    #: The sums of |A| by rows and by columns agree, so entries may cancel in A + A^H or A - A^H.
+    may_cancel: bool
+
+
+class Structure:
+    """Facts about A as it is during one call. Each is found at its first use, by all ranks."""
+
+    def __init__(self, space: Space, matrix: Any) -> None:
+        self._space, self._matrix = space, matrix
+        self._xp = space.backend.xp
+
+    @property
+    def discs(self) -> Enclosure:
+        """From Gershgorin's discs of A, in the time of about four products."""
+        return self._first_pass.discs
+
+    @property
+    def imbalance(self) -> float:
+        """The factor by which a first sweep of balancing would shrink the norm, roughly."""
+        return self._first_pass.imbalance
+
+    @cached_property
+    def enclosure(self) -> Enclosure:
+        """Tighter, from the discs of the Hermitian and the skew part; it costs a transposition."""
+        if not self._first_pass.may_cancel:
+            return self.discs
+        enclosure = self.discs.within(AXES[2:], self._part(-1.0, AXES[2:]))
+        if enclosure.is_hermitian:  # A is its own Hermitian part
+            return enclosure
+        return enclosure.within(AXES[:2], self._part(1.0, AXES[:2]))
+
+    @cached_property
+    def balancing(self) -> tuple[Array, float]:
+        """Powers of two d <= 1 that make diag(d)^-1 A diag(d) small, and the factor gained.
+
+        Osborne's iteration makes the sum of each row equal that of its column. Here the diagonal
+        counts, which leaves alone what is small beside it, and all rows take half a step at once.
+        """
+        xp, space, entries = self._xp, self._space, self._space.backend.entries(self._matrix)
+        scales = ones = self._ones()
+        least, norms = ones / space.safe_magnitude**2, []
+        for _ in range(_MAX_SWEEPS):
+            rows, columns = entries.sums(scales, 1 / scales)
+            rows, columns = rows / scales, columns * scales
+            ratios = xp.where((rows > 0) & (columns > 0), rows / columns, ones)
+            norm, worst = space.largest_entries(
+                [xp.maximum(rows, columns), xp.maximum(ratios, 1 / ratios)]
+            )
+            norms.append(norm)
+            if not 2 < worst < math.inf:
+                break
+            scales = xp.minimum(xp.maximum(scales * ratios**0.25, least), 1 / least)
+        exponents = xp.round(xp.log2(scales))
+        return 2.0 ** (exponents - space.largest_entries([exponents]).item()), norms[0] / norms[-1]
+
+    def without_null_vectors(self, vector: Array) -> Array:
+        """The vector less multiples of the null vectors that the entries show.
+
+        These are the unit vectors of empty columns, as of absorbing states; and the constant
+        vector, if the rows sum to zero as a Laplacian's do.
+        """
+        xp, space, (is_empty, has_constant) = self._xp, self._space, self._null_vectors
+        vector = xp.where(is_empty, xp.zeros_like(vector), vector)
+        if not has_constant:
+            return vector
+        filled = space.backend.cast(~is_empty)[None, :]
+        sums = space.inner(filled, xp.concat([filled, vector[None, :]]))
+        return vector - filled[0, :] * (sums[0, 1] / sums[0, 0])
+
+    @cached_property
+    def _null_vectors(self) -> tuple[Array, bool]:
+        space, backend, ones = self._space, self._space.backend, self._ones()
+        rows, columns = backend.entries(self._matrix).sums(ones, ones)
+        sums = backend.zeros(1, space.length)
+        backend.product(self._matrix)(backend.cast(~(columns == 0)), sums, 0, (1.0, 0.0, 0.0))
+        (excess,) = space.largest_entries([self._xp.abs(sums[0, :]) - space.eps * rows])
+        return columns == 0, bool(excess <= 0)
+
+    @cached_property
+    def _first_pass(self) -> _FirstPass:
+        xp, space, entries = self._xp, self._space, self._space.backend.entries(self._matrix)
+        diagonal, (rows, columns) = entries.diagonal(), entries.sums(self._ones(), self._ones())
+        del entries
+
+        def measures() -> Iterator[Array]:
+            yield xp.maximum(rows, columns)
+            yield xp.sqrt(rows) * xp.sqrt(columns)
+            yield xp.abs(rows - columns)
+            # For mu_2, |a_ij + conj(a_ji)| / 2 is at most the mean of their moduli.
+            for sums in ((rows + columns) / 2, columns, rows):
+                yield from self._reaches(diagonal, sums, AXES)
+
+        norm, balanced, asymmetry, *log_norms = space.largest_entries(measures()).tolist()
+        return _FirstPass(
+            Enclosure(np.reshape(log_norms, (3, -1)), space.size),
+            norm / balanced if balanced else 1.0,
+            asymmetry <= space.eps**0.5 * norm,
+        )
+
+    def _part(self, sign: float, axes: tuple[complex, ...]) -> Host:
+        """How far the discs of (A + sign A^H) / 2 reach along these axes."""
+        entries, ones = self._space.backend.entries(self._matrix, sign), self._ones()
+        reaches = self._reaches(entries.diagonal(), entries.sums(ones, ones)[0], axes)
+        return self._space.largest_entries(reaches) / 2
+
+    def _reaches(self, diagonal: Array, sums: Array, axes: tuple[complex, ...]) -> Iterator[Array]:
+        """For each z, the largest real part of z times a point of each row's disc."""
+        xp, radii = self._xp, sums - self._xp.abs(diagonal)
+        is_complex = xp.isdtype(diagonal.dtype, "complex floating")
+        real, imaginary = (xp.real(diagonal), xp.imag(diagonal)) if is_complex else (diagonal, 0.0)
+        return (radii + (z.real * real if z.real else -z.imag * imaginary) for z in axes)
+
+    def _ones(self) -> Array:
+        backend = self._space.backend
+        return self._xp.ones(self._space.length, dtype=backend.real_dtype, device=backend.device)

@@ -1,0 +1,223 @@
+"""The host's half of a cycle: project, advance the error function, estimate, stop or restart.
+
+Under MPI it runs on rank 0 only, and the others receive its orders.
+"""
+
+import contextlib
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._backends.generic import NeedsWiderType
+from .._backends.operator import Operator
+from .._basis.process import Measurement
+from .._basis.projection import Projection
+from .._basis.projector import Projector, Repair
+from .._basis.rank_one import harmonic_update
+from .._basis.thick_restart import KeptVectors, thick_restart
+from .._methods.schedule import CycleSummary, Schedule
+from .._result import Halt, Status
+from .._types import Host
+from .error_function import ErrorFunction, Rejected
+from .errors import Diagnostics, Errors, largest_ratio
+from .estimate import ErrorEstimate
+from .orders import CycleEnd, CycleStart, Extend
+from .stopping import FIRST_LOOK, ConvergenceHistory, Tolerance, next_look
+
+# Before the first cycle nothing is known of f's sensitivity; this is that of a mild problem.
+_FIRST_SENSITIVITY = 100.0
+# The basis's condition number may spend one part in this many of the tolerance.
+_CONDITION_MARGIN = 3
+# A first cycle up to this length is not interrupted: a look would cost more than it can save.
+_SHORT_CYCLE = 16
+# A sketch may underestimate the norm of the residual by this factor.
+_SKETCH_DISTORTION = 1.5
+# Without a tolerance, the small problems are solved to this accuracy.
+_RTOL_FOR_NONE = 1e-10
+
+
+class Controller:
+    def __init__(
+        self,
+        A: Operator,
+        make_function: Callable[[], ErrorFunction],
+        amplitude: float,
+        schedule: Schedule,
+        tolerance: Tolerance,
+    ) -> None:
+        self._A, self._space, self._make_function = A, A.space, make_function
+        self._schedule, self._tolerance = schedule, tolerance
+        self._function: ErrorFunction | None = None
+        self._projector = Projector(A.space.eps, A.space.size)
+        self._estimate = ErrorEstimate(A.space, amplitude)
+        self._history = ConvergenceHistory(A.budget.limit)
+        self._plan = schedule.first(self._usable_condition(_FIRST_SENSITIVITY))
+        self._kept = KeptVectors.nothing(A.space.backend.is_complex)
+        self._looks_early = not tolerance.is_zero
+        #: Lower bounds on the norms of the outputs.
+        self._norms: Host = np.zeros(0)
+        #: The excess over the tolerance that the latest confirmation found.
+        self._unconfirmed = 0.0
+        self._inflation, self._leak = 1.0, math.inf
+
+    def start(self) -> CycleStart:
+        return self._start(FIRST_LOOK if self._plan.steps > _SHORT_CYCLE else math.inf)
+
+    def examine(
+        self, measured: Measurement, norms: Host, can_step: bool
+    ) -> Extend | Repair | CycleEnd:
+        """What to do with the basis as measured. `norms` are the outputs' before this cycle."""
+        # Project.
+        projection = self._projector.project(measured, self._plan, self._kept)
+        if isinstance(projection, Repair):
+            return projection
+        may_go_on = (
+            can_step
+            and not (measured.exhausted or projection.invariant)
+            and projection.dimension == measured.hessenberg.shape[1] < self._last_dimension()
+            and self._projector.is_usable
+        )
+        # Advance the error function.
+        try:
+            projection, function = self._advance(projection, norms)
+        except (Halt, Rejected):
+            if may_go_on:  # the rest of the cycle may yet mend it
+                return Extend(min(2 * projection.dimension, self._last_dimension()))
+            raise
+        if shorter := self._shortened(measured, projection.dimension, function, norms):
+            (projection, function), may_go_on = shorter, False
+        # Estimate.
+        estimate = self._estimate.of(projection, function)
+        least_norms = np.abs(norms - estimate.update)
+        excess = self._excess(estimate.errors, least_norms)
+        # Stop early, or go on.
+        needed, k = self._steps_needed(projection, function, excess), len(self._kept.values)
+        if may_go_on and needed:
+            return Extend(next_look(k, projection.dimension, self._last_dimension(), needed))
+        # Update and restart.
+        updates = self._updates(projection, function, estimate.travelled)
+        self._function, self._norms = function, least_norms
+        self._estimate.accept(estimate)
+        self._history.steps += projection.dimension - k
+        self._leak = projection.leak if projection.invariant else math.inf
+        error = largest_ratio(estimate.errors.total, least_norms)
+        rows = self._restart(projection, function, error, max(excess, self._unconfirmed))
+        return CycleEnd(
+            projection.dimension, np.concatenate((rows, updates)), estimate.errors,
+            estimate.travelled, self._history.must_save(error), projection.invariant,
+            self._leak == 0, function.needs_confirmation, self._halt(function, error),
+            self._start(needed),
+        )  # fmt: skip
+
+    def confirm(self, evidence: Any) -> Errors:
+        """The errors of the latest cycle, after the error function's costlier checks."""
+        assert self._function is not None
+        self._function, self._looks_early = self._function.confirm(evidence), False
+        errors = self._estimate.confirmed(self._function)
+        self._unconfirmed = self._excess(errors, self._norms)
+        return errors
+
+    def diagnostics(self) -> Diagnostics:
+        f, norm = self._function, self._A.unit * self._projector.norm ** (1 / self._A.degree)
+        if f is None:
+            return Diagnostics(norm=norm)
+        return Diagnostics(self._inflation, norm, max(f.sensitivity, 1), self._leak, f.findings())
+
+    # Advance the error function
+
+    def _advance(self, projection: Projection, norms: Host) -> tuple[Projection, ErrorFunction]:
+        """The projection after its rank-1 updates, and the error function after this cycle."""
+        function = self._function = self._function or self._make_function()
+        if self._plan.harmonic:
+            projection = harmonic_update(projection, 1.0 if function.is_entire else math.inf)
+        projection = function.adjust(projection)
+        rtol = _RTOL_FOR_NONE if self._tolerance.is_zero else self._relative_tolerance()
+        atol = np.maximum(self._tolerance.allowed(norms), self._space.underflow)
+        tolerance = Tolerance(rtol, atol / self._estimate.amplitude)
+        return projection, function.advance(projection, tolerance, self._schedule.cycle_length)
+
+    def _shortened(
+        self, measured: Measurement, dimension: int, whole: ErrorFunction, norms: Host
+    ) -> tuple[Projection, ErrorFunction] | None:
+        """The cycle without its last steps, if it has overshot and that is more accurate."""
+        dropped, is_wanted = 1, whole.has_overshot and not self._tolerance.is_zero
+        while is_wanted and dimension - dropped > len(self._kept.values):
+            cut = self._projector.project(measured.cut(dimension - dropped), self._plan, self._kept)
+            assert isinstance(cut, Projection)  # the leading rows of a sound basis are sound
+            with contextlib.suppress(Halt):
+                projection, function = self._advance(cut, norms)
+                if not function.has_overshot:
+                    is_better = function.errors.total.max() < whole.errors.total.max()
+                    return (projection, function) if is_better else None
+            dropped += max(1, dropped // 2)
+        return None
+
+    def _relative_tolerance(self) -> float:
+        size = max(float(self._estimate.latest.travelled.max()), self._estimate.amplitude)
+        return max(self._tolerance.rtol, self._tolerance.atol / size)
+
+    # Stop early, or go on
+
+    def _excess(self, errors: Errors, norms: Host) -> float:
+        """At most 1 where the stopping test would pass."""
+        return largest_ratio(errors.krylov, self._tolerance.target(errors, norms))
+
+    def _steps_needed(self, projection: Projection, f: ErrorFunction, excess: float) -> float:
+        taken = projection.dimension - len(self._kept.values)
+        distortion = 1.0 if projection.is_galerkin else _SKETCH_DISTORTION
+        needed = self._history.steps_needed(taken, excess * distortion)
+        return needed and min(needed, f.steps_to_gain(excess, self._history.steps + taken) + 1)
+
+    def _halt(self, function: ErrorFunction, error: float) -> Halt | None:
+        if function.halt or function.is_entire or self._tolerance.is_zero:
+            return function.halt
+        return Halt(Status.STAGNATED) if self._history.has_stagnated(error) else None
+
+    # Update and restart
+
+    def _updates(self, projection: Projection, function: ErrorFunction, sizes: Host) -> Host:
+        """The update of each output, as weights of the basis."""
+        space, coordinates = self._space, function.coordinates * self._estimate.amplitude
+        if coordinates.dtype.kind == "c" and not space.backend.is_complex:
+            raise NeedsWiderType(np.result_type(space.backend.dtype, np.complex64))
+        # What cannot change an output is dropped before it turns subnormal and slow. That is
+        # judged in orthonormal coordinates: the stored rows may have any length.
+        coordinates[np.abs(coordinates) < space.eps**2 * sizes] = 0
+        updates: Host = projection.to_rows[:, :-1] @ coordinates
+        if not np.abs(updates).max() < space.largest / 4:
+            raise Halt(Status.OVERFLOW)
+        return updates.T
+
+    def _restart(
+        self, projection: Projection, function: ErrorFunction, error: float, excess: float
+    ) -> Host:
+        """Choose the next plan, and return that cycle's first rows as weights of the basis."""
+        conditions, keep, usable = self._projector.conditions, 0, math.inf
+        if not projection.invariant:
+            # Rounding errors scale with the updates to come, and an exponential's pass a hump.
+            to_come = min(error, 1.0) * (max(function.growth, 1.0) if function.is_entire else 1.0)
+            self._inflation = max(self._inflation, float(conditions[-1]) * min(error, 1.0))
+            usable = self._usable_condition(function.sensitivity * to_come)
+            is_last = excess <= 1 and not (function.needs_confirmation or self._tolerance.is_zero)
+            cycle = CycleSummary(projection, conditions, usable, excess, function.growth, is_last)
+            keep, self._plan = self._schedule.next(cycle)
+        self._kept, rows = thick_restart(projection, keep, function.priority, usable)
+        return rows
+
+    def _usable_condition(self, sensitivity: float) -> float:
+        """The basis's condition number c at which eps c sensitivity takes its part of rtol."""
+        if self._tolerance.is_zero:
+            return math.inf
+        rounding = _CONDITION_MARGIN * self._space.eps * max(sensitivity, 1e-30)
+        return self._relative_tolerance() / rounding
+
+    def _start(self, steps_needed: float) -> CycleStart:
+        """Cycles that are likely to be the last are looked at before their end."""
+        k, end = len(self._kept.values), self._last_dimension()
+        look = next_look(k, k, end, steps_needed) if self._looks_early else end
+        return CycleStart(self._plan, self._kept.leading, Extend(look))
+
+    def _last_dimension(self) -> int:
+        return min(len(self._kept.values) + self._plan.steps, self._space.size)

@@ -1,0 +1,147 @@
+"""The paper's Algorithm 1: decompose, update x by the error function, restart."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._backends.operator import NonFiniteProduct, Operator
+from .._basis.process import Basis, Process
+from .._basis.projector import Repair
+from .._result import Halt, Status
+from .._types import Array, Host
+from .controller import Controller
+from .error_function import ErrorFunction
+from .errors import NULL_VECTOR, Approximation, Errors
+from .orders import CycleEnd, CycleStart, Extend
+from .problem import Problem
+
+#: Measures the argument of `ErrorFunction.confirm`. It is given the outputs; rows that it may
+#: overwrite, or None if the Krylov space hides nothing; and the dimension of a breakdown, or 0.
+Evidence = Callable[[Array, Array, int], Any]
+
+
+def restart(
+    problem: Problem,
+    A: Operator,
+    make_function: Callable[[], ErrorFunction],
+    x: Approximation,
+    evidence: Evidence = lambda *_: None,
+    amplitude: float | None = None,
+) -> Approximation:
+    """One run: add the error function's outputs to the rows of x, and return their new errors.
+
+    It starts from b, scaled to the norm `amplitude`. `make_function` is called after the first
+    product, when A knows its unit.
+    """
+    x = replace(x, errors=Errors.of(len(x.norms), krylov=np.inf))
+    if problem.progress.is_stopped:
+        return x.abandoned(Halt(Status.STOPPED))
+    schedule = problem.method._schedule(A, problem.family, problem.is_careful)
+    control = Controller(A, make_function, amplitude or problem.b_norm, schedule, problem.tolerance)
+    basis = Basis(A.space, problem.b, problem.b_norm, schedule.remedy)
+    try:
+        x = _Loop(problem, A, basis, control, evidence).run(x)
+    except NonFiniteProduct:
+        if not A.is_beyond_range(problem.seed):
+            raise
+        x.rows[...] = 0.0
+        return x.abandoned(Halt(Status.UNREACHABLE)).with_diagnostics(sensitivity=math.inf)
+    x = replace(x, diagnostics=A.space.comm.on_root(control.diagnostics))
+    return x if x.halt or x.diagnostics.norm else x.with_diagnostics(assumption=NULL_VECTOR)
+
+
+class _Loop:
+    def __init__(
+        self, problem: Problem, A: Operator, basis: Basis, control: Controller, evidence: Evidence
+    ) -> None:
+        self._problem, self._A, self._space, self._basis = problem, A, A.space, basis
+        self._control, self._evidence = control, evidence
+        self._processes: dict[type[Process], Process] = {}
+
+    def run(self, x: Approximation) -> Approximation:
+        """Cycles, until the stopping test passes or something halts them."""
+        space, tolerance, initial_norms = self._space, self._problem.tolerance, x.norms
+        best = unconfirmed = None
+        start = space.comm.on_root(self._control.start)
+        try:
+            while True:
+                end = self._decompose(start, x.norms)
+                if end.save:
+                    best = replace(x, rows=space.backend.copy(x.rows))
+                # One pass over the basis updates x and writes the next cycle's first rows.
+                space.backend.combine(self._basis.rows, end.weights, x.rows)
+                x, start = self._measured(x.rows, end, initial_norms), end.following
+                settled = end.invariant or tolerance.is_settled(x.errors, x.norms)
+                unconfirmed = end if end.needs_confirmation and not settled else None
+                if settled and end.needs_confirmation:
+                    claim, x = x, x.with_errors(krylov=np.inf)  # as it stays if the check halts
+                    x = self._confirmed(claim, end)
+                    settled = end.invariant or tolerance.is_settled(x.errors, x.norms)
+                self._problem.report(x.rows, end.dimension, x.error)
+                if settled:
+                    return x
+                if end.halt or self._problem.progress.is_stopped:
+                    raise end.halt or Halt(Status.STOPPED)
+        except Halt as halt:
+            return self._halted(x, halt.with_traceback(None), best, unconfirmed)
+
+    def _decompose(self, start: CycleStart, norms: Host) -> CycleEnd:
+        """One cycle's Arnoldi-like decomposition (2.4), and what the controller makes of it."""
+        A, plan, kept = self._A, start.plan, start.leading.shape[1]
+        if A.steps_left < 1:
+            raise Halt(Status.BUDGET)
+        if plan.process not in self._processes:
+            self._processes[plan.process] = plan.process(A, self._basis, self._problem.seed)
+        process = self._processes[plan.process]
+        if not process.is_adaptive:
+            dimension = max(kept, plan.keep) + min(plan.steps, A.steps_left)
+            self._basis.reserve(int(min(dimension, A.space.size)) + 1, kept + 1)
+        process.begin(plan, start.leading)
+        order: Extend | Repair | CycleEnd = start.order
+        while not isinstance(order, CycleEnd):
+            if isinstance(order, Repair):
+                process.repair(order.c)
+            else:
+                process.extend(int(min(order.dimension, process.dimension + A.steps_left)))
+            can_step = A.steps_left >= 1 and not process.is_repaired
+            order = A.space.comm.on_root(self._control.examine, process.measure(), norms, can_step)
+        return order
+
+    def _measured(self, rows: Array, end: CycleEnd, initial_norms: Host) -> Approximation:
+        """Measure the outputs, and the next start vector, of which the host knew only a sketch."""
+        k, magnitudes = end.following.leading.shape[1], (end.magnitudes + initial_norms).tolist()
+        start = self._basis.rows[k : k + 1, :]
+        norms = self._space.norms(rows, start, magnitudes=[*magnitudes, 1.0])
+        if not np.isfinite(norms).all():
+            raise Halt(Status.OVERFLOW)
+        errors = end.errors.replaced(krylov=end.errors.krylov * max(norms[-1], 1.0))
+        return Approximation(rows, errors, norms[:-1])
+
+    def _confirmed(self, x: Approximation, end: CycleEnd) -> Approximation:
+        room = None if end.is_exact else self._basis.rows[end.following.leading.shape[1] + 1 :, :]
+        evidence = self._evidence(x.rows, room, end.dimension * end.invariant)
+        errors = self._space.comm.on_root(self._control.confirm, evidence)
+        return replace(x, errors=errors.replaced(krylov=np.maximum(errors.krylov, x.errors.krylov)))
+
+    def _halted(
+        self, x: Approximation, halt: Halt, best: Approximation | None, unconfirmed: CycleEnd | None
+    ) -> Approximation:
+        """The best x so far. Its estimate is confirmed, so that a refusal too is honest."""
+        hidden: Host | float = 0.0
+        if unconfirmed and halt.status not in (Status.STOPPED, Status.UNDEFINED, Status.OVERFLOW):
+            try:
+                hidden = self._confirmed(x, unconfirmed).errors.krylov
+            except Halt:
+                hidden = np.inf
+        if best and halt.status is not Status.STOPPED:
+            # Later cycles may have shown it to be worse than it seemed: by the triangle inequality,
+            # or by a larger estimate for what is much the same vector.
+            apart, own = self._space.row_norms(best.rows - x.rows), best.errors.krylov
+            least = np.where(apart < best.errors.total, x.errors.krylov, apart - x.errors.total)
+            own = np.where((own > 0) & (own < least) & (apart < np.inf), least, own)
+            if (best := best.with_errors(krylov=own)).error < x.error:
+                x.rows[...], x = best.rows, replace(best, rows=x.rows)
+        return replace(x.with_errors(krylov=np.maximum(x.errors.krylov, hidden)), halt=halt)

@@ -1,0 +1,65 @@
+"""The checked problem, as the routes, the families and the restart loop receive it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._backends.operator import Operator
+from .._matrix.structure import Structure
+from .._methods.objects import Method
+from .._methods.schedule import Family
+from .._types import Array, Host
+from .errors import Approximation, Errors
+from .progress import Progress
+from .stopping import Tolerance
+
+
+@dataclass(frozen=True)
+class Problem:
+    """f(t A) b for one column b, which is not zero, and each t of `times`."""
+
+    #: See `catalog.resolve`.
+    f: Any
+    family: Family
+    times: Host
+    tolerance: Tolerance
+    method: Method
+    seed: int
+    progress: Progress
+    #: Each use takes its own `A.fresh()`.
+    A: Operator
+    #: None if A is known only by its products.
+    structure: Structure | None
+    b: Array = None
+    b_norm: float = 0.0
+    #: If A and b are balanced, the user's x is ours times these.
+    scales: Array = None
+    #: See `Route.careful`.
+    is_careful: bool = False
+    #: Some outputs wait for later runs.
+    is_partial: bool = False
+
+    @cached_property
+    def is_local(self) -> bool:
+        """Whether b has entries below rounding. If not, it excites each eigenvector that much."""
+        space = self.A.space
+        least = -space.largest_entries([-space.backend.xp.abs(self.b)])[0]
+        return bool(least <= space.eps * self.b_norm)
+
+    def zeros(self, extra: int = 0) -> Approximation:
+        """Outputs to add to: a row for each t, and `extra` more."""
+        count = len(self.times) + extra
+        rows = self.A.space.allocate(count, "Pass fewer values of t.")
+        rows[...] = 0.0
+        return Approximation(rows, Errors.of(count), np.zeros(count))
+
+    def outputs(self, rows: Array) -> Array:
+        """The row of each t, in the user's units."""
+        rows = rows[: len(self.times), :]
+        return rows if self.scales is None else rows * self.scales
+
+    def report(self, rows: Array, dimension: int, error: float) -> None:
+        """After each cycle. The callback may then have set `progress.is_stopped`."""
+        self.progress.record(lambda: self.outputs(rows), dimension, error, self.is_partial)

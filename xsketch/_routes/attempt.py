@@ -1,0 +1,134 @@
+"""One attempt: transform the problem as a route asks, follow it, and judge x as the user would."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._backends.generic import NeedsWiderType
+from .._backends.operator import Operator
+from .._basis.process import Basis
+from .._matrix.structure import Structure
+from .._restart.errors import Approximation
+from .._restart.problem import Problem
+from .._restart.stopping import Tolerance
+from .._result import Halt, Status
+from .._types import Array
+from .choice import Attempt, Route, follow
+
+#: A in a given dtype.
+Prepare = Callable[[np.dtype[Any]], tuple[Operator, Structure | None]]
+# A balanced run aims this much lower, since its norm is not the user's.
+_BALANCED_MARGIN = 1e-3
+# The rounding of products is measured where its estimate takes this much of the tolerance.
+_CLOSE = 0.03
+# Up to this many roundings in a product are normal, as for a long row or an FFT.
+_USUAL_ROUNDINGS = 16
+# A factor with a full mantissa, by which every rounding of a product changes.
+_GENERIC_FACTOR = math.sqrt(0.6)
+
+
+class Attempts:
+    """Those of one call. Its columns share A in double precision, and A's measured rounding."""
+
+    def __init__(self, problem: Problem, prepare: Prepare) -> None:
+        self._space, self._prepare = problem.A.space, prepare
+        #: See `Diagnostics.coarseness`. That of an operator is None until it is measured.
+        self._coarseness = None if problem.structure is None else 1.0
+
+    def make(self, route: Route, problem: Problem) -> Attempt:
+        own = self._transformed(route, problem)
+        try:
+            if math.isfinite(own.b_norm):
+                x = follow(route, own).first(len(own.times))
+            else:
+                x = own.zeros().abandoned(Halt(Status.OVERFLOW))
+        except NeedsWiderType as wider:  # if widened, x turns complex but stays single
+            raise NeedsWiderType(np.dtype("F") if route.widened else wider.dtype) from None
+        coarseness = max(own.A.space.backend.coarseness, self._coarseness or 1.0)
+        x = x.with_diagnostics(coarseness=coarseness)
+        if not (route.by_series or route.repeated):  # whose errors are measured ones
+            x = self._with_coarse_products(replace(own, tolerance=problem.tolerance), x)
+        if route.widened or route.balanced:
+            x = self._as_returned(own, x)
+        return Attempt(route, replace(x, halt=_verdict(problem, x, own.tolerance)))
+
+    @cached_property
+    def _widened(self) -> tuple[Operator, Structure | None]:
+        return self._prepare(np.result_type(self._space.backend.dtype, np.float64))
+
+    def _transformed(self, route: Route, problem: Problem) -> Problem:
+        A, structure = self._widened if route.widened else (problem.A, problem.structure)
+        b, scales = A.space.backend.cast(problem.b), None
+        rtol, atol = problem.tolerance.rtol, problem.tolerance.atol
+        if route.widened:  # rounding x takes the other half, or all of an rtol near eps
+            rtol, atol = max(rtol / 2, self._space.eps / 10 * (rtol > 0)), atol / 2
+        if route.balanced:  # f(A) b = D f(D^-1 A D) D^-1 b
+            assert problem.structure is not None
+            scales = A.space.backend.cast(problem.structure.balancing[0])
+            A, structure, b = A.balanced(scales), None, b / scales
+            rtol, atol = _BALANCED_MARGIN * rtol, _BALANCED_MARGIN * atol
+        return replace(
+            problem, A=A, structure=structure, scales=scales, tolerance=Tolerance(rtol, atol), b=b,
+            b_norm=problem.b_norm if route == Route() else A.space.norm(b),
+            is_careful=route.careful,
+        )  # fmt: skip
+
+    def _with_coarse_products(self, problem: Problem, x: Approximation) -> Approximation:
+        """Raise the rounding errors if the products with A are less accurate than their dtype."""
+        A, space, norm, progress = problem.A, problem.A.space, x.diagnostics.norm, problem.progress
+        is_claim = not (x.halt or progress.is_stopped or problem.tolerance.is_zero)
+        is_claim &= bool(problem.times.any())
+        if is_claim and self._coarseness is None and A.budget.left >= 2:
+            roundings = _roundings(A.fresh(), space.random_vector(problem.seed), 0.0)
+            self._coarseness = roundings if roundings > _USUAL_ROUNDINGS else 1.0
+        factors = [x.diagnostics.coarseness, self._coarseness or 1.0]
+        if norm:  # the entries of a product underflow where A is near the end of the range
+            factors.append(space.underflow / norm / space.eps)
+        close = x.norms * (x.errors.rounding > _CLOSE * problem.tolerance.allowed(x.norms))
+        if is_claim and close.any() and A.budget.left >= 2:
+            # Long rows round more than short ones, and most on the smooth vectors that results are.
+            factors.append(_roundings(A.fresh(), x.rows[int(np.argmax(close)), :], norm))
+        if not x.halt:
+            progress.record_checks(x.error)
+        x = x.with_diagnostics(coarseness=max(factors))
+        return x.with_errors(rounding=max(factors) * x.errors.rounding)
+
+    def _as_returned(self, problem: Problem, x: Approximation) -> Approximation:
+        """x in the user's units and precision. Scales are at most 1, so they enlarge no error."""
+        space, exact = problem.A.space, problem.outputs(x.rows)
+        rows, norms = self._space.backend.cast(exact), space.row_norms(exact)
+        rounding = space.row_norms(space.backend.cast(rows) - exact)
+        if not np.isfinite(rounding).all():
+            return problem.zeros().abandoned(Halt(Status.OVERFLOW))
+        return replace(x, rows=rows, norms=norms).with_errors(rounding=x.errors.rounding + rounding)
+
+
+def _verdict(problem: Problem, x: Approximation, aimed_at: Tolerance) -> Halt | None:
+    """None exactly if x meets the user's tolerance: this is what `converged` reports."""
+    tolerance, errors = problem.tolerance, x.errors
+    if x.halt:  # a run that aimed lower may have met the tolerance on its way
+        is_spent = aimed_at != tolerance and x.halt.status is Status.BUDGET
+        return None if is_spent and tolerance.is_met(errors, x.norms) else x.halt
+    # Without a tolerance only a breakdown ends a run by itself, and that is exact.
+    is_exact = tolerance.is_zero and x.error < problem.A.space.eps**0.5
+    if is_exact or tolerance.is_met(errors, x.norms):
+        return None
+    if problem.progress.is_stopped:
+        return Halt(Status.STOPPED)
+    is_unresolved = errors.quadrature > np.maximum(errors.rounding, tolerance.allowed(x.norms) / 2)
+    return Halt(Status.QUADRATURE if is_unresolved.any() else Status.UNREACHABLE)
+
+
+def _roundings(A: Operator, vector: Array, norm: float) -> float:
+    """|A v - A (c v) / c| in units of eps max(|A v|, norm), for the unit vector v.
+
+    The two differ by rounding alone, whatever precision the operator uses inside.
+    """
+    space, v = A.space, Basis(A.space, vector, A.space.norm(vector)).rows[0, :]
+    image, other = A.image(v), A.image(_GENERIC_FACTOR * v) / _GENERIC_FACTOR
+    size = max(space.norm(image), norm / A.unit)
+    return space.norm(image - other) / (space.eps * size) if size else 0.0

@@ -1,0 +1,172 @@
+"""The one place that chooses a problem's route, and what to try after a failure.
+
+`first_route` and `next_route` hold the policy of `Auto`; an explicit method gets one attempt.
+`follow` sends a route to the code that computes it, and `_in_time_steps` holds the retries that
+the exponential family makes under every method.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._functions.dense.error_function import solve_dense
+from .._functions.exponential.error_function import StepTooLong
+from .._functions.exponential.marching import Marcher
+from .._methods.auto import can_span, is_tiny
+from .._methods.objects import Auto
+from .._restart.errors import Approximation
+from .._restart.problem import Problem
+from .._result import Halt, Status
+from .agreement import repeat_breakdown
+from .taylor import solve_by_taylor_steps
+
+# Balancing comes first if it promises this factor in the norm, and later if it gains this one.
+_PLAIN_IMBALANCE, _USEFUL_BALANCING = 30.0, 3.0
+# A remedy that cannot meet the tolerance must promise this factor in the best result so far.
+_USEFUL_GAIN = 1e3
+# A copy of A in double precision must fit in memory this many times.
+_ROOM_FOR_COPY = 8
+# Below this bound, rounding errors act linearly and repetition can measure them; but not the part
+# that a breakdown has dropped, so that must be small.
+LINEAR, _SMALL_LEAK = 1e-2, 0.1
+# Beyond removing the inflation, an orthonormal basis may gain this factor: it has fewer cycles.
+_CAREFUL_GAIN = 0.3
+# The part of the tolerance that the time steps share; and the most marches after the first.
+_SHARE, _RETRIES = 0.2, 3
+# Updates this many times their start vector call for steps that many times shorter, unless the
+# tolerance is within this many roundings of b, where no step could reach it.
+_HUMP, _HOPELESS = 3, 100
+
+
+@dataclass(frozen=True)
+class Route:
+    """How one column is attempted. The default is the family's restarted runs on A as given."""
+
+    #: In double precision, although x is single.
+    widened: bool = False
+    #: With A balanced by a diagonal similarity.
+    balanced: bool = False
+    #: With long orthonormal cycles.
+    careful: bool = False
+    #: Several times, to measure the rounding errors of a run that ends in a breakdown.
+    repeated: bool = False
+    #: By Taylor steps, if they can reach this relative error.
+    by_series: float = 0.0
+
+
+class Attempt(NamedTuple):
+    route: Route
+    #: In the user's norm and precision.
+    x: Approximation
+
+
+def first_route(problem: Problem) -> Route:
+    structure = problem.structure
+    if not isinstance(problem.method, Auto) or problem.tolerance.is_zero or structure is None:
+        return Route()
+    is_plain = structure.imbalance > _PLAIN_IMBALANCE and structure.balancing[1] > _PLAIN_IMBALANCE
+    return Route(balanced=bool(is_plain))
+
+
+def next_route(problem: Problem, best: Attempt, attempts: list[Attempt]) -> Route | None:
+    """The cheapest remedy not yet tried that may help."""
+    A, tolerance, structure, x = problem.A, problem.tolerance, problem.structure, best.x
+    if not isinstance(problem.method, Auto) or problem.progress.is_stopped or A.budget.left < 1:
+        return None
+    worthwhile = max(tolerance.relative(x.norms), min(x.error, 1) / _USEFUL_GAIN)
+    if not ((x.halt or x.diagnostics.assumption) and worthwhile > A.space.eps / 2):
+        return None
+    latest, tried = attempts[-1], {attempt.route for attempt in attempts}
+    plain, status = Route(widened=latest.route.widened), x.halt and x.halt.status
+    can_widen = A.space.is_single and A.space.backend.has_double and not plain.widened
+    can_widen &= structure is not None and _ROOM_FOR_COPY * A.row_work < A.capacity
+    if can_widen and not (tolerance.is_zero or status is Status.BUDGET):
+        return replace(attempts[0].route, widened=True)
+    if not x.halt:
+        return None
+    if _deserves_care(problem, latest) and replace(latest.route, careful=True) not in tried:
+        return replace(latest.route, careful=True)
+    if tolerance.is_zero:
+        return None
+    balanced = replace(plain, balanced=True)
+    if structure and balanced not in tried and structure.balancing[1] > _USEFUL_BALANCING:
+        return balanced
+    if problem.family == "exponential" and not any(route.by_series for route in tried):
+        return replace(plain, by_series=worthwhile)
+    if plain not in tried:
+        return plain
+    is_measurable = problem.family == "resolvent" and status is Status.UNREACHABLE
+    is_measurable &= x.error < LINEAR and x.diagnostics.leak < _SMALL_LEAK
+    if is_measurable and not any(route.repeated for route in tried):
+        return replace(best.route, repeated=True)
+    return None
+
+
+def better(latest: Attempt, earlier: Attempt, is_stopped: bool) -> Attempt:
+    """The one to keep. After a stop, that is the one that the callback saw, if it saw any."""
+    halt, error, before = latest.x.halt, latest.x.error, earlier.x.error
+    if halt and not earlier.x.halt:  # it only tried to do without an assumption
+        return earlier
+    if not halt or error < before or (is_stopped and error < np.inf):
+        return latest
+    if is_stopped:
+        return Attempt(earlier.route, replace(earlier.x, halt=Halt(Status.STOPPED)))
+    return latest if error == before < np.inf and halt.status is not Status.BUDGET else earlier
+
+
+def follow(route: Route, problem: Problem) -> Approximation:
+    """`problem` is already widened or balanced, as the route asks."""
+    try:
+        if route.by_series:
+            return solve_by_taylor_steps(problem, route.by_series)
+        if route.repeated:
+            return repeat_breakdown(problem)
+        if problem.family == "exponential":
+            return _in_time_steps(problem)
+        return solve_dense(problem) if problem.family == "dense" else problem.f.solve(problem)
+    except Halt as halt:  # before there was any approximation
+        return problem.zeros().abandoned(halt)
+
+
+def _deserves_care(problem: Problem, attempt: Attempt) -> bool:
+    """Whether long orthonormal cycles may succeed where quick ones have failed."""
+    (route, x), size = attempt, problem.A.space.size
+    if is_tiny(size) or route.repeated or route.by_series or not x.halt:
+        return False
+    if x.halt.status is Status.UNREACHABLE:
+        hoped = x.errors.scaled(_CAREFUL_GAIN / x.diagnostics.inflation)
+        return problem.tolerance.is_met(hoped, x.norms)
+    if x.halt.status is Status.BUDGET:  # refused early; a cycle that spans the space needs no steps
+        return can_span(size) and problem.A.budget.left > size
+    return x.halt.status in (Status.DIVERGED, Status.UNDEFINED, Status.QUADRATURE)
+
+
+def _in_time_steps(problem: Problem) -> Approximation:
+    """One step if possible, or else several; then again with a tighter or with shorter steps."""
+    marcher, share, limit, progress = Marcher(problem), _SHARE, math.inf, problem.progress
+    try:
+        x = marcher.in_one_step()
+    except StepTooLong as refusal:
+        x = marcher.in_steps(marcher.shortened(marcher.longest_step, refusal), limit, share)
+    for _ in range(_RETRIES):
+        errors, allowed = x.errors, problem.tolerance.allowed(x.norms)
+        failing, is_finite = errors.total > allowed, np.isfinite(errors.total).all()
+        if x.halt or progress.is_stopped or problem.tolerance.is_zero:
+            break
+        if not (failing.any() and is_finite):
+            break
+        room, rounding = (allowed - errors.fixed)[failing], problem.A.space.eps * problem.b_norm
+        if (room > 0).all():  # the solution has shrunk since the early steps were judged
+            share *= _SHARE * float(np.min(room / errors.krylov[failing]))
+        elif marcher.hump > _HUMP and allowed[failing].min() > _HOPELESS * rounding:
+            limit = marcher.longest_step / _HUMP
+        else:
+            break
+        again = marcher.in_steps(min(marcher.longest_step, limit), limit, share)
+        if not again.error < x.error:
+            x = replace(x, halt=again.halt if progress.is_stopped else None)
+            break
+        x = again
+    return replace(marcher.verified(x), diagnostics=marcher.diagnostics)

@@ -1,0 +1,213 @@
+"""The exponential family by short steps of Taylor's series, with a measured error.
+
+A Krylov basis mixes all entries, so its rounding errors go with the largest. Those of a series go
+with each entry's own size, and its truncation commutes with A. So it keeps the digits of a state
+that decays far, or that grows from a tiny share of b; but it takes some ten products for each
+unit of |tA|. Its error is the disagreement of runs with different steps.
+"""
+
+import functools
+import itertools
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._backends.operator import NonFiniteProduct, Operator
+from .._functions.bundle import rays
+from .._functions.exponential.flow import Flow, TimeStep
+from .._functions.probe import random_start
+from .._restart.errors import Approximation
+from .._restart.problem import Problem
+from .._result import Halt, Status
+from .._types import Array, Host
+from .agreement import MARGINS, by_agreement
+
+# |A^k|^(1/k) is measured for this k, and bounds the terms from there on.
+_POWERS = 20
+# A step spans this many radii of the spectrum at least and at most. Its terms reach exp of that.
+_SHORTEST, _LONGEST = 2.5, 10.0
+# The most that a step's shift may change the state by, as a logarithm; single precision holds it.
+_LARGEST_SHIFT = 30.0
+# Each run has this many times the steps of the one before, so that all its roundings differ.
+# The steps vary at random by this share, or the roundings of their coefficients would add up.
+_REFINEMENT, _JITTER = 1.13, 0.03
+# Terms too small to change a sum are lost alike in all runs: about eps for each so many of |tA|.
+_LOSS_SPAN = 32
+# The centre moves while the disc shrinks by this factor, and the move is this share of the radius.
+_SHRINKING, _LEAST_MOVE = 0.8, 0.2
+# Terms held at once; the least that `max_vectors` allows.
+_ROWS = 4
+
+
+class _Ray(NamedTuple):
+    """The times in one direction, and a disc that holds the spectrum of direction * A."""
+
+    direction: complex
+    rows: Host
+    centre: complex
+    radius: float
+
+
+def solve_by_taylor_steps(problem: Problem, worthwhile: float) -> Approximation:
+    """It gives up at once unless it can reach the relative error `worthwhile`."""
+    return _Series(replace(problem, is_partial=True)).measure(worthwhile)
+
+
+class _Series:
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._flow, self._A = problem, problem.f, problem.A.fresh()
+        self._space, self._lengths = problem.A.space, np.abs(problem.times)
+        self._terms = self._space.backend.zeros(_ROWS, self._space.length)
+        start = random_start(self._A, problem.seed, [problem.b], _POWERS)
+        self._rays = [self._ray(start, *item) for item in rays(problem.times).items()]
+
+    def measure(self, worthwhile: float) -> Approximation:
+        problem, space, budget = self._problem, self._space, self._A.budget
+        extent = max(self._end(ray) * (ray.radius + abs(ray.centre)) for ray in self._rays)
+        floor = space.eps * (1 + extent / _LOSS_SPAN)
+        if floor > worthwhile:
+            raise Halt(Status.UNREACHABLE)
+        room = worthwhile / (space.eps * MARGINS[0] * math.sqrt(1 + extent / _LONGEST))
+        # The terms exceed their sum by exp(span), less what the shift gives back to slow modes.
+        shifted = min(-ray.centre.real / ray.radius if ray.radius else 0.0 for ray in self._rays)
+        span = min(max(math.log(room), _SHORTEST) / max(1 - shifted, 1 / _LONGEST), _LONGEST)
+        *costs, third_cost = (self._cost(span, run) for run in range(3))
+        if sum(costs) > budget.left:
+            x = problem.zeros().abandoned(Halt(Status.BUDGET))
+            return x.with_diagnostics(products_needed=budget.used + sum(costs) + third_cost)
+
+        def run(i: int) -> Approximation:
+            x = self._run(span, i).first(len(self._lengths))
+            norms = space.row_norms(x.rows[: len(self._lengths), :])
+            if not np.isfinite(norms).all():
+                raise Halt(Status.OVERFLOW)
+            lost = space.underflow * math.exp(span) * (1 + extent) * (1 + norms / problem.b_norm)
+            shared = (floor * norms + lost) * (self._lengths > 0)
+            return replace(x, norms=norms).with_errors(rounding=shared)
+
+        return by_agreement(problem, run, third_cost)
+
+    def _ray(self, start: Array, direction: complex, rows: Host) -> _Ray:
+        """Move the centre halfway to the dominant eigenvalue, while that shrinks the disc."""
+        best = None
+        centre: complex = 0.0
+        while True:
+            radius, dominant = _power_steps(self._A, start, direction, centre)
+            if best and not radius < _SHRINKING * best.radius:
+                return best
+            best = _Ray(direction, rows, centre, radius)
+            centre += dominant / 2
+            # A shift to the right would make the terms of the other modes cancel.
+            centre -= max(centre.real, 0.0)
+            if self._flow.width > 1 or abs(centre - best.centre) <= _LEAST_MOVE * radius:
+                return best
+
+    def _end(self, ray: _Ray) -> float:
+        return float(self._lengths[ray.rows].max())
+
+    def _steps(self, ray: _Ray, span: float, run: int) -> int:
+        rate = max(ray.radius / span, abs(ray.centre) / _LARGEST_SHIFT)
+        return math.ceil(max(self._end(ray) * rate, 1) * _REFINEMENT**run) + run
+
+    def _degree(self, span: float) -> int:
+        """The remainder is below rounding even for the mode that decays most."""
+        degree, limit = _POWERS, math.log(self._space.eps) - span
+        while degree * math.log(span) - math.lgamma(degree + 1) > limit:
+            degree += 1
+        return degree
+
+    def _cost(self, span: float, run: int) -> int:
+        steps = sum(self._steps(ray, span, run) for ray in self._rays)
+        return steps * self._degree(span) * self._flow.width
+
+    def _run(self, span: float, run: int) -> Approximation:
+        problem, count, degree = self._problem, len(self._lengths), self._degree(span)
+        x = self._flow.initial(problem, has_state=True)
+        for ray in self._rays:
+            x.rows[count:, :] = 0.0
+            x.rows[count, :] = problem.b
+            generator, steps = np.random.default_rng(run), self._steps(ray, span, run)
+            edges = np.append(0, generator.uniform(1 - _JITTER, 1 + _JITTER, steps).cumsum())
+            for now, then in itertools.pairwise((edges / edges[-1] * self._end(ray)).tolist()):
+                step, rows = self._flow.part(self._lengths, ray.rows, now, then)
+                self._step(x.rows, rows, ray, step, then - now, degree)
+                problem.report(x.rows, _ROWS - 1, self._space.eps * math.exp(span))
+                if problem.progress.is_stopped:
+                    raise Halt(Status.STOPPED)
+        return x
+
+    def _step(
+        self, x: Array, rows: Host, ray: _Ray, step: TimeStep, length: float, degree: int
+    ) -> None:
+        """Add the terms (h (direction A - centre))^n w / n! of each vector w of the state."""
+        terms, count = self._terms, len(self._lengths)
+        backend, shift = self._space.backend, length * ray.centre
+        factor = length * ray.direction * self._A.unit
+        series = np.array(
+            [[_derivatives(j, t, shift, degree) for j in step.orders] for t in step.times.tolist()]
+        )
+        turns = _powers(self._flow, degree)
+        sums = backend.zeros(len(rows), self._space.length)
+        for i in range(self._flow.width):
+            weights = np.einsum("rcj,rjn,nc->rn", step.mix, series, turns[:, :, i])
+            terms[0, :] = x[count + i, :]
+            for first in range(0, degree, _ROWS - 1):
+                last = min(first + _ROWS - 1, degree)
+                for n in range(first + 1, last + 1):
+                    self._A.step(terms, n - first, (factor / n, -shift / n, 0.0))
+                # The last term starts the next group, and is not added again there.
+                carry = np.eye(1, last - first + 1, last - first)
+                backend.combine(terms, np.vstack([carry, weights[:, first : last + 1]]), sums)
+                weights[:, last] = 0
+        x[count:, :] = 0.0
+        for i, row in enumerate(rows.tolist()):
+            x[row, :] += sums[i, :]
+
+
+def _power_steps(
+    A: Operator, start: Array, direction: complex, centre: complex
+) -> tuple[float, complex]:
+    """For B = direction A - centre: |B^k|^(1/k) in Frobenius's norm, and a Rayleigh quotient."""
+    space = A.space
+    if A.steps_left < _POWERS + 1:
+        raise Halt(Status.BUDGET)
+    rows, norm = space.backend.zeros(2, space.length), space.norm(start)
+    rows[1, :], logarithm = start, math.log(norm)
+    for _ in range(_POWERS):
+        rows[0, :] = rows[1, :]
+        space.normalise(rows, 0, norm)
+        A.step(rows, 1)
+        rows[1, :] = direction * rows[1, :] - centre / A.unit * rows[0, :]
+        norm = space.norm(rows[1, :])
+        if not math.isfinite(norm):
+            raise NonFiniteProduct
+        if not norm:
+            return 0.0, 0.0
+        logarithm += math.log(norm)
+    (quotient,) = space.backend.download(space.inner(rows[:1, :], rows[1:, :]))
+    return math.exp(logarithm / _POWERS) * A.unit, quotient.item() * A.unit
+
+
+_gauss_rule = functools.cache(np.polynomial.legendre.leggauss)
+
+
+def _derivatives(order: int, t: float, shift: complex, degree: int) -> Host:
+    """Those of z -> t^order phi_order(t z) at the shift, from the 0th on.
+
+    The nth is the `order`-fold integral of r^n exp(r shift) from 0 to t.
+    """
+    n = np.arange(degree + 1)
+    if not order:
+        return t**n * np.exp(t * shift)
+    nodes, weights = _gauss_rule((degree + order) // 2 + 40)
+    r = t * (nodes + 1) / 2
+    kernel = (t - r) ** (order - 1) / math.factorial(order - 1) * np.exp(r * shift)
+    return (t / 2 * weights * kernel) @ r[:, None] ** n
+
+
+def _powers(flow: Flow, degree: int) -> Host:
+    """G^n for each n; it is 1 or a quarter turn, so its period divides 4."""
+    cycle = np.array([np.linalg.matrix_power(flow.generator, n) for n in range(4)])
+    return cycle[np.arange(degree + 1) % 4]
