@@ -17,7 +17,7 @@ from tests.helpers import (
     laplacian_1d,
     laplacian_modes,
 )
-from xsketch import Auto, Phi, Status, funm_multiply
+from xsketch import Arnoldi, Auto, Phi, Status, funm_multiply
 
 SPECTRUM = np.linspace(0.1, 10, 300)
 
@@ -158,3 +158,40 @@ def test_a_stable_state_does_not_decay_by_rounding(dtype, slow, fast):
         )
         assert not result.converged or error(result.x, np.eye(3)[2]) < 1e-4
         assert "atol" not in result.message
+
+
+def weakly_unstable(rate, share):
+    """A, b and exp(A) b, all exact: fast waves, and one mode that grows from this share."""
+    Q, d, c = la.hadamard(128) / 128, 1j * np.round(np.linspace(-700, 700, 128)), np.ones(128)
+    d[5], c[5] = rate, share
+    return Q * d @ (128 * Q), Q @ c, Q @ (np.exp(d) * c)
+
+
+@pytest.mark.parametrize(("rate", "share"), [(30, 2.0**-36), (24, 0.0), (12, 2.0**-10)])
+@pytest.mark.parametrize("is_stored", [True, False])
+def test_a_mode_that_grows_too_slowly_for_one_time_step_to_show(rate, share, is_stored):
+    A, b, reference = weakly_unstable(rate, share)
+    result = funm_multiply(
+        "exp", A if is_stored else A.dot, b, method=Arnoldi(15), rtol=1e-7, on_failure="ignore"
+    )
+    assert error(result.x, reference) <= result.error_estimate
+    assert result.converged == (rate < 20)
+
+
+def test_a_unitary_operator_is_marched_once():
+    d = 1j * np.linspace(-700, 700, 800)
+    stored, opaque = (funm_multiply("exp", A, np.ones(800)) for A in (diagonal(d), diagonal(d).dot))
+    assert error(opaque.x, np.exp(d)) < 1e-8
+    assert opaque.matvecs < 1.3 * stored.matvecs
+
+
+@pytest.mark.parametrize("order", [15, 25])
+def test_early_outputs_of_a_high_order_state_their_error(order):
+    d, times = -np.linspace(0, 1, 300), np.array([1e-3, 0.03, 0.3, 1])
+    result = funm_multiply(
+        Phi(order), diagonal(d), np.ones(300), t=times, method=Arnoldi(), rtol=1e-11,
+        on_failure="ignore",
+    )  # fmt: skip
+    reference = scipy.special.hyp1f1(1, order + 1, np.outer(times, d))
+    worst = max(map(error, result.x * scipy.special.factorial(order), reference))
+    assert worst <= 2 * result.error_estimate

@@ -23,6 +23,8 @@ _LEAST_STEPS = 5
 _PROBE_SHARE, _OUTGROWN = 0.25, 4
 # A rate of growth within this many roundings of |A| is none.
 _ROUNDINGS = 100
+# u^T S v, for random u and v, falls this far below |S| about once in as many times.
+_FORM_MARGIN = 100
 
 
 class RitzValues(NamedTuple):
@@ -83,6 +85,21 @@ class Probe:
         conditions = np.maximum(_small.norms(np.linalg.pinv(vectors, 1e-30).T), 1)
         overshoots = np.minimum(residuals, departure)
         return RitzValues(values, residuals, overshoots, conditions), is_unitary
+
+
+def greatest_rate(A: Operator, seed: int, directions: Sequence[complex]) -> float:
+    """A likely bound on |S| for the Hermitian part S of each z A, from two products.
+
+    It is at rounding's level if exp(t z A) is unitary. The mean of |u^T S v|^2 is about |S|_F^2.
+    """
+    space, rows = A.space, A.space.backend.zeros(4, A.space.length)
+    for i in (0, 1):
+        rows[i, :] = space.random_vector(seed ^ (i << 20)) / math.sqrt(space.size)
+        A.multiply(rows[i, :], rows, i + 2)
+    (forms,) = space.backend.download(space.inner(rows[:2, :], rows[2:, :]))
+    parts = [abs(z * forms[0, 1] + np.conj(z * forms[1, 0])) / 2 for z in directions]
+    rate = _FORM_MARGIN * space.size * A.unit * float(np.max(parts))
+    return max(space.comm.allgather(lambda: rate if rate < math.inf else math.inf))
 
 
 def random_start(A: Operator, seed: int, vectors: Sequence[Array], rounds: int) -> Array:

@@ -39,6 +39,8 @@ _SQUARING_LOSS = 10.0
 _DRIFT_MARGIN = 10.0
 # What a panel's polynomial leaves out, as a share of its last coefficients.
 _TAIL_SHARE = 0.1
+# A panel's coefficients are rounded a few times, in double precision.
+_COEFFICIENT_ROUNDING = 2.0**-51
 # A bound that is within this share of the tolerance saves the probe.
 _BOUND_SHARE = 1 / 3
 
@@ -58,8 +60,6 @@ class Findings(NamedTuple):
     slack: float
     #: The largest `growth` of any cycle.
     hump: float
-    #: The most by which log |exp(t H)| has exceeded the rate of the Ritz values: 0 if A is normal.
-    transient: float
 
 
 class Exponential(ErrorFunction):
@@ -84,7 +84,7 @@ class Exponential(ErrorFunction):
         #: The rate that the outputs have, and the one that the estimate reckons with.
         self._rate = self._seen_rate = -math.inf
         self._unseen_distance, self._may_leak = -math.inf, False
-        self._slack, self._hump, self._transient = math.inf, 1.0, 0.0
+        self._slack, self._hump = math.inf, 1.0
         #: How far rounding may have moved a rate. Over a long time that is no small correction.
         self._drift = 0.0
         # exp(t A) = exp(t spin) exp(t (A - spin)): an offset in frequency needs no panels.
@@ -94,7 +94,7 @@ class Exponential(ErrorFunction):
         self._inside: Host | float = 0.0
 
     def findings(self) -> tuple[Findings]:
-        return (Findings(self._rate + self._drift, self._slack, self._hump, self._transient),)
+        return (Findings(self._rate + self._drift, self._slack, self._hump),)
 
     def priority(self, ritz_values: Host) -> Host:
         # Slowly decaying modes first; among undamped ones, the slowly turning.
@@ -175,8 +175,6 @@ class Exponential(ErrorFunction):
     ) -> None:
         """Take in log |exp(t H)| and the size of y, and refuse a step whose hump is too high."""
         self._log_growth = [*map(max, zip_longest(logs, self._log_growth or logs, fillvalue=0.0))]
-        steady = self._abscissa * 2.0 ** -np.arange(len(logs))
-        self._transient = max(self._transient, float(np.max(logs - steady)))
         sizes = np.abs(states).max(axis=(0, 1)) * [math.factorial(j) for j in self._step.orders]
         self.growth = float(sizes.max()) / math.exp(max(self._rate, 0.0))
         if not projection.is_galerkin:  # then H can grow where A does not, which swells the bounds
@@ -256,7 +254,7 @@ class Exponential(ErrorFunction):
         sizes = _small.norms(self.coordinates)
         # An output inside a panel sees t^j at as little as 2^-j of the panel's size.
         inside = np.where(step.times < 1, 2.0 ** max(step.orders) - 1, 0)
-        self._inside = np.hypot(self._inside, inside * 1e-16 * sizes)
+        self._inside = np.hypot(self._inside, inside * _COEFFICIENT_ROUNDING * sizes)
         self._inside = np.maximum(self._inside, HOST_UNDERFLOW * (projection.norm > 0))
         allowed = np.maximum(tolerance.atol, tolerance.rtol * sizes)
         growth, is_proved = None, not self._may_leak

@@ -15,7 +15,7 @@ from ..._restart.stopping import Tolerance
 from ..._result import Halt, Status
 from ..._types import Array, Host
 from ..bundle import bundled, rays
-from ..probe import Probe
+from ..probe import Probe, greatest_rate
 from .error_function import DAMPED, Exponential, StepTooLong
 from .estimate import UnseenGrowth
 from .flow import TimeStep
@@ -24,15 +24,11 @@ from .flow import TimeStep
 _LONG_RUN = 100.0
 # The step doubles if it could have been this much longer, but not for some steps after a refusal.
 _AMPLE_SLACK, _PAUSE = 2.5, 4
-# The Ritz values of a non-normal A make the rate of a step vary by up to this without a new mode.
-_SURPRISE = 3.0
 # A cost for each unit of time that stays above this share from one such stretch of steps to the
 # next is taken to last. A forecast refuses only if it exceeds the budget this many times.
 _STEADY_SHARE, _STEADY_STEPS, _FORECAST_MARGIN = 0.7, 10, 2
 # A state that may yet grow is computed to this relative error, however large atol is.
 _STATE_RTOL = 1e-4
-# Projections whose transients add up to more than this, as a logarithm, show A to be non-normal.
-_NON_NORMAL = 0.5
 # A second march has steps this much shorter, and this much of the first one's tolerance. Its error
 # is taken as this many times the disagreement of the two.
 _SECOND_STEP, _SECOND_SHARE, _DISAGREEMENT_MARGIN = 0.77, 0.03, 10.0
@@ -45,8 +41,8 @@ class Marcher:
         self._problem, self._flow, self._A = problem, problem.f, problem.A.fresh()
         self._lengths, self._count = np.abs(problem.times), len(problem.times)
         self._rays, self._is_local = rays(problem.times), problem.is_local
-        directions = np.outer(list(self._rays), self._flow.turns[0]).ravel().tolist()
-        self._probe = Probe(problem, self._A, directions)
+        self._directions = np.outer(list(self._rays), self._flow.turns[0]).ravel().tolist()
+        self._probe = Probe(problem, self._A, self._directions)
         self.longest_step, self.diagnostics = float(self._lengths.max()), Diagnostics()
         #: The largest ratio of an update to its start vector, beyond true growth.
         self.hump = 1.0
@@ -56,9 +52,9 @@ class Marcher:
             self._enclosure = structure.enclosure if self._is_local or is_long else structure.discs
         #: Ritz values of direction * A that have made a step too long, one row for each turn.
         self._spectrum: Host = np.zeros((1, 0))
-        #: Summed over the steps of a march: `Findings.transient`; the logarithm of the growth that
-        #: the errors of the state have been given; and of what the entries allow beyond that.
-        self._transient = self._credited = self._uncredited = 0.0
+        #: The logarithm of the growth that the entries allow the errors of a march's state, beyond
+        #: the growth that they have been given.
+        self._uncredited = 0.0
         self._step_size = self._limit = self._share = 0.0
 
     def in_one_step(self) -> Approximation:
@@ -83,7 +79,7 @@ class Marcher:
     def in_steps(self, step: float, limit: float, share: float) -> Approximation:
         """Each direction by itself, in steps from `step` up to `limit`, with `share` of rtol."""
         self._step_size, self._limit, self._share = step, limit, share
-        self.hump, self.longest_step, self._transient, self._uncredited = 1.0, 0.0, 0.0, 0.0
+        self.hump, self.longest_step, self._uncredited = 1.0, 0.0, 0.0
         x = self._flow.initial(self._problem, has_state=True)
         for i, (direction, rows) in enumerate(self._rays.items(), 1):
             x = self._march(direction, rows, x, is_last=i == len(self._rays))
@@ -94,19 +90,17 @@ class Marcher:
     def verified(self, x: Approximation) -> Approximation:
         """Compare with a second march, if the errors of early steps may have grown unseen.
 
-        A non-normal A can magnify an error far more than the state, or than any Ritz value shows.
+        A non-normal A can magnify an error far more than the state; and so can an unstable mode
+        that b barely excites, which grows too little in one step for any Ritz value to show it.
         """
-        problem, tolerance = self._problem, self._problem.tolerance
+        problem, tolerance, growth = self._problem, self._problem.tolerance, self._uncredited
         if x.halt or problem.progress.is_stopped or tolerance.is_zero:
             return x
-        worst = x.errors.scaled(np.exp(self._uncredited))
-        if (
-            self._transient < _NON_NORMAL
-            or self._uncredited < 1
-            or tolerance.is_met(worst, x.norms)
-        ):
-            return x
         if not (x.error < 1 or tolerance.is_met(x.errors, x.norms)):
+            return x
+        if growth == math.inf and self._A.budget.left >= 2:
+            growth = self._lengths.max() * greatest_rate(self._A, problem.seed, self._directions)
+        if growth < 1 or tolerance.is_met(x.errors.scaled(np.exp(growth)), x.norms):
             return x
         step, limit = _SECOND_STEP * self._step_size, _SECOND_STEP * self._limit
         second = self.in_steps(step, limit, _SECOND_SHARE * self._share)
@@ -120,7 +114,7 @@ class Marcher:
         self, direction: complex, rows: Host, x: Approximation, is_last: bool
     ) -> Approximation:
         problem, count, lengths = self._problem, self._count, self._lengths[rows]
-        x, self._credited = self._without_state(x), 0.0
+        x = self._without_state(x)
         x.rows[count, :], x.norms[count] = problem.b, problem.b_norm
         now, end, step, pause = 0.0, float(lengths.max()), self._step_size, 0
         marks = [(now, self._A.budget.used)]
@@ -178,15 +172,11 @@ class Marcher:
 
         # The state's error is passed on. It grows as the fastest mode does, or as the state itself.
         growth = math.hypot(*x.norms[count:]) / math.hypot(*state_norms)
-        growth, earlier = max(rate, math.log(max(growth, 1e-300))), now / (then - now)
-        # A mode that has only now come to light was growing in the earlier steps too.
-        overdue = rate * earlier - self._credited
-        overdue = overdue if overdue > _SURPRISE * earlier else 0.0
-        self._credited += overdue + growth
+        growth = max(rate, math.log(max(growth, 1e-300)))
         if now:
             self._uncredited += max(self._most_growth(direction, then - now) - growth, 0.0)
         gains = np.zeros(count + flow.width)
-        gains[rows] = step.gains(growth) * np.exp(overdue)
+        gains[rows] = step.gains(growth)
         gains[count:] /= math.sqrt(flow.width)
         inherited = Errors(np.hypot.reduce(state_errors.table, axis=1, keepdims=True))
         return replace(x, errors=x.errors + inherited.scaled(gains)), slack
@@ -198,7 +188,6 @@ class Marcher:
         self.diagnostics = replace(x.diagnostics, **largest)
         if not x.halt:
             self.hump = max(self.hump, *(found.hump for found in x.diagnostics.findings))
-            self._transient += max(found.transient for found in x.diagnostics.findings)
         return x
 
     def _most_growth(self, direction: complex, time: float) -> float:
