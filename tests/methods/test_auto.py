@@ -34,3 +34,10 @@ def test_auto_grows_within_max_vectors(max_vectors):
     )
     assert 0.5 * (max_vectors or 100) < result.max_dimension + 1 <= (max_vectors or 200)
     assert max_vectors or error(result.x, d**-0.5) < 1e-6
+
+
+def test_cycles_that_cannot_grow_turn_harmonic():
+    d = 1 + 30j * np.linspace(-1, 1, 2000) ** 3
+    method = Auto(max_vectors=4)
+    x = funm_multiply("invsqrt", diagonal(d), np.ones(2000), method=method, max_matvecs=3000).x
+    assert error(x, d**-0.5) < 1e-8
