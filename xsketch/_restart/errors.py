@@ -120,6 +120,11 @@ class Approximation:
     def with_diagnostics(self, **values: Any) -> Self:
         return replace(self, diagnostics=replace(self.diagnostics, **values))
 
+    def without_assumption(self) -> Self:
+        """With the error that a false one would add."""
+        rounding = self.errors.rounding + self.errors.assumed
+        return self.with_errors(rounding=rounding, assumed=0.0).with_diagnostics(assumption="")
+
     def abandoned(self, halt: Halt) -> Self:
         """With no claim to any digit."""
         return replace(self.with_errors(krylov=np.inf), halt=halt.with_traceback(None))

@@ -46,10 +46,10 @@ def _solve_column(problem: Problem, attempts: Attempts) -> Approximation:
         route = next_route(problem, best, tried)  # type: ignore[assignment]
     assert best is not None
     problem.progress.store(best.x.rows)
-    halt = best.x.halt
+    x, halt = replace(best.x, rows=None), best.x.halt
     if halt and halt.status is Status.UNREACHABLE:
         halt = Halt(halt.status, unreachable(problem, best, tried))
-    return replace(best.x, rows=None, halt=halt)
+    return replace(x.without_assumption(), halt=halt) if halt else x
 
 
 def _result(problem: Problem, halt: Halt, error: float, assumption: str) -> Result:

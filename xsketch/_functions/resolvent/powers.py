@@ -117,7 +117,7 @@ def _fractional_power(alpha: float, problem: Problem) -> Approximation:
 def _with_null_space(problem: Problem, A: Operator, x: Approximation) -> Approximation:
     """State the assumption of a null space where it matters, or drop it for a graded matrix."""
     radius, tolerance = max(f.null_radius for f in x.diagnostics.findings), problem.tolerance
-    doubted = x.with_errors(rounding=x.errors.rounding + x.errors.assumed)
+    doubted = x.without_assumption()
     is_negligible = (x.errors.assumed <= _NEGLIGIBLE * tolerance.allowed(x.norms)).all()
     if is_negligible or tolerance.is_met(doubted.errors, x.norms):
         return doubted
