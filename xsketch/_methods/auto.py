@@ -1,7 +1,6 @@
 """The schedule behind `Auto`. Its constants were tuned on the surveys and the benchmark."""
 
 import math
-from dataclasses import replace
 
 from .._backends.operator import Operator
 from .._basis.arnoldi import ArnoldiProcess
@@ -100,9 +99,6 @@ class AutoSchedule(Schedule):
         return self._plan
 
     def next(self, cycle: CycleSummary) -> tuple[int, CyclePlan]:
-        if cycle.is_last:  # then a cycle is unlikely to run, and not worth planning
-            self._plan = replace(self._arnoldi(self.cycle_length, 0), harmonic=False)
-            return self._keep, self._plan
         steps = cycle.projection.dimension - len(cycle.projection.kept_values)
         self._steps += steps
         if self._plan.process is NewtonProcess:  # a worse rate counts at once, a better one by half

@@ -55,11 +55,6 @@ class Controller:
         self._history = ConvergenceHistory(A.budget.limit)
         self._plan = schedule.first(self._usable_condition(_FIRST_SENSITIVITY))
         self._kept = KeptVectors.nothing(A.space.backend.is_complex)
-        self._looks_early = not tolerance.is_zero
-        #: Lower bounds on the norms of the outputs.
-        self._norms: Host = np.zeros(0)
-        #: The excess over the tolerance that the latest confirmation found.
-        self._unconfirmed = 0.0
         self._inflation, self._leak = 1.0, math.inf
 
     def start(self) -> CycleStart:
@@ -98,12 +93,12 @@ class Controller:
             return Extend(next_look(k, projection.dimension, self._last_dimension(), needed))
         # Update and restart.
         updates = self._updates(projection, function, estimate.travelled)
-        self._function, self._norms = function, least_norms
+        self._function = function
         self._estimate.accept(estimate)
         self._history.steps += projection.dimension - k
         self._leak = projection.leak if projection.invariant else math.inf
         error = largest_ratio(estimate.errors.total, least_norms)
-        rows = self._restart(projection, function, error, max(excess, self._unconfirmed))
+        rows = self._restart(projection, function, error, excess)
         return CycleEnd(
             projection.dimension, np.concatenate((rows, updates)), estimate.errors,
             estimate.travelled, self._history.must_save(error), projection.invariant,
@@ -114,10 +109,8 @@ class Controller:
     def confirm(self, evidence: Any) -> Errors:
         """The errors of the latest cycle, after the error function's costlier checks."""
         assert self._function is not None
-        self._function, self._looks_early = self._function.confirm(evidence), False
-        errors = self._estimate.confirmed(self._function)
-        self._unconfirmed = self._excess(errors, self._norms)
-        return errors
+        self._function = self._function.confirm(evidence)
+        return self._estimate.confirmed(self._function)
 
     def diagnostics(self) -> Diagnostics:
         f, norm = self._function, self._A.unit * self._projector.norm ** (1 / self._A.degree)
@@ -196,12 +189,10 @@ class Controller:
         """Choose the next plan, and return that cycle's first rows as weights of the basis."""
         conditions, keep, usable = self._projector.conditions, 0, math.inf
         if not projection.invariant:
-            # Rounding errors scale with the updates to come, and an exponential's pass a hump.
-            to_come = min(error, 1.0) * (max(function.growth, 1.0) if function.is_entire else 1.0)
-            self._inflation = max(self._inflation, float(conditions[-1]) * min(error, 1.0))
+            to_come = min(error, 1.0)  # rounding errors scale with the updates to come
+            self._inflation = max(self._inflation, float(conditions[-1]) * to_come)
             usable = self._usable_condition(function.sensitivity * to_come)
-            is_last = excess <= 1 and not (function.needs_confirmation or self._tolerance.is_zero)
-            cycle = CycleSummary(projection, conditions, usable, excess, function.growth, is_last)
+            cycle = CycleSummary(projection, conditions, usable, excess, function.growth)
             keep, self._plan = self._schedule.next(cycle)
         self._kept, rows = thick_restart(projection, keep, function.priority, usable)
         return rows
@@ -216,7 +207,7 @@ class Controller:
     def _start(self, steps_needed: float) -> CycleStart:
         """Cycles that are likely to be the last are looked at before their end."""
         k, end = len(self._kept.values), self._last_dimension()
-        look = next_look(k, k, end, steps_needed) if self._looks_early else end
+        look = end if self._tolerance.is_zero else next_look(k, k, end, steps_needed)
         return CycleStart(self._plan, self._kept.leading, Extend(look))
 
     def _last_dimension(self) -> int:
