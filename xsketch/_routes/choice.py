@@ -157,13 +157,10 @@ def _in_time_steps(problem: Problem) -> Approximation:
             break
         if not (failing.any() and is_finite):
             break
-        room, rounding = (allowed - errors.fixed)[failing], problem.A.space.eps * problem.b_norm
-        if (room > 0).all():  # the solution has shrunk since the early steps were judged
-            share *= _SHARE * float(np.min(room / errors.krylov[failing]))
-        elif marcher.hump > _HUMP and allowed[failing].min() > _HOPELESS * rounding:
-            limit = marcher.longest_step / _HUMP
-        else:
+        is_hopeless = allowed[failing].min() <= _HOPELESS * problem.A.space.eps * problem.b_norm
+        if (errors.fixed < allowed)[failing].all() or marcher.hump <= _HUMP or is_hopeless:
             break
+        limit = marcher.longest_step / _HUMP
         again = marcher.in_steps(min(marcher.longest_step, limit), limit, share)
         if not again.error < x.error:
             x = replace(x, halt=again.halt if progress.is_stopped else None)

@@ -41,8 +41,6 @@ _DRIFT_MARGIN = 10.0
 _TAIL_SHARE = 0.1
 # A panel's coefficients are rounded a few times, in double precision.
 _COEFFICIENT_ROUNDING = 2.0**-51
-# A bound that is within this share of the tolerance saves the probe.
-_BOUND_SHARE = 1 / 3
 
 
 class StepTooLong(Rejected):
@@ -212,7 +210,7 @@ class Exponential(ErrorFunction):
         hump = _HUMP_RATE * float(np.ptp(turning, axis=1).max()) / capacity
         excess = max(hump, float(np.abs(turning).max()) / (2 * _MAX_PANELS))
         self._slack = min(self._slack, 1 / max(excess, 1e-3))
-        if excess > (1 if self._panels is None else 2):  # work already done earns some grace
+        if excess > 1:
             raise StepTooLong(_STEP_MARGIN / excess, z)
 
     def _resolve(
@@ -265,10 +263,6 @@ class Exponential(ErrorFunction):
             self._unseen_distance = float(growth(np.ones(1))[0] - centre)
         self.errors = self._errors_under(growth)
         self.needs_confirmation = not is_proved and (unseen.is_local or self._may_leak)
-        if self.needs_confirmation and unseen.enclosure and (self.errors.total <= allowed).all():
-            bounded = self._errors_under(unseen.bound(self._directions))
-            if (bounded.total <= _BOUND_SHARE * allowed).all():
-                self.errors, self.needs_confirmation = bounded, False
 
     def _weigh(self, probe: RitzValues | None) -> None:
         if probe is None:

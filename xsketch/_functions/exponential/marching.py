@@ -22,13 +22,11 @@ from .flow import TimeStep
 
 # From this |tA| on, a run is long enough to pay for the tighter enclosure.
 _LONG_RUN = 100.0
-# The step doubles if it could have been this much longer, but not for some steps after a refusal.
-_AMPLE_SLACK, _PAUSE = 2.5, 4
+# The step doubles if it could have been this much longer.
+_AMPLE_SLACK = 2.5
 # A cost for each unit of time that stays above this share from one such stretch of steps to the
 # next is taken to last. A forecast refuses only if it exceeds the budget this many times.
 _STEADY_SHARE, _STEADY_STEPS, _FORECAST_MARGIN = 0.7, 10, 2
-# A state that may yet grow is computed to this relative error, however large atol is.
-_STATE_RTOL = 1e-4
 # A second march has steps this much shorter, and this much of the first one's tolerance. Its error
 # is taken as this many times the disagreement of the two.
 _SECOND_STEP, _SECOND_SHARE, _DISAGREEMENT_MARGIN = 0.77, 0.03, 10.0
@@ -116,7 +114,7 @@ class Marcher:
         problem, count, lengths = self._problem, self._count, self._lengths[rows]
         x = self._without_state(x)
         x.rows[count, :], x.norms[count] = problem.b, problem.b_norm
-        now, end, step, pause = 0.0, float(lengths.max()), self._step_size, 0
+        now, end, step = 0.0, float(lengths.max()), self._step_size
         marks = [(now, self._A.budget.used)]
         while now < end and not x.halt:
             if not x.norms[count:].any():  # the state has underflowed, but not its errors
@@ -129,8 +127,7 @@ class Marcher:
             then = end if steps_left <= 1 else now + (end - now) / steps_left
             # Each step gets its share of the tolerance; and of atol only what cannot outgrow it.
             portion, atol = self._share * (then - now) / end, problem.tolerance.atol
-            harmless = atol * math.exp(-max(self._most_growth(direction, end - then), 0.0))
-            atol = max(harmless, min(atol, _STATE_RTOL * math.hypot(*x.norms[count:])))
+            atol *= math.exp(-max(self._most_growth(direction, end - then), 0.0))
             tolerance = Tolerance(portion * problem.tolerance.rtol, portion * atol)
             is_partial, before = then < end or not is_last, self._A.space.backend.copy(x.rows)
             if tolerance.is_zero and is_partial:
@@ -139,11 +136,11 @@ class Marcher:
             try:
                 x, slack = self._step(part, direction, rows, (now, then), before, x)
             except StepTooLong as refusal:
-                x.rows[...], step, pause = before, self.shortened(then - now, refusal), _PAUSE
+                x.rows[...], step = before, self.shortened(then - now, refusal)
                 continue
-            self.longest_step, now, pause = max(self.longest_step, then - now), then, pause - 1
+            self.longest_step, now = max(self.longest_step, then - now), then
             marks.append((now, self._A.budget.used))
-            if slack > _AMPLE_SLACK and pause <= 0:
+            if slack > _AMPLE_SLACK:
                 step = min(2 * step, self._limit)
         return x
 
