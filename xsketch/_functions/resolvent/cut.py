@@ -13,9 +13,8 @@ from ..._types import Host
 # Angles from the cut: within the first a Ritz value is moved if it can be, and within the second
 # no rule under the node limit resolves its pole.
 _NEAR, _TOO_NEAR = 0.05, 2e-3
-# A value within this many roundings of |A| cannot be told from zero; and a negative one within this
-# many times more is a null space's, where f allows one.
-_ZERO_ROUNDINGS, _NEGATIVE_NULL = 8, 1e3
+# A value within this many roundings of |A| cannot be told from zero.
+_ZERO_ROUNDINGS = 8
 # Rounding moves an ill-conditioned zero further: by eps to the minus this times more. Only from
 # the second such factor beyond that on is a value on the cut plainly no zero.
 _DOUBT, _PLAINLY = 0.125, 0.25
@@ -84,8 +83,7 @@ class Cut:
             return z
         # If A maps A b itself to zero, that is a Jordan block and no null space.
         if allows_zero and radius:
-            null = (np.abs(z) <= radius) | ((np.abs(z) <= _NEGATIVE_NULL * radius) & (z.real < 0))
-            z = np.where(null, 2 * radius, z)
+            z = np.where(np.abs(z) <= radius, 2 * radius, z)
         if self._touches(z, projection).any():
             raise Halt(Status.UNDEFINED, self.explanation)
         return z
@@ -125,14 +123,8 @@ class Cut:
             return True
         z = self.variable(projection.schur[2])
         tiny = self._doubt_radius(projection)
-        if smallest is not None:
-            # Harmonic Ritz values avoid zero, but then the start vector tends to a null vector.
-            image = self.direction * (projection.matrix @ projection.start)
-            image = np.abs(image + self.shift * projection.start).max()
-            if projection.dimension == len(projection.kept_values) + 1:
-                image += abs(self.direction * projection.exit_gain)
-            if min(smallest, np.abs(z).min(), image) < tiny:
-                return True
+        if smallest is not None and min(smallest, np.abs(z).min()) < tiny:
+            return True
         if z.real.min() > 0 or not self._touches(z, projection).any():
             return False
         values, _, residuals = projection.ritz_pairs

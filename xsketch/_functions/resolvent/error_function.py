@@ -34,9 +34,6 @@ _LEAST_FALL = 2.0
 _COUPLING_MARGIN = 2.0
 # A cycle of fewer dimensions shows nothing of that, so the last longer one's finding stands.
 _TELLING_DIMENSION = 4
-# An accurate Ritz value on the cut that goes away again shows a pseudospectrum that reaches it.
-# Only Galerkin cycles then still see the size of the resolvent; the others miss about this factor.
-_PSEUDOSPECTRUM_MARGIN = 20.0
 
 
 class Findings(NamedTuple):
@@ -59,7 +56,7 @@ class Resolvent(ErrorFunction):
     def __init__(
         self, density: Density, cut: Cut, enclosure: Enclosure | None, is_local: bool
     ) -> None:
-        self._cut, self._enclosure, self._is_local, self._margin = cut, enclosure, is_local, 1.0
+        self._cut, self._enclosure, self._is_local = cut, enclosure, is_local
         self._quadrature = AdaptiveQuadrature(density)
         #: The least modulus of a Ritz value so far; and the sum of their reciprocals.
         self._smallest, self._reciprocal_sum = math.inf, 0.0
@@ -83,9 +80,7 @@ class Resolvent(ErrorFunction):
         cut, quadrature = self._cut, copy.copy(self._quadrature)
         triangle, vectors = _small.complex_schur(*projection.schur[:2])
         triangle, kept = cut.direction * triangle, cut.variable(projection.kept_values)
-        is_hit = self._is_hit(unmoved := projection.unmoved or projection)
-        if is_hit and not unmoved.is_galerkin:
-            self._margin = _PSEUDOSPECTRUM_MARGIN
+        is_hit = self._is_hit(projection.unmoved or projection)
         self._suspect_cycles = self._suspect_cycles + 1 if is_hit else 0
         self._was_hit |= is_hit
         z = cut.checked(triangle.diagonal() + cut.shift, projection, self._allows_zero)
@@ -185,7 +180,7 @@ class Resolvent(ErrorFunction):
         is_doubtful = self._suspect_cycles or (self._was_hit and at_zero > math.exp(-_LEAST_FALL))
         self.errors = Errors.of(
             len(weights),
-            krylov=np.inf if is_doubtful else self._margin * krylov,
-            rounding=self._margin * self._rounding * reach + HOST_UNDERFLOW,
+            krylov=np.inf if is_doubtful else krylov,
+            rounding=self._rounding * reach + HOST_UNDERFLOW,
             quadrature=self._quadrature.error,
         )
