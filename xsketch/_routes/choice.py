@@ -95,8 +95,6 @@ def next_route(problem: Problem, best: Attempt, attempts: list[Attempt]) -> Rout
         return balanced
     if problem.family == "exponential" and not any(route.by_series for route in tried):
         return replace(plain, by_series=worthwhile)
-    if plain not in tried:
-        return plain
     is_measurable = problem.family == "resolvent" and status is Status.UNREACHABLE
     is_measurable &= x.error < LINEAR and x.diagnostics.leak < _SMALL_LEAK
     if is_measurable and not any(route.repeated for route in tried):
