@@ -92,7 +92,8 @@ class Process(abc.ABC):
     """Extends a decomposition A B[:j] = B[:j + 1] H, step by step, without reading the device.
 
     A new process writes `extend`. Each step puts a product into the next row by `operator.step`,
-    and ends with `_finish_step`. The rows need be neither orthogonal nor normalised.
+    and ends with `_finish_step`, unless H is known in advance. The rows need be neither orthogonal
+    nor normalised.
     """
 
     #: It finds its own length, up to `CyclePlan.steps`, and grows the basis as it goes.

@@ -8,7 +8,8 @@ v meets one of four conditions. Here S is the sketch.
     v orthogonal to A B, (2.8)        the first, then `harmonic_update`
     S v orthogonal to S A B, (2.14)   the second, then `harmonic_update`
 
-`move_ritz_values` is a fifth, which the paper does not have.
+`move_ritz_values` is a fifth, which the paper does not have. After the first update, c is what is
+added to the last column of H: the paper's c times h, in orthonormal coordinates.
 """
 
 from dataclasses import replace
@@ -24,7 +25,7 @@ def orthogonal_update(images: Host, inverse: Host, m: int) -> tuple[Host, comple
     """H and h after the update, in orthonormal coordinates, from `images` = R H and R^-1.
 
     With B = V R the decomposition A B[:m] = B H reads A V[:m] = V (R H R^-1). That is the update
-    with c = B[:m]^+ b[m], or (S B[:m])^+ S b[m], and a change of basis in one.
+    by B[:m]^+ b[m], or (S B[:m])^+ S b[m], and a change of basis in one.
     """
     return images[:m, :m] @ inverse[:m, :m], images[m, m - 1] * inverse[m - 1, m - 1]
 

@@ -37,7 +37,7 @@ class _Bundle(ErrorFunction):
         self._parts = [part for part, _ in parts]
         self._rows = [rows for _, rows in parts]
         self._count = count
-        self.is_entire = self._parts[0].is_entire
+        self.has_cut = self._parts[0].has_cut
 
     def _absorb(self, projection: Projection, tolerance: Tolerance, cycle_length: int) -> None:
         self._parts = [

@@ -34,6 +34,8 @@ _CONDITION_MARGIN = 3
 _SHORT_CYCLE = 16
 # A sketch may underestimate the norm of the residual by this factor.
 _SKETCH_DISTORTION = 1.5
+# Where f has no cut to keep clear of, a harmonic update above this times |A| only adds rounding.
+_HARMONIC_LIMIT = 1.0
 # Without a tolerance, the small problems are solved to this accuracy.
 _RTOL_FOR_NONE = 1e-10
 
@@ -124,7 +126,9 @@ class Controller:
         """The projection after its rank-1 updates, and the error function after this cycle."""
         function = self._function = self._function or self._make_function()
         if self._plan.harmonic:
-            projection = harmonic_update(projection, 1.0 if function.is_entire else math.inf)
+            projection = harmonic_update(
+                projection, math.inf if function.has_cut else _HARMONIC_LIMIT
+            )
         projection = function.adjust(projection)
         rtol = _RTOL_FOR_NONE if self._tolerance.is_zero else self._relative_tolerance()
         atol = np.maximum(self._tolerance.allowed(norms), self._space.underflow)
@@ -164,7 +168,7 @@ class Controller:
         return needed and min(needed, f.steps_to_gain(excess, self._history.steps + taken) + 1)
 
     def _halt(self, function: ErrorFunction, error: float) -> Halt | None:
-        if function.halt or function.is_entire or self._tolerance.is_zero:
+        if function.halt or not function.has_cut or self._tolerance.is_zero:
             return function.halt
         return Halt(Status.STAGNATED) if self._history.has_stagnated(error) else None
 
@@ -179,7 +183,7 @@ class Controller:
         # judged in orthonormal coordinates: the stored rows may have any length.
         coordinates[np.abs(coordinates) < space.eps**2 * sizes] = 0
         updates: Host = projection.to_rows[:, :-1] @ coordinates
-        if not np.abs(updates).max() < space.largest / 4:
+        if not np.abs(updates).max() < space.largest / 4:  # room for a few to be added
             raise Halt(Status.OVERFLOW)
         return updates.T
 
@@ -201,7 +205,7 @@ class Controller:
         """The basis's condition number c at which eps c sensitivity takes its part of rtol."""
         if self._tolerance.is_zero:
             return math.inf
-        rounding = _CONDITION_MARGIN * self._space.eps * max(sensitivity, 1e-30)
+        rounding = _CONDITION_MARGIN * self._space.eps * max(sensitivity, 1e-30)  # never 0
         return self._relative_tolerance() / rounding
 
     def _start(self, steps_needed: float) -> CycleStart:

@@ -28,8 +28,8 @@ class ErrorFunction(abc.ABC):
     sensitivity = 1.0
     #: How much the restart residual has grown since the start.
     growth = 1.0
-    #: Restarts of an entire f never stagnate, but Ritz values far outside the spectrum hurt.
-    is_entire = False
+    #: Whether f is known to have a branch cut. Only then are restarts watched for stagnation.
+    has_cut = True
     #: Whether `confirm` must be called before the errors are believed.
     needs_confirmation = False
     #: The latest cycle might be more accurate without its last steps.

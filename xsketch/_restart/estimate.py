@@ -14,11 +14,11 @@ from .._types import Host
 from .error_function import ErrorFunction
 from .errors import Errors
 
-# The error functions' bounds use Ritz values where they should use eigenvalues.
+# The error functions' estimates use Ritz values where they should use eigenvalues.
 _SAFETY = 1.5
-# A bound is checked over the last fifth of the cycles, which evens out their ups and downs. It is
+# Their claim is checked over the last fifth of the cycles, to even out ups and downs. It is
 # taken to have fallen by at least a third, or a plateau would make the estimate infinite.
-_WINDOW, _LEAST_FALL = 5, 3
+_WINDOW, _PLATEAU = 5, 3
 # Rounding errors are spread over many directions, and few of these are the most sensitive one.
 _ROUNDING_SHARE = 0.5
 # An update is rounded about four times on the host, in double precision.
@@ -32,7 +32,7 @@ class CycleEstimate(NamedTuple):
 
     errors: Errors
     #: The error function's Krylov error.
-    bound: Host
+    claim: Host
     #: The norm of this cycle's update, and the sum of these over the run.
     update: Host
     travelled: Host
@@ -54,14 +54,14 @@ class ErrorEstimate:
 
     def of(self, projection: Projection, function: ErrorFunction) -> CycleEstimate:
         update = self.amplitude * _small.norms(function.coordinates)
-        bound, travelled = self.amplitude * function.errors.krylov, self.latest.travelled + update
+        claim, travelled = self.amplitude * function.errors.krylov, self.latest.travelled + update
         unmodelled = self._unmodelled(projection, function)
-        errors = self._errors(function, self._krylov(bound, update), travelled, unmodelled)
-        return CycleEstimate(errors, bound, update, travelled, unmodelled, projection.norm)
+        errors = self._errors(function, self._krylov(claim, update), travelled, unmodelled)
+        return CycleEstimate(errors, claim, update, travelled, unmodelled, projection.norm)
 
     def accept(self, cycle: CycleEstimate) -> None:
         self.latest = cycle
-        self._history.append((cycle.bound, cycle.travelled))
+        self._history.append((cycle.claim, cycle.travelled))
 
     def confirmed(self, function: ErrorFunction) -> Errors:
         """The latest cycle's errors, from its error function after `confirm`."""
@@ -69,18 +69,18 @@ class ErrorEstimate:
         krylov = np.maximum(latest.errors.krylov, self.amplitude * function.errors.krylov)
         return self._errors(function, krylov, latest.travelled, latest.unmodelled)
 
-    def _krylov(self, bound: Host, update: Host) -> Host:
-        """q times the bound, where q is the factor by which it has lately been too hopeful.
+    def _krylov(self, claim: Host, update: Host) -> Host:
+        """q times the claim, where q is the factor by which it has lately been too hopeful.
 
-        If error = q bound in cycles j and k, then the updates in between add up to at least
-        q (bound_j - bound_k). So q = max(_SAFETY, sum of the updates / fall of the bound).
+        If error = q claim in cycles j and k, then the updates in between add up to at least
+        q (claim_j - claim_k). So q = max(_SAFETY, sum of the updates / fall of the claim).
         """
-        if not (self._history and bound.any()):
-            return _SAFETY * bound
+        if not (self._history and claim.any()):
+            return _SAFETY * claim
         earlier, travelled = self._history[-max(1, len(self._history) // _WINDOW)]
         distance = update + (self.latest.travelled - travelled)
-        fall = np.maximum(earlier - bound, earlier / _LEAST_FALL)
-        return bound * np.fmax(_SAFETY, np.where(fall > 0, distance / fall, 0))
+        fall = np.maximum(earlier - claim, earlier / _PLATEAU)
+        return claim * np.fmax(_SAFETY, np.where(fall > 0, distance / fall, 0))
 
     def _unmodelled(self, projection: Projection, function: ErrorFunction) -> Host:
         """Underflow on the device, and the rounding of cycles that took A for much smaller."""

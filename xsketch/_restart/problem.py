@@ -43,7 +43,7 @@ class Problem:
 
     @cached_property
     def is_local(self) -> bool:
-        """Whether b has entries below rounding. If not, it excites each eigenvector that much."""
+        """Whether b has entries below rounding. If not, rounding excites each eigenvector."""
         space = self.A.space
         least = -space.largest_entries([-space.backend.xp.abs(self.b)])[0]
         return bool(least <= space.eps * self.b_norm)

@@ -14,7 +14,7 @@ from .._result import Halt, Status
 #: runs that miss the tolerance agree so well by chance about once in a thousand times.
 MARGINS = (300.0, 10.0)
 # For each run, a factor with a full mantissa.
-_FACTORS = [math.sqrt(0.5 + 0.13 * i) for i in range(3)]
+_FACTORS = [math.sqrt(0.5 + 0.13 * i) for i in range(3)]  # any will do
 
 
 def by_agreement(

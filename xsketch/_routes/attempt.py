@@ -50,7 +50,7 @@ class Attempts:
             raise NeedsWiderType(np.dtype("F") if route.widened else wider.dtype) from None
         coarseness = max(own.A.space.backend.coarseness, self._coarseness or 1.0)
         x = x.with_diagnostics(coarseness=coarseness)
-        if not (route.by_series or route.repeated):  # whose errors are measured ones
+        if not (route.taylor_aim or route.repeated):  # whose errors are measured ones
             x = self._with_coarse_products(replace(own, tolerance=problem.tolerance), x)
         if route.widened or route.balanced:
             x = self._as_returned(own, x)

@@ -23,7 +23,7 @@ from .agreement import repeat_breakdown
 from .taylor import solve_by_taylor_steps
 
 # Balancing comes first if it promises this factor in the norm, and later if it gains this one.
-_PLAIN_IMBALANCE, _USEFUL_BALANCING = 30.0, 3.0
+_GROSS_IMBALANCE, _USEFUL_BALANCING = 30.0, 3.0
 # A remedy that cannot meet the tolerance must promise this factor in the best result so far.
 _USEFUL_GAIN = 1e3
 # A copy of A in double precision must fit in memory this many times.
@@ -52,8 +52,8 @@ class Route:
     careful: bool = False
     #: Several times, to measure the rounding errors of a run that ends in a breakdown.
     repeated: bool = False
-    #: By Taylor steps, if they can reach this relative error.
-    by_series: float = 0.0
+    #: If not 0: by Taylor steps, provided that they can reach this relative error.
+    taylor_aim: float = 0.0
 
 
 class Attempt(NamedTuple):
@@ -66,8 +66,10 @@ def first_route(problem: Problem) -> Route:
     structure = problem.structure
     if not isinstance(problem.method, Auto) or problem.tolerance.is_zero or structure is None:
         return Route()
-    is_plain = structure.imbalance > _PLAIN_IMBALANCE and structure.balancing[1] > _PLAIN_IMBALANCE
-    return Route(balanced=bool(is_plain))
+    comes_first = (
+        structure.imbalance > _GROSS_IMBALANCE and structure.balancing[1] > _GROSS_IMBALANCE
+    )
+    return Route(balanced=bool(comes_first))
 
 
 def next_route(problem: Problem, best: Attempt, attempts: list[Attempt]) -> Route | None:
@@ -93,8 +95,8 @@ def next_route(problem: Problem, best: Attempt, attempts: list[Attempt]) -> Rout
     balanced = replace(plain, balanced=True)
     if structure and balanced not in tried and structure.balancing[1] > _USEFUL_BALANCING:
         return balanced
-    if problem.family == "exponential" and not any(route.by_series for route in tried):
-        return replace(plain, by_series=worthwhile)
+    if problem.family == "exponential" and not any(route.taylor_aim for route in tried):
+        return replace(plain, taylor_aim=worthwhile)
     is_measurable = problem.family == "resolvent" and status is Status.UNREACHABLE
     is_measurable &= x.error < LINEAR and x.diagnostics.leak < _SMALL_LEAK
     if is_measurable and not any(route.repeated for route in tried):
@@ -117,8 +119,8 @@ def better(latest: Attempt, earlier: Attempt, is_stopped: bool) -> Attempt:
 def follow(route: Route, problem: Problem) -> Approximation:
     """`problem` is already widened or balanced, as the route asks."""
     try:
-        if route.by_series:
-            return solve_by_taylor_steps(problem, route.by_series)
+        if route.taylor_aim:
+            return solve_by_taylor_steps(problem, route.taylor_aim)
         if route.repeated:
             return repeat_breakdown(problem)
         if problem.family == "exponential":
@@ -131,7 +133,7 @@ def follow(route: Route, problem: Problem) -> Approximation:
 def _deserves_care(problem: Problem, attempt: Attempt) -> bool:
     """Whether long orthonormal cycles may succeed where quick ones have failed."""
     (route, x), size = attempt, problem.A.space.size
-    if is_tiny(size) or route.repeated or route.by_series or not x.halt:
+    if is_tiny(size) or route.repeated or route.taylor_aim or not x.halt:
         return False
     if x.halt.status is Status.UNREACHABLE:
         hoped = x.errors.scaled(_CAREFUL_GAIN / x.diagnostics.inflation)

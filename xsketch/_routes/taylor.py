@@ -37,6 +37,8 @@ _REFINEMENT, _JITTER = 1.13, 0.03
 _LOSS_SPAN = 32
 # The centre moves while the disc shrinks by this factor, and the move is this share of the radius.
 _SHRINKING, _LEAST_MOVE = 0.8, 0.2
+# Gauss nodes beyond a polynomial's, which resolve the factor exp(r shift).
+_SPARE_NODES = 40
 # Terms held at once; the least that `max_vectors` allows.
 _ROWS = 4
 
@@ -201,7 +203,7 @@ def _derivatives(order: int, t: float, shift: complex, degree: int) -> Host:
     n = np.arange(degree + 1)
     if not order:
         return t**n * np.exp(t * shift)
-    nodes, weights = _gauss_rule((degree + order) // 2 + 40)
+    nodes, weights = _gauss_rule((degree + order) // 2 + _SPARE_NODES)
     r = t * (nodes + 1) / 2
     kernel = (t - r) ** (order - 1) / math.factorial(order - 1) * np.exp(r * shift)
     return (t / 2 * weights * kernel) @ r[:, None] ** n

@@ -49,7 +49,7 @@ class DenseFunction(ErrorFunction):
     """
 
     needs_confirmation = True
-    is_entire = True
+    has_cut = False
 
     def __init__(self, f: Callable[[Host], Any], scales: Host) -> None:
         self._f, self._scales = f, scales

@@ -67,7 +67,7 @@ class Exponential(ErrorFunction):
     exponential, and t^(j-1) / (j-1)! for phi_j.
     """
 
-    is_entire = True
+    has_cut = False
 
     def __init__(self, step: TimeStep, unseen: UnseenGrowth) -> None:
         self._step, self._unseen = step, unseen
