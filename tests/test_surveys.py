@@ -30,8 +30,8 @@ ONCE_WRONG += [6256, 7112, 7569, 12899, 13972, 14435, 14855, 14355]
 #: And: a basis's inverse; a breakdown in mixed units; an H far above the stored rows' images; saved
 #: outputs that later cycles discredit (2); a residual that never falls.
 ONCE_WRONG += [18203, 20506, 20374, 19157, 19355, 19985]
-#: And a refusal that would rest on a false assumption.
-ONCE_WRONG += [24664]
+#: And a refusal that would rest on a false assumption; a first cycle cut to one step.
+ONCE_WRONG += [24664, 26447]
 
 
 @pytest.mark.skipif(not extended.IS_AVAILABLE, reason="numpy.longdouble is no wider than double")

@@ -32,7 +32,8 @@ _FALLS = 4
 _LEAST_FALL = 2.0
 # H is a section of A, and shows only a part of how far from normal that is.
 _COUPLING_MARGIN = 2.0
-# A cycle of fewer dimensions shows nothing of that, so the last longer one's finding stands.
+# A cycle of fewer dimensions shows nothing of that, so the last longer one's finding stands;
+# and a run of fewer steps makes no claim.
 _TELLING_DIMENSION = 4
 
 
@@ -64,7 +65,7 @@ class Resolvent(ErrorFunction):
         self._least_now = self._largest = self._clearance = 0.0
         self._suspect_cycles, self._was_hit, self._null_radius = 0, False, 0.0
         #: The factor by which non-normality raises |A^-1| above 1 / (the least Ritz value).
-        self._amplification = 0.0
+        self._amplification, self._steps = 0.0, 0
         self._rounding: Host | float = 0.0
 
     def priority(self, ritz_values: Host) -> Host:
@@ -111,7 +112,7 @@ class Resolvent(ErrorFunction):
 
     def _note_spectrum(self, z: Host, kept: Host, projection: Projection) -> tuple[float, ...]:
         """Take in the Ritz values, and return the values of s at which the integrand changes."""
-        sizes = np.abs(z).tolist()
+        sizes, self._steps = np.abs(z).tolist(), self._steps + len(z) - len(kept)
         self._least_now, self._smallest = min(sizes), min(self._smallest, *sizes)
         self._largest = max(projection.norm * abs(self._cut.direction), *sizes)
         self.sensitivity = self._largest / self._smallest
@@ -178,6 +179,7 @@ class Resolvent(ErrorFunction):
             krylov = np.maximum(krylov, at_zero * reach)
         # After signs of an eigenvalue on the cut, only a residual that has fallen speaks for x.
         is_doubtful = self._suspect_cycles or (self._was_hit and at_zero > math.exp(-_LEAST_FALL))
+        is_doubtful |= self._steps < _TELLING_DIMENSION and not projection.invariant
         self.errors = Errors.of(
             len(weights),
             krylov=np.inf if is_doubtful else krylov,
