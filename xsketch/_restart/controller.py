@@ -193,8 +193,9 @@ class Controller:
         """Choose the next plan, and return that cycle's first rows as weights of the basis."""
         conditions, keep, usable = self._projector.conditions, 0, math.inf
         if not projection.invariant:
-            to_come = min(error, 1.0)  # rounding errors scale with the updates to come
-            self._inflation = max(self._inflation, float(conditions[-1]) * to_come)
+            # Rounding errors scale with the updates to come, and an exponential's pass a hump.
+            to_come = min(error, 1.0) * (1.0 if function.has_cut else max(function.growth, 1.0))
+            self._inflation = max(self._inflation, float(conditions[-1]) * min(error, 1.0))
             usable = self._usable_condition(function.sensitivity * to_come)
             cycle = CycleSummary(projection, conditions, usable, excess, function.growth)
             keep, self._plan = self._schedule.next(cycle)
