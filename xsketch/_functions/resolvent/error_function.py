@@ -33,7 +33,7 @@ _LEAST_FALL = 2.0
 # H is a section of A, and shows only a part of how far from normal that is.
 _COUPLING_MARGIN = 2.0
 # A cycle of fewer dimensions shows nothing of that, so the last longer one's finding stands;
-# and a run of fewer steps makes no claim.
+# and a run of fewer steps makes no claim, unless it has several with exact inner products.
 _TELLING_DIMENSION = 4
 
 
@@ -179,7 +179,8 @@ class Resolvent(ErrorFunction):
             krylov = np.maximum(krylov, at_zero * reach)
         # After signs of an eigenvalue on the cut, only a residual that has fallen speaks for x.
         is_doubtful = self._suspect_cycles or (self._was_hit and at_zero > math.exp(-_LEAST_FALL))
-        is_doubtful |= self._steps < _TELLING_DIMENSION and not projection.invariant
+        if self._steps < _TELLING_DIMENSION and not projection.invariant:
+            is_doubtful |= self._steps == 1 or not projection.is_galerkin
         self.errors = Errors.of(
             len(weights),
             krylov=np.inf if is_doubtful else krylov,
