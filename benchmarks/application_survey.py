@@ -43,11 +43,11 @@ def _version():
     return hashlib.sha1(b"".join(Path(m.__file__).read_bytes() for m in modules)).hexdigest()[:8]
 
 
-def load_case(seed):
+def load_case(seed, column=0):
     def remember(seed, compute):
-        return cached(f"applications-{_version()}/{seed}", compute)
+        return cached(f"applications-{_version()}/{seed}{f'-{column}' * bool(column)}", compute)
 
-    return applications.make_case(seed, remember)
+    return applications.make_case(seed, remember, column)
 
 
 def examine(seed):

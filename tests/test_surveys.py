@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.cases import applications, extended, spectra
+from tests.cases import applications, blocks, extended, spectra
 from tests.cases.applications import make_case
 from tests.cases.spectra import FUNCTIONS
 from xsketch import Auto
@@ -43,3 +43,18 @@ def test_slice_of_the_application_survey(seed):
     for method, limit in ((Auto(), 1), (applications.explicit_method(seed), 10)):
         trial = applications.try_xsketch(case, method, budget)
         assert trial.excess <= limit if trial.converged else trial.hope <= 10, trial
+
+
+@pytest.mark.parametrize("seed", range(2 * len(FUNCTIONS)))
+def test_slice_of_the_survey_with_blocks(seed):
+    cases = [spectra.make_case(seed, column) for column in range(blocks.COLUMNS)]
+    result, excess = blocks.try_spectrum(cases)
+    assert excess <= 1 or not result.converged
+
+
+@pytest.mark.skipif(not extended.IS_AVAILABLE, reason="numpy.longdouble is no wider than double")
+@pytest.mark.parametrize("seed", range(0, 66, 5))
+def test_slice_of_the_application_survey_with_blocks(seed):
+    cases = [make_case(seed, column=column) for column in range(blocks.COLUMNS)]
+    result, excess = blocks.try_application(cases)
+    assert excess <= 1 or not result.converged

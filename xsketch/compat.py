@@ -108,7 +108,7 @@ def expm_multiply(
     start, stop, num, endpoint : optional
         With any of them, exp(tA) B is returned for each t of `numpy.linspace`, on a first axis.
     traceA : complex, optional
-        Not needed: Krylov methods are invariant under shifts.
+        Not needed: the methods find their own shift.
 
     Returns
     -------

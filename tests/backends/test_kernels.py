@@ -35,16 +35,17 @@ def assert_agree(backends, operation):
 
 @pytest.mark.parametrize("weights", [(1.0, 0.0, 0.0), (0.5, -2.0, 0.0), (0.5, -2.0, 0.25)])
 @pytest.mark.parametrize("real_matrix", [False, True])
-def test_csr_product(backends, dtype, weights, real_matrix):
+@pytest.mark.parametrize("width", [1, 2, 19])
+def test_csr_product(backends, dtype, weights, real_matrix, width):
     rng = np.random.default_rng(0)
     places = (rng.integers(N // 2, size=5 * N) * 2, rng.integers(N, size=5 * N))  # with empty rows
     values = gaussian(dtype, 5 * N)
     A = sp.csr_array((values.real if real_matrix else values, places), shape=(N, N))
 
     def product(backend):
-        rows = gaussian(dtype, 3, N)
+        rows = gaussian(dtype, 3, N * width)
         rows[2] = np.nan
-        backend.product(A)(rows[1], rows, 2, weights)
+        backend.product(A, width)(rows[1], rows, 2, weights)
         return rows
 
     assert_agree(backends, product)
@@ -56,6 +57,7 @@ def test_inner_products(backends, dtype, m):
     assert_agree(backends, lambda backend: backend.gram(rows))
     assert_agree(backends, lambda backend: backend.inner(rows, rows[-2:]))
     assert_agree(backends, lambda backend: backend.squares(rows))
+    assert_agree(backends, lambda backend: backend.column_squares(rows[:, 1:], 5))
 
 
 @pytest.mark.parametrize("first", [0, 3, 6])

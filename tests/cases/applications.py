@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import connected_components
 import xsketch
 from tests.cases import extended
 from tests.cases.models import MODELS
-from tests.cases.spectra import METHODS
+from tests.cases.spectra import METHODS, other_vector
 
 #: Consecutive seeds share a matrix and a vector.
 GROUP = 6
@@ -93,9 +93,9 @@ class Case:
         )
 
 
-def make_case(seed, remember=lambda _, compute: compute()):
+def make_case(seed, remember=lambda _, compute: compute(), column=0):
     """`remember(seed, compute)` may look the reference up."""
-    group, rng = _group(seed // GROUP), np.random.default_rng([2027, 1, seed])
+    group, rng = _group(seed // GROUP, column), np.random.default_rng([2027, 1, seed])
     if seed % GROUP < 4:
         name = "exp" if seed % GROUP < 3 else str(rng.choice(list(FLOWS)[1:]))
         f, (A, t, compute) = FLOWS[name], group.flow(name, rng)
@@ -124,13 +124,13 @@ def _norm(A):
     return float(abs(A).sum(axis=0).max())
 
 
-@functools.lru_cache(maxsize=1)
-def _group(number):
-    return _Group(number)
+@functools.lru_cache(maxsize=3)
+def _group(number, column):
+    return _Group(number, column)
 
 
 class _Group:
-    def __init__(self, number):
+    def __init__(self, number, column):
         rng, make = np.random.default_rng([2027, 0, number]), MODELS[number % len(MODELS)]
         self.name, model = make.__name__.replace("_", " "), make(rng)
         self._nature, n = model.nature, model.A.shape[0]
@@ -145,6 +145,7 @@ class _Group:
         self.b = b.astype(self._A.dtype)
         self._shift = self._rate * 10 ** rng.uniform(-7, 0)
         self._is_singular = rng.random() < 0.5 and self._has_known_null_space()
+        self.b = other_vector(self.b, number, column)
         self.integrals = [n for n in INTEGRALS if not self._is_singular or EXPONENTS.get(n, 0) > 0]
         self._resolvents = functools.cache(self._resolvents)
 

@@ -1,5 +1,6 @@
 """Seeded cases for the accuracy survey, each with a reference that uses no Krylov method."""
 
+import functools
 import math
 import warnings
 from collections.abc import Callable
@@ -108,7 +109,19 @@ class Case:
         )
 
 
-def make_case(seed):
+def other_vector(b, seed, column):
+    """For further columns of a block: in turn a unit vector, and a rough one of another size."""
+    rng = np.random.default_rng([seed, column])
+    if column % 2:
+        return (np.arange(len(b)) == rng.integers(len(b))).astype(b.dtype)
+    return (
+        (rng.standard_normal(len(b)) * 2.0 ** rng.integers(-12, 12)).astype(b.dtype)
+        if column
+        else b
+    )
+
+
+def make_case(seed, column=0):
     rng = np.random.default_rng([2026, seed])
     function = FUNCTIONS[seed % len(FUNCTIONS)]
     kinds = [k for k in KINDS if k != "singular" or function.domain in ("semidefinite", "any")]
@@ -128,9 +141,11 @@ def make_case(seed):
         )
         A = A / abs(A).sum(axis=0).max()
         b, condition = rng.random(A.shape[0]), np.linalg.cond(A.toarray())
+        b = other_vector(b, seed, column)
         reference = _on_mesh(function, t * A.toarray(), b)
     else:
-        A, b, reference = _from_spectrum(function, kind, n, condition, t, rng)
+        vary = functools.partial(other_vector, seed=seed, column=column)
+        A, b, reference = _from_spectrum(function, kind, n, condition, t, rng, vary)
     if kind == "badly scaled":
         size, unit = 10.0 ** rng.integers(-100, 101), 2.0 ** int(rng.integers(-300, 301))
         A, t, b, reference = A * unit, t / unit, b * size, reference * size
@@ -185,7 +200,7 @@ def _moduli(n, condition, rng):
     return np.append(np.geomspace(1 / condition, 0.05, few + 1)[:few], rng.uniform(0.1, 1, n - few))
 
 
-def _from_spectrum(function, kind, n, condition, t, rng):
+def _from_spectrum(function, kind, n, condition, t, rng, vary):
     """A = X J X^-1, with J diagonal or made of Jordan blocks."""
     values = _moduli(n, condition, rng).astype(complex if kind == "complex" else float)
     b = rng.standard_normal(n) if rng.random() < 0.7 else np.ones(n)
@@ -201,7 +216,7 @@ def _from_spectrum(function, kind, n, condition, t, rng):
     if function.domain == "split":
         values *= rng.choice([-1, 1], n)
     order = rng.permutation(n)
-    values, b = values[order], b[order]
+    values, b = values[order], vary(b[order])
     # Large matrices are block diagonal, so that they are sparse and their references cheap.
     size = n if n < 400 else 20
     style = {

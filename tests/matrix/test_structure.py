@@ -61,5 +61,5 @@ def test_only_null_vectors_are_removed(xp):
     path = np.diag([1.0, 2, 2, 1]) - np.eye(4, k=1) - np.eye(4, k=-1)
     absorbing, v = np.array([[1.0, 0, 0], [-1, 2, 0], [0, -2, 0]]), np.array([1.0, 2, 3, 6])
     for A, expected in ((path, v - 3), (absorbing, [1, 2, 0]), (path + 1e-13 * np.eye(4), v)):
-        rest = structure(xp, A).without_null_vectors(xp.array(v[: len(A)]))
+        rest = structure(xp, A).without_null_vectors(xp.array(v[: len(A)]), 1)
         assert np.allclose(xp.host(rest), expected)

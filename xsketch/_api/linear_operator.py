@@ -9,10 +9,12 @@ from .multiply import Solver
 
 
 def funm_operator(f: Any, A: Any, **options: Any) -> Any:
-    """Wrap f(tA) as a ``LinearOperator``, for use inside GMRES and the like.
+    """Wrap f(tA) as a ``LinearOperator``, for time-stepping loops, GMRES and the like.
 
-    The arguments are checked and A is converted once. Each product is a call of `funm_multiply`,
-    so it is linear only up to the tolerance: keep that well below the outer solver's.
+    The arguments are checked and A is converted once. The values of a CSR or dense A may change in
+    place, and only then is an exponential's series planned anew; other formats are copied. Each
+    product is a call of `funm_multiply`, so it is linear only up to the tolerance: keep that well
+    below the outer solver's.
 
     Parameters
     ----------
@@ -35,7 +37,7 @@ def funm_operator(f: Any, A: Any, **options: Any) -> Any:
     >>> (root @ np.ones(2)).round(6)
     array([2., 3.])
     """
-    solver = Solver(f, A, **{"on_failure": "warn", **options})
+    solver = Solver(f, A, True, **{"on_failure": "warn", **options})
     matrix = solver.matrix
     if solver.options.t.ndim:
         raise ValueError("t must be a single number for funm_operator; use funm_multiply for many.")

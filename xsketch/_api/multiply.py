@@ -21,6 +21,7 @@ from .._restart.stopping import Tolerance
 from .._result import ConvergenceError, ConvergenceWarning, Cycle, Iterate, Result, Status
 from .._routes.attempt import Prepare
 from .._routes.columns import solve_columns
+from .._routes.series import SeriesPlans
 from .._types import Array, Host
 from .options import Options
 
@@ -105,7 +106,7 @@ def funm_multiply(
     (3, 900)
     """
     solver = Solver(
-        f, A, comm=comm, t=t, method=method, rtol=rtol, atol=atol, max_matvecs=max_matvecs,
+        f, A, False, comm=comm, t=t, method=method, rtol=rtol, atol=atol, max_matvecs=max_matvecs,
         rng=rng, callback=callback, progress=progress, on_failure=on_failure,
     )  # fmt: skip
     return solver.solve(b)
@@ -114,7 +115,10 @@ def funm_multiply(
 class Solver:
     """f(tA) for any number of vectors. A's format is converted once."""
 
-    def __init__(self, f: Any, A: Any, *, comm: Any = None, **keywords: Any) -> None:
+    def __init__(
+        self, f: Any, A: Any, is_reused: bool, /, *, comm: Any = None, **keywords: Any
+    ) -> None:
+        self._plans = SeriesPlans(is_reused)
         self._comm = Communicator() if comm is None else MpiCommunicator(comm)
 
         def check() -> tuple[dict[str, Any], int, bool]:
@@ -171,9 +175,9 @@ class Solver:
             progress, A, structure,
         )  # fmt: skip
         if not (options.progress and self._comm.rank == 0):
-            return solve_columns(problem, b, prepare)
+            return solve_columns(problem, b, prepare, self._plans)
         with progress.open_bar(tolerance.rtol):
-            return solve_columns(problem, b, prepare)
+            return solve_columns(problem, b, prepare, self._plans)
 
 
 def _check_agreement(settings: Sequence[dict[str, Any]]) -> None:

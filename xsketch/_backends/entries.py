@@ -20,6 +20,10 @@ class Entries(abc.ABC):
     @abc.abstractmethod
     def diagonal(self) -> Array: ...
 
+    def longest_row(self) -> int:
+        """The most entries that a row stores."""
+        return int(self._matrix.shape[0])
+
     @abc.abstractmethod
     def sums(self, right: Array, left: Array) -> tuple[Array, Array]:
         """|B| right and |B|^T left."""
@@ -59,6 +63,10 @@ class CsrEntries(Entries):
 
     def diagonal(self) -> Array:
         return self._matrix.diagonal()
+
+    def longest_row(self) -> int:
+        starts = self._matrix.indptr
+        return int((starts[1:] - starts[:-1]).max()) if starts.shape[0] > 1 else 0
 
     def sums(self, right: Array, left: Array) -> tuple[Array, Array]:
         return self._moduli @ right, self._moduli.T @ left

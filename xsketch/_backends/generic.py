@@ -116,14 +116,28 @@ class Backend:
         """The working precision, and real if A is."""
         return self.dtype if floating_type(A.dtype, "A").kind == "c" else np.finfo(self.dtype).dtype
 
-    def product(self, A: Any) -> Product:
-        """Prepare A for the products of one call."""
-        multiply = self._multiplier(A)
+    def product(self, A: Any, width: int = 1) -> Product:
+        """Prepare A for the products of one call, with flattened blocks of `width` columns."""
+        xp, multiply = self.xp, self._multiplier(A)
+        if width > 1:
+            single, is_stored = multiply, self._takes_blocks(A)
+
+            def multiply(x: Array) -> Array:
+                block = xp.reshape(x, (x.shape[0] // width, width))
+                if is_stored:
+                    return xp.reshape(single(block), (-1,))
+                images = self.empty(*block.shape)  # an operator may return the same array each time
+                for i in range(width):
+                    images[:, i] = single(block[:, i])
+                return xp.reshape(images, (-1,))
 
         def apply(x: Array, rows: Array, j: int, weights: tuple[complex, complex, complex]) -> None:
             self.recur(multiply(x), rows, j, weights)
 
         return apply
+
+    def _takes_blocks(self, A: Any) -> bool:
+        return is_array_api_obj(A)
 
     def _multiplier(self, A: Any) -> Callable[[Array], Array]:
         if is_array_api_obj(A):
@@ -182,6 +196,14 @@ class Backend:
         """The squared norm of each row."""
         vectors = (rows[i, :] for i in range(rows.shape[0]))
         return self.xp.stack([self.xp.reshape(self.conj(v) @ v, ()) for v in vectors])
+
+    def column_squares(self, rows: Array, width: int) -> Array:
+        """The same for each column of rows that are flattened blocks."""
+        if width == 1:
+            return self.squares(rows)[:, None]
+        shape = (rows.shape[1] // width, width)
+        blocks = (self.xp.reshape(rows[i, :], shape) for i in range(rows.shape[0]))
+        return self.xp.stack([self.xp.sum(self.conj(block) * block, axis=0) for block in blocks])
 
     def blocks(self, rows: Array) -> Iterator[slice]:
         n = rows.shape[1]

@@ -1,6 +1,7 @@
 """The operator whose Krylov space is built: A or its square, scaled into a safe range."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from .._types import Array
@@ -14,6 +15,14 @@ class Budget:
 
     limit: float
     used: int = 0
+    #: If each product here is one with a block: the call's budget, and the block's width.
+    whole: "Budget | None" = None
+    width: int = 1
+
+    def spend(self, products: int) -> None:
+        self.used += products
+        if self.whole:
+            self.whole.spend(products * self.width)
 
     @property
     def left(self) -> float:
@@ -39,6 +48,8 @@ class Operator:
     row_work: float
     #: Vectors that the device can hold.
     capacity: float
+    #: The product with a block of so many columns; see `Backend.product`.
+    block_product: Callable[[int], Product]
     degree: int = 1
 
     def __post_init__(self) -> None:
@@ -48,6 +59,16 @@ class Operator:
     def fresh(self, degree: int = 1) -> "Operator":
         """A copy that has yet to find its unit."""
         return replace(self, degree=degree)
+
+    def stacked(self, width: int) -> "Operator":
+        """A on each of so many columns, which `Space.stacked` takes for one vector."""
+        if width == 1:
+            return self
+        budget = Budget(self.budget.left // width, 0, self.budget, width)
+        return replace(
+            self, space=self.space.stacked(width), product=self.block_product(width), budget=budget,
+            capacity=self.capacity / width,
+        )  # fmt: skip
 
     def balanced(self, scales: Array) -> "Operator":
         """diag(scales)^-1 A diag(scales), which is never formed."""
@@ -77,7 +98,7 @@ class Operator:
         self, x: Array, rows: Array, j: int, weights: tuple[complex, ...] = (1.0, 0.0, 0.0)
     ) -> None:
         """One product with A / unit. The first of all must be plain, and x a unit vector."""
-        self.budget.used += 1
+        self.budget.spend(1)
         scaled = (weights[0] / self.unit, weights[1], weights[2])
         self.space.comm.guarded(self.product, x, rows, j, scaled)
         if not self._calibrated:

@@ -42,9 +42,13 @@ class Communicator:
 class Space:
     """Vectors of global length `size`, of which this process holds `length` from `offset` on."""
 
-    def __init__(self, backend: Backend, comm: Communicator, lengths: Sequence[int]) -> None:
+    def __init__(
+        self, backend: Backend, comm: Communicator, lengths: Sequence[int], width: int = 1
+    ) -> None:
         self.backend = backend
         self.comm = comm
+        #: Each vector is a block of so many columns, stored row after row.
+        self.width, self._lengths = width, lengths
         self.length = lengths[comm.rank]
         self.offset = sum(lengths[: comm.rank])
         self.size = sum(lengths)
@@ -58,6 +62,15 @@ class Space:
         #: Between its inverse and this, a magnitude can be raised to the fourth power, with room.
         self.safe_magnitude = self.largest ** (1 / 8)
         self._sketches: dict[tuple[int, int], Sketch] = {}
+
+    def stacked(self, width: int) -> "Space":
+        return Space(self.backend, self.comm, [n * width for n in self._lengths], width)
+
+    def column_norms(self, rows: Array) -> Host:
+        """For each row, the norm of each column of its block; NaN if its square is out of range."""
+        (squares,) = self.backend.download(self.backend.column_squares(rows, self.width))
+        norms, limit = np.sqrt(self.comm.sum_host(squares.real)), self.safe_magnitude**3
+        return np.where((1 / limit < norms) & (norms < limit), norms, np.nan)
 
     def inner(self, rows: Array, others: Array) -> Array:
         """The products conj(rows) @ others.T, left on the device."""

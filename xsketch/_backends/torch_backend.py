@@ -50,6 +50,9 @@ class _SparseEntries(Entries):
         diagonal[rows[is_diagonal]] = values[is_diagonal]
         return diagonal
 
+    def longest_row(self) -> int:
+        return int(torch.bincount(self._matrix.indices()[0], minlength=1).max())
+
     def sums(self, right: Array, left: Array) -> tuple[Array, Array]:
         return self._moduli @ right, self._moduli.t() @ left
 

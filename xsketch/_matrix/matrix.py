@@ -1,5 +1,6 @@
 """The user's A, checked once and converted once, for any number of calls."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -52,5 +53,7 @@ class Matrix:
             return capacity, choice.has_entries(self.value)
 
         capacities, have_entries = zip(*comm.allgather(convert), strict=True)
-        A = Operator(self._spaces[dtype], products[0], budget, self._row_work, min(capacities))
+        space = self._spaces[dtype]
+        block_product = partial(space.backend.product, self._stored)
+        A = Operator(space, products[0], budget, self._row_work, min(capacities), block_product)
         return A, Structure(A.space, self._stored) if all(have_entries) else None

@@ -16,13 +16,15 @@ from .enclosure import AXES, Enclosure
 
 # Each sweep of the balancing costs two products' time, and most of the gain comes in the first few.
 _MAX_SWEEPS = 60
+_LOPSIDED = 0.5
 
 
 class _FirstPass(NamedTuple):
     discs: Enclosure
     imbalance: float
-    #: The sums of |A| by rows and by columns agree, so entries may cancel in A + A^H or A - A^H.
-    may_cancel: bool
+    #: By how much the sums of |A| by rows and by columns differ, beside the largest.
+    asymmetry: float
+    longest_row: int
 
 
 class Structure:
@@ -42,10 +44,19 @@ class Structure:
         """The factor by which a first sweep of balancing would shrink the norm, roughly."""
         return self._first_pass.imbalance
 
-    @cached_property
+    @property
+    def longest_row(self) -> int:
+        return self._first_pass.longest_row
+
+    @property
     def enclosure(self) -> Enclosure:
-        """Tighter, from the discs of the Hermitian and the skew part; it costs a transposition."""
-        if not self._first_pass.may_cancel:
+        """`tightest` if A may be Hermitian or skew, where that gains most; or else `discs`."""
+        return self.tightest if self._first_pass.asymmetry <= self._space.eps**0.5 else self.discs
+
+    @cached_property
+    def tightest(self) -> Enclosure:
+        """From the discs of the Hermitian and the skew part; each costs a transposition."""
+        if not self._first_pass.asymmetry < _LOPSIDED:  # both parts are then nearly as large as A
             return self.discs
         enclosure = self.discs.within(AXES[2:], self._part(-1.0, AXES[2:]))
         if enclosure.is_hermitian:  # A is its own Hermitian part
@@ -76,19 +87,27 @@ class Structure:
         exponents = xp.round(xp.log2(scales))
         return 2.0 ** (exponents - space.largest_entries([exponents]).item()), norms[0] / norms[-1]
 
-    def without_null_vectors(self, vector: Array) -> Array:
-        """The vector less multiples of the null vectors that the entries show.
+    def without_null_vectors(self, vector: Array, width: int) -> Array:
+        """Each column of a flattened block, less multiples of the null vectors that entries show.
 
         These are the unit vectors of empty columns, as of absorbing states; and the constant
         vector, if the rows sum to zero as a Laplacian's do.
         """
         xp, space, (is_empty, has_constant) = self._xp, self._space, self._null_vectors
-        vector = xp.where(is_empty, xp.zeros_like(vector), vector)
-        if not has_constant:
-            return vector
-        filled = space.backend.cast(~is_empty)[None, :]
-        sums = space.inner(filled, xp.concat([filled, vector[None, :]]))
-        return vector - filled[0, :] * (sums[0, 1] / sums[0, 0])
+        block = xp.reshape(vector, (space.length, width))
+        block = xp.where(is_empty[:, None], xp.zeros_like(block), block)
+        if has_constant:
+            filled = space.backend.cast(~is_empty)[None, :]
+            sums = space.inner(filled, xp.concat([filled, block.T]))
+            block = block - filled.T * (sums[:, 1:] / sums[0, 0])
+        return xp.reshape(block, (-1,))
+
+    def random_image(self, centre: complex) -> float:
+        """The largest entry of (A - centre) v, for a v with entries of about +-1."""
+        space, rows = self._space, self._space.backend.zeros(2, self._space.length)
+        rows[0, :], shift = space.random_vector(0), centre if centre.imag else centre.real
+        space.backend.product(self._matrix)(rows[0, :], rows, 1, (1.0, -shift, 0.0))
+        return float(space.largest_entries([self._xp.abs(rows[1, :])])[0])
 
     @cached_property
     def _null_vectors(self) -> tuple[Array, bool]:
@@ -103,6 +122,7 @@ class Structure:
     def _first_pass(self) -> _FirstPass:
         xp, space, entries = self._xp, self._space, self._space.backend.entries(self._matrix)
         diagonal, (rows, columns) = entries.diagonal(), entries.sums(self._ones(), self._ones())
+        longest_row = max(space.comm.allgather(entries.longest_row))
         del entries
 
         def measures() -> Iterator[Array]:
@@ -117,7 +137,8 @@ class Structure:
         return _FirstPass(
             Enclosure(np.reshape(log_norms, (3, -1)), space.size),
             norm / balanced if balanced else 1.0,
-            asymmetry <= space.eps**0.5 * norm,
+            asymmetry / norm if norm else 0.0,
+            longest_row,
         )
 
     def _part(self, sign: float, axes: tuple[complex, ...]) -> Host:

@@ -10,7 +10,7 @@ from .schedule import CycleSummary, Family, Schedule, sketched_plan
 
 # Memory: the basis's default limit in vectors, its share of the device, and its floor. It may grow
 # to the modest size at the first sign of trouble; beyond that, memory is spent reluctantly.
-_MAX_VECTORS, _MEMORY_SHARE, _LEAST_VECTORS, _MODEST_VECTORS = 200, 0.25, 16, 32
+_MAX_VECTORS, MEMORY_SHARE, _LEAST_VECTORS, _MODEST_VECTORS = 200, 0.25, 16, 32
 # Up to the first order, one unrestarted cycle costs less than the dense work of many. Up to the
 # second, cycles may grow until one spans the space. Beyond the third, A is likely to be a mesh.
 _TINY, _SMALL, _LARGE = 128, 1000, 10_000
@@ -34,6 +34,8 @@ _GROWTH, _FURTHER_GROWTH, _HARMONIC_GROWTH = 100.0, 30, 1e4
 # A size is judged after this many cycles, or on a mesh this many crossings of sqrt(N) steps. It is
 # too small if the steps still to come exceed this share of those so far.
 _PATIENCE, _CROSSINGS, _SLOW = 6, 4, 0.7
+# A product with so many entries a row outweighs a step with the longest basis, dense work and all.
+_COSTLY_ROW = 1000
 # Sketching pays where the vectors are this many times as long as a cycle.
 _SKETCH_RATIO = 200
 
@@ -45,6 +47,11 @@ def is_tiny(size: int) -> bool:
 def can_span(size: int) -> bool:
     """Whether a careful schedule's first cycle spans the whole space."""
     return size <= _SMALL
+
+
+def has_costly_products(A: Operator) -> bool:
+    """Whether a product costs more than a step with the longest basis, as a dense A's does."""
+    return A.degree * A.row_work > _COSTLY_ROW
 
 
 class AutoSchedule(Schedule):
@@ -61,8 +68,9 @@ class AutoSchedule(Schedule):
         self._space, self._size = A.space, A.space.size
         self._family, self._is_careful = family, is_careful
         wanted = self._size + 1 if can_span(self._size) else _MAX_VECTORS
-        roomy = max(min(wanted, _MEMORY_SHARE * A.capacity), _LEAST_VECTORS)
-        self._max_dimension = min(int(limit or roomy) - 1, self._size)
+        roomy = max(min(wanted, MEMORY_SHARE * A.capacity), _LEAST_VECTORS)
+        self._max_dimension = min(int(limit // A.space.width if limit else roomy) - 1, self._size)
+        self._is_costly = has_costly_products(A) and family == "resolvent"
         self._resize(*self._first_size(A.degree * A.row_work))
         self._harmonic = self._sketched = False
         self._rate, self._tolerated_growth = _FIRST_RATE, _GROWTH
@@ -75,6 +83,9 @@ class AutoSchedule(Schedule):
         """The dimension of a cycle, and how much of it is kept."""
         if is_tiny(self._size) or (self._is_careful and can_span(self._size)):
             return self._size, self._size // 3
+        if self._is_costly:  # then restarts come as late as memory allows
+            dimension = min(self._max_dimension, _MAX_VECTORS)
+            return dimension, dimension // 3
         if self._is_careful or self._family == "dense":
             return _CAREFUL_SIZE if self._is_careful else _DENSE_SIZE
         square = _RESTART_LOSS + _HOST_COST / self._size + _PRODUCT_COST * step_work
@@ -119,7 +130,7 @@ class AutoSchedule(Schedule):
         """Whether much of the work is still to come, at the rate of this size's later half."""
         patience = _PATIENCE * self._dimension
         if 2 * self._dimension > _MODEST_VECTORS or self._size > _LARGE:
-            patience = max(patience, int(_CROSSINGS * math.sqrt(self._size)))
+            patience = max(patience, int(_CROSSINGS * math.sqrt(self._size / self._space.width)))
         if self._family == "dense":
             patience = 2 * self._dimension
         if self._steps - self._steps_before_level < patience or len(self._progress) < 2:

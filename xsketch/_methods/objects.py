@@ -141,13 +141,13 @@ class AdaptiveArnoldi(Method):
 
 @dataclass(frozen=True, kw_only=True)
 class Auto(Method):
-    """The default: short cycles without inner products, which grow when progress is slow.
+    """The default: a fixed polynomial where that is cheap, or short cycles that grow if need be.
 
     Parameters
     ----------
     max_vectors : int, optional
-        The most vectors of length N that the basis may hold, 4 or more. The default is 200
-        (N + 1 up to N = 1,000), or what fits in a quarter of the device's memory if that is less.
+        The most vectors of length N that the basis may hold, 4 or more. The default is 200 (N + 1
+        up to N = 1,000) for each column in a group, within a quarter of the device's memory.
     """
 
     max_vectors: int | None = None

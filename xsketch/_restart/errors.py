@@ -101,6 +101,7 @@ class Approximation:
     #: A row for each t, and after these any that the family needs. Runs add to it in place.
     rows: Array
     errors: Errors
+    #: For a block, those of the least column.
     norms: Host
     halt: Halt | None = None
     diagnostics: Diagnostics = field(default_factory=Diagnostics)

@@ -118,6 +118,8 @@ class _Loop:
         if not np.isfinite(norms).all():
             raise Halt(Status.OVERFLOW)
         errors = end.errors.replaced(krylov=end.errors.krylov * max(norms[-1], 1.0))
+        if self._space.width > 1:  # the error of all columns might lie in the least
+            return Approximation(rows, errors, np.nan_to_num(self._space.column_norms(rows).min(1)))
         return Approximation(rows, errors, norms[:-1])
 
     def _confirmed(self, x: Approximation, end: CycleEnd) -> Approximation:

@@ -18,7 +18,7 @@ from .stopping import Tolerance
 
 @dataclass(frozen=True)
 class Problem:
-    """f(t A) b for one column b, which is not zero, and each t of `times`."""
+    """f(t A) b for each t of `times`, and a nonzero b: one column, or a flattened block."""
 
     #: See `catalog.resolve`.
     f: Any
@@ -34,7 +34,7 @@ class Problem:
     structure: Structure | None
     b: Array = None
     b_norm: float = 0.0
-    #: If A and b are balanced, the user's x is ours times these.
+    #: If A and b are balanced, or a block's columns normalised, the user's x is ours times these.
     scales: Array = None
     #: See `Route.careful`.
     is_careful: bool = False

@@ -29,8 +29,8 @@ class Progress:
     has_axes: tuple[bool, bool]
     history: list[Cycle]
     callback: Callable[[Iterate], Any] | None
-    #: The column being worked on.
-    column: int = 0
+    #: The columns being worked on.
+    columns: range = range(1)
     #: The callback has asked to stop.
     is_stopped: bool = False
     _bar: Any = None
@@ -56,11 +56,11 @@ class Progress:
         self._show(error)
         if callback is None:
             return
-        if is_partial or self.column < self.shape[1] - 1:
+        if is_partial or self.columns.stop < self.shape[1]:
             error = max(error, 1.0)
 
         def ask() -> bool:
-            x = self._with_column(outputs(), must_copy=True)
+            x = self._with_columns(outputs(), must_copy=True)
             return bool(callback(Iterate(self._shaped(x), used, error)))
 
         self.is_stopped = any(self.A.space.comm.allgather(ask))
@@ -72,20 +72,25 @@ class Progress:
             self._show(error)
 
     def store(self, rows: Array) -> None:
-        """The column's result. It is copied if it would keep a family's extra rows alive."""
-        must_copy = self.shape[1] == 1 and rows.shape[0] > self.shape[0]
-        self._x = self._with_column(rows[: self.shape[0], :], must_copy)
+        """The columns' result. It is copied if it would keep a family's extra rows alive."""
+        must_copy = self.shape[1] == len(self.columns) and rows.shape[0] > self.shape[0]
+        self._x = self._with_columns(rows[: self.shape[0], :], must_copy)
+
+    def column(self) -> Array:
+        """What is stored for the first of the columns, in a row for each t."""
+        return self._stored()[:, :, self.columns.start]
 
     def x(self) -> Array:
         return self._shaped(self._stored())
 
-    def _with_column(self, outputs: Array, must_copy: bool) -> Array:
-        backend = self.A.space.backend
+    def _with_columns(self, outputs: Array, must_copy: bool) -> Array:
+        backend, columns = self.A.space.backend, self.columns
         own = backend.copy if must_copy else backend.cast
-        if self.shape[1] == 1:
-            return own(outputs)[:, :, None]
+        outputs = backend.xp.reshape(outputs, (self.shape[0], self.A.space.length, len(columns)))
+        if self.shape[1] == len(columns):
+            return own(outputs)
         x = own(self._stored())
-        x[:, :, self.column] = backend.cast(outputs)
+        x[:, :, columns.start : columns.stop] = backend.cast(outputs)
         return x
 
     def _stored(self) -> Array:
@@ -101,4 +106,5 @@ class Progress:
         if (bar := self._bar) is not None:
             gained = -math.log10(min(max(error, 1e-300), 1.0))
             bar.set_postfix_str(f"error {error:.1e}, {self.A.budget.used} products", refresh=False)
-            bar.update(max(self.column + min(gained / self._digits, 1.0) - bar.n, 0))
+            done = self.columns.start + len(self.columns) * min(gained / self._digits, 1.0)
+            bar.update(max(done - bar.n, 0))

@@ -13,8 +13,9 @@ from .._result import Halt, Status
 #: The error over the disagreement of two runs, and of three. If one mode holds the whole error,
 #: runs that miss the tolerance agree so well by chance about once in a thousand times.
 MARGINS = (300.0, 10.0)
-# For each run, a factor with a full mantissa.
-_FACTORS = [math.sqrt(0.5 + 0.13 * i) for i in range(3)]  # any will do
+#: A factor with a full mantissa, by which every rounding of a product changes; one for each run.
+GENERIC_FACTOR = math.sqrt(0.6)
+_FACTORS = [math.sqrt(0.5 + 0.13 * i) for i in range(3)]
 
 
 def by_agreement(

@@ -17,6 +17,7 @@ from .._restart.problem import Problem
 from .._restart.stopping import Tolerance
 from .._result import Halt, Status
 from .._types import Array
+from .agreement import GENERIC_FACTOR
 from .choice import Attempt, Route, follow
 
 #: A in a given dtype.
@@ -27,8 +28,6 @@ _BALANCED_MARGIN = 1e-3
 _CLOSE = 0.03
 # Up to this many roundings in a product are normal, as for a long row or an FFT.
 _USUAL_ROUNDINGS = 16
-# A factor with a full mantissa, by which every rounding of a product changes.
-_GENERIC_FACTOR = math.sqrt(0.6)
 
 
 class Attempts:
@@ -62,7 +61,7 @@ class Attempts:
 
     def _transformed(self, route: Route, problem: Problem) -> Problem:
         A, structure = self._widened if route.widened else (problem.A, problem.structure)
-        b, scales = A.space.backend.cast(problem.b), None
+        b, scales = A.space.backend.cast(problem.b), problem.scales
         rtol, atol = problem.tolerance.rtol, problem.tolerance.atol
         if route.widened:  # rounding x takes the other half, or all of an rtol near eps
             rtol, atol = max(rtol / 2, self._space.eps / 10 * (rtol > 0)), atol / 2
@@ -129,6 +128,6 @@ def _roundings(A: Operator, vector: Array, norm: float) -> float:
     The two differ by rounding alone, whatever precision the operator uses inside.
     """
     space, v = A.space, Basis(A.space, vector, A.space.norm(vector)).rows[0, :]
-    image, other = A.image(v), A.image(_GENERIC_FACTOR * v) / _GENERIC_FACTOR
+    image, other = A.image(v), A.image(GENERIC_FACTOR * v) / GENERIC_FACTOR
     size = max(space.norm(image), norm / A.unit)
     return space.norm(image - other) / (space.eps * size) if size else 0.0

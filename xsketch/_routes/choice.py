@@ -1,6 +1,7 @@
 """The one place that chooses a problem's route, and what to try after a failure.
 
-`first_route` and `next_route` hold the policy of `Auto`; an explicit method gets one attempt.
+`grouping_for`, `first_route` and `next_route` hold the policy of `Auto`, in the order that they
+act; an explicit method gets one attempt at each column.
 `follow` sends a route to the code that computes it, and `_in_time_steps` holds the retries that
 the exponential family makes under every method.
 """
@@ -14,14 +15,30 @@ import numpy as np
 from .._functions.dense.error_function import solve_dense
 from .._functions.exponential.error_function import StepTooLong
 from .._functions.exponential.marching import Marcher
-from .._methods.auto import can_span, is_tiny
+from .._methods.auto import MEMORY_SHARE, can_span, has_costly_products, is_tiny
 from .._methods.objects import Auto
 from .._restart.errors import Approximation
 from .._restart.problem import Problem
 from .._result import Halt, Status
+from .._types import Host
 from .agreement import repeat_breakdown
+from .series import SeriesPlan, SeriesPlans
+from .short_step import ShortStep
 from .taylor import solve_by_taylor_steps
 
+# Columns together may take this share of the budget; the rest serves them alone. A restarted
+# run, whose length is not known, needs an ample one; and where one cycle could span the space, it
+# gives way to that after this many times N products.
+_BUDGET_SHARE, _AMPLE_BUDGET, _SPANS = 0.25, 5000, 4
+# A series holds this many terms, which one pass adds to the outputs; more if these are many.
+_FEW_TERMS, _MANY_TERMS = 8, 34
+# Its blocks have about this many entries, and at least the columns that fill two cache lines.
+_SERIES_ENTRIES, _SERIES_WIDTH = 1 << 18, 16
+# Up to this order, a short step of an operator spends more on dense work than on its products.
+_SHORT_VECTORS = 1 << 14
+# A restarted run reads its whole basis again and again. So its blocks have at most this many
+# entries, unless products dominate, and this many columns; each with room for this many vectors.
+_RUN_ENTRIES, _RUN_WIDTH, _RUN_VECTORS = 1 << 18, 32, 32
 # Balancing comes first if it promises this factor in the norm, and later if it gains this one.
 _GROSS_IMBALANCE, _USEFUL_BALANCING = 30.0, 3.0
 # A remedy that cannot meet the tolerance must promise this factor in the best result so far.
@@ -60,6 +77,52 @@ class Attempt(NamedTuple):
     route: Route
     #: In the user's norm and precision.
     x: Approximation
+
+
+class Grouping(NamedTuple):
+    """How columns are first tried together: by this series, or else by one restarted run."""
+
+    width: int
+    series: SeriesPlan | ShortStep | None
+    #: The vectors that each column takes; and the most products of a restarted run.
+    vectors: int
+    products: float = 0
+
+
+def grouping_for(problem: Problem, norms: Host, plans: SeriesPlans) -> Grouping | None:
+    """For columns with these norms. Whichever then misses the tolerance goes on alone."""
+    A, method, count, outputs = problem.A, problem.method, len(norms), len(problem.times)
+    if not (isinstance(method, Auto) and count and problem.times.any()):
+        return None
+    if problem.tolerance.is_zero:
+        return None
+
+    def width(vectors: int, wanted: float) -> int:
+        room = min(method.max_vectors or math.inf, MEMORY_SHARE * A.capacity) / (vectors + outputs)
+        return math.ceil(count / math.ceil(count / max(int(min(room, wanted)), 1)))
+
+    share = _BUDGET_SHARE * A.budget.left / count
+    if problem.family == "exponential" and A.space.size > _FEW_TERMS:  # or Arnoldi is soon exact
+        terms = min(_MANY_TERMS if outputs > _FEW_TERMS else _FEW_TERMS, method.max_vectors or 999)
+        columns = width(terms, max(_SERIES_ENTRIES / A.space.longest, _SERIES_WIDTH))
+        rtol = problem.tolerance.relative(norms)
+        series: SeriesPlan | ShortStep | None = None
+        if problem.structure:
+            series = plans.find(problem, rtol, columns)
+        elif A.space.size <= _SHORT_VECTORS and ShortStep.products <= share:
+            series = ShortStep.find(problem, rtol)
+        if series and series.products <= share:
+            return Grouping(columns, series, terms)
+    if count == 1 or share < _AMPLE_BUDGET or first_route(problem) != Route():
+        return None
+    is_costly = A.space.comm.on_root(has_costly_products, A)
+    # Long cycles deflate outlying eigenvalues. A block has each once for each column, and rounding
+    # brings those copies back: a kernel matrix's root then takes three times the products.
+    if is_costly and problem.family != "exponential":
+        return None
+    wanted = _RUN_WIDTH if is_costly else min(_RUN_ENTRIES / A.space.longest, _RUN_WIDTH)
+    products = min(share, _SPANS * A.space.size) if can_span(A.space.size) else share
+    return Grouping(width(_RUN_VECTORS, wanted), None, _RUN_VECTORS, int(products))
 
 
 def first_route(problem: Problem) -> Route:

@@ -1,43 +1,97 @@
-"""Each column of b in turn, by one route after another; and the `Result`."""
+"""The columns of b: together where that pays, or else by one route after another; the `Result`."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
+import numpy as np
+
+from .._backends.space import Space
 from .._restart.errors import Approximation
 from .._restart.problem import Problem
 from .._result import Halt, Result, Status, explain
-from .._types import Array
+from .._types import Array, Host
 from .advice import unreachable
 from .attempt import Attempts, Prepare
-from .choice import better, first_route, next_route
+from .blocks import solve_together
+from .choice import Attempt, Route, better, first_route, grouping_for, next_route
+from .series import SeriesPlans
 
 # A refusal's estimate is trusted only where this many times it leaves a digit; that of rounding
 # errors is less sure, since it is a first-order one.
 _DOUBT, _ROUNDING_DOUBT = 2, 30
+_CONTRADICTION = (
+    "The tolerance is unreachable: a column of b barely excites an eigenvalue to which f is very "
+    "sensitive, and rounding errors {effect}. Loosen rtol, shift A, or remove that eigenvector."
+)
 
 
-def solve_columns(problem: Problem, b: Array, prepare: Prepare) -> Result:
+def solve_columns(problem: Problem, b: Array, prepare: Prepare, plans: SeriesPlans) -> Result:
     """`problem` is complete but for its column of b."""
-    space, progress, attempts = problem.A.space, problem.progress, Attempts(problem, prepare)
-    columns = [b] if b.ndim == 1 else [b[:, i] for i in range(b.shape[1])]
-    norms = [space.norm(space.backend.cast(column)) for column in columns]
-    if not all(map(math.isfinite, norms)):
-        raise ValueError("b holds NaN or Inf, or its norm overflows; mend or scale it.")
+    progress, attempts = problem.progress, Attempts(problem, prepare)
+    block = b[:, None] if b.ndim == 1 else b
+    norms, is_ordinary = _column_norms(problem.A.space, block)
+    grouping = grouping_for(problem, norms[is_ordinary], plans)
     halt, error, assumption = None, 0.0, ""
-    for progress.column, (column, norm) in enumerate(zip(columns, norms, strict=True)):
-        if norm == 0 or not len(problem.times):
-            continue
-        if progress.is_stopped:
-            halt, error = halt or Halt(Status.STOPPED), max(error, 1.0)
-            break
-        x = _solve_column(replace(problem, b=column, b_norm=norm), attempts)
-        halt, error = halt or x.halt, max(error, x.error)
-        assumption = assumption or x.diagnostics.assumption
+    for group in _groups(is_ordinary, grouping.width if grouping else 1):
+        # The columns still to solve, with the error of what is stored for them.
+        left = {i: math.inf for i in group if norms[i] and len(problem.times)}
+        is_shared = grouping and (grouping.series or len(group) > 1) and is_ordinary[group.start]
+        if grouping and is_shared and not progress.is_stopped:
+            progress.columns, own = group, slice(group.start, group.stop)
+            errors, is_met, is_final, x = solve_together(
+                problem, block[:, own], norms[own], grouping, prepare
+            )
+            is_done = is_met | is_final
+            left = {i: errors[j] for j, i in enumerate(group) if not is_done[j]}
+            error = max(error, float(errors[is_done].max(initial=0.0)))
+            assumption = assumption or x.diagnostics.assumption * bool(is_met.any())
+            if (is_done & ~is_met).any():
+                halt = halt or _refusal(problem, Attempt(Route(), x), [])
+            if 2 * len(left) > len(group):  # the next groups would fare no better
+                grouping = None
+        for i, known in left.items():
+            if progress.is_stopped:
+                halt, error = halt or Halt(Status.STOPPED), max(error, min(known, 1.0))
+                continue
+            progress.columns = range(i, i + 1)
+            x = _solve_column(replace(problem, b=block[:, i], b_norm=float(norms[i])), attempts)
+            if not x.halt and _contradicts(problem, x, known):
+                x = x.abandoned(Halt(Status.UNREACHABLE, _CONTRADICTION))
+            if is_better := not (x.halt and known < x.error):
+                progress.store(x.rows)
+            halt, error = halt or x.halt, max(error, x.error if is_better else float(known))
+            assumption = assumption or x.diagnostics.assumption
+            del x  # or its rows would live through the next column
     return _result(problem, halt or Halt(Status.CONVERGED), error, assumption)
 
 
+def _column_norms(space: Space, block: Array) -> tuple[Host, Host]:
+    """The norms; and which are ordinary, that is, far from overflow and underflow."""
+    backend, count = space.backend, block.shape[1]
+    if not count:
+        return np.zeros(0), np.zeros(0, bool)
+    flat = backend.xp.reshape(backend.cast(block), (1, space.length * count))
+    (norms,) = (space.stacked(count) if count > 1 else space).column_norms(flat)
+    is_ordinary = norms > 0
+    for i in np.flatnonzero(~is_ordinary).tolist():
+        norms[i] = space.norm(backend.cast(block[:, i]))
+        if not math.isfinite(norms[i]):
+            raise ValueError("b holds NaN or Inf, or its norm overflows; mend or scale it.")
+    return norms, is_ordinary
+
+
+def _groups(is_ordinary: Host, width: int) -> Iterator[range]:
+    """Runs of at most `width` ordinary columns, and each other column by itself."""
+    first, flags = 0, [*is_ordinary.tolist(), False]
+    for i in range(1, len(flags)):
+        if not (flags[first] and flags[i] and i - first < width):
+            yield range(first, i)
+            first = i
+
+
 def _solve_column(problem: Problem, attempts: Attempts) -> Approximation:
-    """Store the best attempt's outputs, and return the rest of it."""
+    """The best of its attempts."""
     route, best, tried = first_route(problem), None, []
     while route:
         latest = attempts.make(route, problem)
@@ -45,11 +99,27 @@ def _solve_column(problem: Problem, attempts: Attempts) -> Approximation:
         tried.append(latest := latest._replace(x=replace(latest.x, rows=None)))  # frees them
         route = next_route(problem, best, tried)  # type: ignore[assignment]
     assert best is not None
-    problem.progress.store(best.x.rows)
-    x, halt = replace(best.x, rows=None), best.x.halt
-    if halt and halt.status is Status.UNREACHABLE:
-        halt = Halt(halt.status, unreachable(problem, best, tried))
-    return replace(x.without_assumption(), halt=halt) if halt else x
+    x = best.x
+    if x.halt and x.halt.status is Status.UNREACHABLE:
+        x = replace(x, halt=_refusal(problem, best, tried))
+    return x.without_assumption() if x.halt else x
+
+
+def _contradicts(problem: Problem, x: Approximation, known: float) -> bool:
+    """Whether x is too far from the stored outputs, whose relative error is `known`.
+
+    A longer run with other columns may have met an eigenvalue that this one alone has not.
+    """
+    if not known < math.inf:
+        return False
+    space, stored = problem.A.space, problem.progress.column()
+    apart = space.row_norms(stored - x.rows[: stored.shape[0], :])
+    allowed = problem.tolerance.allowed(x.norms) + _DOUBT * known * space.row_norms(stored)
+    return bool((apart > allowed).any())
+
+
+def _refusal(problem: Problem, best: Attempt, tried: list[Attempt]) -> Halt:
+    return Halt(Status.UNREACHABLE, unreachable(problem, best, tried or [best]))
 
 
 def _result(problem: Problem, halt: Halt, error: float, assumption: str) -> Result:

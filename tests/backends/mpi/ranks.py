@@ -11,6 +11,7 @@ from mpi4py import MPI
 
 import xsketch
 from tests import libraries
+from tests.cases.physics import birth_death
 from tests.cases.small import clique_with_path, oscillators, series
 from tests.cases.spectra import FUNCTIONS
 from tests.helpers import METHODS, error, positive_real
@@ -71,6 +72,30 @@ def empty_ranks():
         "exp", lambda v: local * v, np.full((len(local), 2), 1e200), t=3, comm=WORLD
     ).x
     assert error(whole(x.T), 1e200 * np.tile(np.exp(3 * whole(local)), (2, 1))) < 1e-8
+
+
+def series_and_blocks():
+    """Stored matrices are block diagonal here, and the ranks' blocks differ."""
+    blocks = [
+        (rank + 1) * birth_death(150 * rank).toarray() if rank else np.zeros((0, 0))
+        for rank in range(WORLD.size)
+    ]
+    A, rows = (
+        la.block_diag(*blocks),
+        slice(75 * WORLD.rank * (WORLD.rank - 1), 75 * WORLD.rank * (WORLD.rank + 1)),
+    )
+    B, own = np.random.default_rng(0).random((len(A), 3)), sp.csr_array(blocks[WORLD.rank])
+    for f, local, expected in (
+        ("exp", 20 * own, la.expm(20 * A) @ B),
+        (
+            xsketch.Power(-1),
+            sp.csr_array(np.eye(own.shape[0]) - own),
+            la.solve(np.eye(len(A)) - A, B),
+        ),
+    ):
+        result = xsketch.funm_multiply(f, local, B[rows], comm=WORLD)
+        assert error(whole(result.x.T).T, expected) < 1e-8
+        assert len(set(WORLD.allgather((result.matvecs, result.error_estimate)))) == 1
 
 
 def remedies():

@@ -64,6 +64,7 @@ def test_every_method_and_function_matches_the_serial_result(ranks):
         ("same_sketch_and_other_backends", 3),
         ("unequal_lapack", 2),
         ("remedies", 3),
+        ("series_and_blocks", 3),
         ("collectives", 2),
         ("failures", 1),
         ("failures", 3),

@@ -27,20 +27,23 @@ class NumbaBackend(ScipyBackend):
         # Sums over columns are kept in double precision.
         self._wide = np.result_type(dtype, np.float64)
 
-    def product(self, A: Any) -> Product:
+    def product(self, A: Any, width: int = 1) -> Product:
         if not scipy.sparse.issparse(A):
-            return super().product(A)
+            return super().product(A, width)
         # A real matrix stays real beside complex vectors: half the traffic.
         csr = as_csr(A, self.entry_dtype(A))
         matrix = (_unsigned(csr.indptr), _unsigned(csr.indices), np.ascontiguousarray(csr.data))
-        parts = self._parts(csr.nnz + csr.shape[0])
+        parts = self._parts((csr.nnz + csr.shape[0]) * width)
         edges = np.searchsorted(csr.indptr, np.arange(parts) * csr.nnz // parts).tolist()
         ranges = list(zip(edges, [*edges[1:], csr.shape[0]], strict=True))
 
         def apply(x: Array, rows: Array, j: int, weights: tuple[complex, complex, complex]) -> None:
-            vectors = (x, rows[j], rows[max(j - 1, 0)], rows[max(j - 2, 0)])
-            scalars = np.array(weights, self.dtype)
-            run_together(kernels.csr_recurrence, [(*r, *matrix, *vectors, scalars) for r in ranges])
+            vectors: Any = (x, rows[j], rows[max(j - 1, 0)], rows[max(j - 2, 0)])
+            kernel, scalars = kernels.csr_recurrence, np.array(weights, self.dtype)
+            if width > 1:
+                kernel = kernels.csr_block_recurrence
+                vectors = tuple(vector.reshape(-1, width) for vector in vectors)
+            run_together(kernel, [(*r, *matrix, *vectors, scalars) for r in ranges])
 
         return apply
 
@@ -60,6 +63,10 @@ class NumbaBackend(ScipyBackend):
     def squares(self, rows: Array) -> Array:
         parts = np.ascontiguousarray(rows).view(self._real)
         return self._reduce(kernels.squares, parts, 1, (len(rows),), np.float64, parts)
+
+    def column_squares(self, rows: Array, width: int) -> Array:
+        # BLAS's threads would go on spinning against ours.
+        return self.squares(rows)[:, None] if width == 1 else super().column_squares(rows, width)
 
     def eliminate(self, rows: Array, lo: int, j: int, weights: Array, scale: Array) -> None:
         padded = np.zeros(_padded(j - lo, 4), self.dtype)

@@ -59,6 +59,39 @@ def csr_recurrence(
             out[row] = alpha * (even + odd) + beta * previous[row] + gamma * earlier[row]
 
 
+@_kernel()
+def csr_block_recurrence(
+    first: int, last: int, indptr: Host, indices: Host, data: Host,
+    x: Host, out: Host, previous: Host, earlier: Host, weights: Host,
+) -> None:  # fmt: skip
+    """The same for blocks with a row for each row of A, four entries of A at a time."""
+    alpha, beta, gamma = weights[0], weights[1], weights[2]
+    plain, width = beta == 0 and gamma == 0, np.uint64(x.shape[1])
+    sums = np.zeros(x.shape[1], out.dtype)
+    one, two, three, four = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(4)
+    for row in range(np.uint64(first), np.uint64(last)):
+        entry, end = np.uint64(indptr[row]), np.uint64(indptr[row + one])
+        while entry + three < end:
+            a0, a1, a2, a3 = data[entry], data[entry + one], data[entry + two], data[entry + three]
+            i0, i1 = indices[entry], indices[entry + one]
+            i2, i3 = indices[entry + two], indices[entry + three]
+            for c in range(width):
+                sums[c] += (a0 * x[i0, c] + a1 * x[i1, c]) + (a2 * x[i2, c] + a3 * x[i3, c])
+            entry += four
+        while entry < end:
+            a0, i0 = data[entry], indices[entry]
+            for c in range(width):
+                sums[c] += a0 * x[i0, c]
+            entry += one
+        if plain:
+            for c in range(width):
+                out[row, c], sums[c] = alpha * sums[c], 0
+        else:
+            for c in range(width):
+                out[row, c] = alpha * sums[c] + beta * previous[row, c] + gamma * earlier[row, c]
+                sums[c] = 0
+
+
 @_kernel("reassoc")
 def inner(first: int, last: int, rows: Host, others: Host, upper: bool, out: Host) -> None:
     """out[i, j] += conj(rows[i]) . others[j], in tiles of 4 x 2 that `out` is padded to."""

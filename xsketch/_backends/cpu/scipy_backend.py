@@ -17,6 +17,9 @@ from ..indices import check_compressed, check_range
 from ..signs import SignPattern
 from .petsc import is_petsc_matrix, petsc_multiplier
 
+# The least ratio of two weights that `recur` divides by.
+_LEAST_RATIO = 1e-6
+
 
 class ScipyBackend(Backend):
     block = 1 << 13
@@ -29,6 +32,9 @@ class ScipyBackend(Backend):
 
     def cast(self, array: Array) -> Array:
         return np.asarray(array, dtype=self.dtype)
+
+    def copy(self, array: Array) -> Array:
+        return np.array(array, dtype=self.dtype)
 
     def download(self, *arrays: Array) -> list[Host]:
         wide = np.result_type(self.dtype, np.float64)
@@ -55,6 +61,9 @@ class ScipyBackend(Backend):
             return CsrEntries(as_csr(A, self.entry_dtype(A)), sign)
         return super().entries(A, sign)
 
+    def _takes_blocks(self, A: Any) -> bool:
+        return scipy.sparse.issparse(A) or super()._takes_blocks(A)
+
     def _multiplier(self, A: Any) -> Callable[[Array], Array]:
         if scipy.sparse.issparse(A):
             matrix = as_csr(A, self.dtype)
@@ -64,16 +73,28 @@ class ScipyBackend(Backend):
         return super()._multiplier(A)
 
     def _checked_product(self, w: Any, x: Array) -> Array:
+        if type(w) is np.ndarray and w.shape == x.shape and w.dtype == self.dtype:
+            return w
         return super()._checked_product(np.asarray(w) if isinstance(w, list | np.matrix) else w, x)
 
     def recur(self, w: Array, rows: Array, j: int, weights: tuple[complex, ...]) -> None:
-        if not weights[1] or weights[2]:
+        # Horner's rule needs no temporary; but no ratio of weights may overflow.
+        terms = [(weights[back], rows[j - back]) for back in (2, 1) if weights[back]]
+        if not terms or (len(terms) == 2 and abs(weights[1]) < _LEAST_RATIO * abs(weights[2])):
             super().recur(w, rows, j, weights)
             return
-        # The usual Newton step, in place and without a temporary.
-        row = np.multiply(rows[j - 1], weights[1] / weights[0], out=rows[j])
-        row += w
-        row *= weights[0]
+        row, (factor, total) = rows[j], terms[0]
+        for weight, term in (*terms[1:], (weights[0], w)):
+            total, factor = np.multiply(total, factor / weight, out=row), weight
+            row += term
+        row *= factor
+
+    def column_squares(self, rows: Array, width: int) -> Array:
+        parts = np.ascontiguousarray(rows).view(self.real_dtype)
+        if width == 1:
+            return np.array([[part.dot(part)] for part in parts])
+        parts = parts.reshape(len(rows), rows.shape[1] // width, width * (1 + self.is_complex))
+        return np.einsum("rnc,rnc->rc", parts, parts).reshape(len(rows), width, -1).sum(axis=2)
 
     def inner(self, rows: Array, others: Array) -> Array:
         products = np.empty((len(others), len(rows)), self.dtype)

@@ -49,6 +49,9 @@ class CupyBackend(Backend):
         dtype = self.entry_dtype(A)
         return CsrEntries(A if A.dtype == dtype else A.astype(dtype), sign)
 
+    def _takes_blocks(self, A: Any) -> bool:
+        return cupyx.scipy.sparse.issparse(A) or super()._takes_blocks(A)
+
     def _multiplier(self, A: Any) -> Callable[[Array], Array]:
         if not cupyx.scipy.sparse.issparse(A):
             return super()._multiplier(A)

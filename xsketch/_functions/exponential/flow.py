@@ -61,6 +61,16 @@ class Flow:
             x.rows[i, :], x.norms[i] = at_zero * problem.b, at_zero * problem.b_norm
         return x
 
+    def taylor_weights(self, times: Host, degree: int) -> Host:
+        """The coefficients of z^n / n! in f(t z), in a row for each t."""
+        n = np.arange(degree + 1)
+        weights: Host = times[:, None] ** n
+        for j in range(1, self.order + 1):
+            weights = weights / (n + j)
+        if self.width > 1:  # G^n e_1 turns by a quarter with each n
+            weights = weights * np.array([1, 0, -1, 0])[(n - self.component) % 4]
+        return weights
+
     def whole(self, times: Host) -> TimeStep:
         """The outputs at these positive times, in one step. G is still to be scaled by its sign."""
         fractions = times / times.max()

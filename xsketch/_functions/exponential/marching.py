@@ -117,7 +117,7 @@ class Marcher:
         now, end, step = 0.0, float(lengths.max()), self._step_size
         marks = [(now, self._A.budget.used)]
         while now < end and not x.halt:
-            if not x.norms[count:].any():  # the state has underflowed, but not its errors
+            if not self._state_norms(x).any():  # the state has underflowed, but not its errors
                 waiting = np.isin(np.arange(len(x.norms)), rows[lengths > now])
                 lost = Errors(x.errors[count:].table.sum(axis=1, keepdims=True))
                 return replace(x, errors=x.errors + lost.scaled(waiting))
@@ -156,7 +156,7 @@ class Marcher:
             own = self._exponential(replace(step, component=component), direction)
             return bundled([(own, rows)], count + flow.width)
 
-        state_norms, state_errors = x.norms[count:], x.errors[count:]
+        state_norms, state_errors = self._state_norms(x), x.errors[count:]
         x, rate, slack = self._without_state(x), -math.inf, math.inf
         for i in np.flatnonzero(state_norms).tolist():
             start = replace(problem, b=before[count + i, :], b_norm=float(state_norms[i]))
@@ -168,7 +168,7 @@ class Marcher:
             rate, slack = max(rate, found.rate), min(slack, found.slack)
 
         # The state's error is passed on. It grows as the fastest mode does, or as the state itself.
-        growth = math.hypot(*x.norms[count:]) / math.hypot(*state_norms)
+        growth = math.hypot(*self._state_norms(x)) / math.hypot(*state_norms)
         growth = max(rate, math.log(max(growth, 1e-300)))
         if now:
             self._uncredited += max(self._most_growth(direction, then - now) - growth, 0.0)
@@ -211,6 +211,10 @@ class Marcher:
             f"The budget cannot suffice: the time steps would take about {needed:.0e} products. "
             "Raise max_matvecs, shorten t, or rid b of the modes that oscillate fastest.",
         )
+
+    def _state_norms(self, x: Approximation) -> Host:
+        space, count = self._A.space, self._count
+        return space.row_norms(x.rows[count:, :]) if space.width > 1 else x.norms[count:]
 
     def _without_state(self, x: Approximation) -> Approximation:
         x.rows[self._count :, :], is_output = 0.0, np.arange(len(x.norms)) < self._count

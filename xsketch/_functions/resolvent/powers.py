@@ -108,7 +108,8 @@ def _fractional_power(alpha: float, problem: Problem) -> Approximation:
         return ResolventAfterProducts(density, cut, alpha - (p - 1), chain.norms, sizes)
 
     def unexplained(witness: Array, w: Array) -> Array:
-        return structure.without_null_vectors(witness - w) if structure else witness - w
+        rest = witness - w
+        return structure.without_null_vectors(rest, A.space.width) if structure else rest
 
     x = chain.run(part, unexplained)
     return x if x.halt else _with_null_space(problem, A, x)

@@ -1,0 +1,52 @@
+"""Both surveys with three columns in b: does every column of a converged block meet the tolerance?
+
+python -m benchmarks.block_survey [--cases 510] [--first 0] [--list]
+"""
+
+import argparse
+import multiprocessing
+import os
+
+from benchmarks.application_survey import load_case
+from tests.cases import applications, blocks, spectra
+
+SURVEYS = {
+    "From applications": (load_case, blocks.try_application),
+    "From spectra": (spectra.make_case, blocks.try_spectrum),
+}
+
+
+def examine(name, seed):
+    make, solve = SURVEYS[name]
+    cases = [make(seed, column) for column in range(blocks.COLUMNS)]
+    result, excess = solve(cases)
+    return f"{cases[0]}; {result}", result.converged, excess, "assumed" in result.message
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--cases", type=int, default=510)
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--list", action="store_true", help="list the runs that fall short")
+    arguments = parser.parse_args()
+    os.environ["OPENBLAS_NUM_THREADS"] = os.environ["NUMBA_NUM_THREADS"] = "1"  # one worker a core
+    seeds = range(arguments.first, arguments.first + arguments.cases)
+    print("| Survey | Blocks | Converged | Above the tolerance | Worst error / tolerance ", end="")
+    print("| Counted apart |\n|" + " --- |" * 6)
+    for name in SURVEYS:
+        with multiprocessing.get_context("spawn").Pool() as pool:
+            rows = pool.starmap(examine, [(name, s) for s in seeds], chunksize=applications.GROUP)
+        converged = [row for row in rows if row[1]]
+        claims = [excess for _, _, excess, assumes in converged if excess <= 1 or not assumes]
+        print(
+            f"| {name} | {len(rows)} | {len(converged)} | {sum(c > 1 for c in claims)} "
+            f"| {max(claims):.2g} | {len(converged) - len(claims)} |",
+            flush=True,
+        )
+        for label, _, excess, _ in converged * arguments.list:
+            if excess > 1:
+                print(f"  {label}; error {excess:.1e} tolerances")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,260 @@
+"""Short calls, blocks and Hermitian problems, each against the tool that its users have.
+
+    python -m benchmarks.jobs [JOB ...] [--rounds 5] [--baseline FOLDER]
+
+QuSpin and PyGSP come with the extra `peers`. FOLDER is a checkout of another version of xsketch.
+"""
+
+import argparse
+import functools
+import importlib.util
+import statistics
+import sys
+import time
+import warnings
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+import scipy.special
+from scipy.sparse.linalg import expm_multiply
+
+import xsketch
+from tests.cases import physics, problems
+from xsketch._backends import choice
+
+STEP = -0.05j
+
+
+class Race(NamedTuple):
+    title: str
+    ours: Any
+    peer_name: str
+    peer: Any
+    reference: Any
+    #: The largest relative error of a column that counts, for both.
+    accuracy: float
+    #: The least ratio of the peer's time to ours.
+    target: float
+
+
+def ours(f, A, b, library=xsketch, **options):
+    return lambda: library.funm_multiply(f, A, b, **options).x
+
+
+def random_state(*shape):
+    generator = np.random.default_rng(0)
+    return generator.standard_normal(shape) + 1j * generator.standard_normal(shape)
+
+
+def plain_arnoldi(multiply, b, t, m):
+    basis, H = problems.arnoldi(multiply, b, m)
+    return np.linalg.norm(b) * scipy.linalg.expm(t * H)[:, 0] @ basis
+
+
+def plain_chebyshev(H, b, times, accuracy):
+    """exp(-i t H) b on Gershgorin's interval, with Bessel's functions as coefficients."""
+    radii = np.ravel(abs(H).sum(axis=1)) - abs(H.diagonal())
+    low, high = (H.diagonal() - radii).min(), (H.diagonal() + radii).max()
+    centre, half = (high + low) / 2, (high - low) / 2
+    k = np.arange(int(1.5 * half * times.max()) + 40)
+    c = 2 * (-1j) ** k * scipy.special.jv(k, half * times[:, None])
+    c[:, 0] /= 2
+    scaled = (2 / half * (H - centre * sp.eye(len(b)))).astype(complex)
+    previous, current = b, scaled @ b / 2
+    x = np.outer(c[:, 0], previous) + np.outer(c[:, 1], current)
+    for j in range(2, np.flatnonzero(abs(c).max(axis=0) > accuracy / 4)[-1] + 1):
+        previous, current = current, scaled @ current - previous
+        for i in np.flatnonzero(abs(c[:, j]) > accuracy / 4):
+            x[i] += c[i, j] * current
+    return x * np.exp(-1j * centre * times)[:, None]
+
+
+def short_calls(_):
+    for sites in (8, 12, 16):
+        H, b = physics.spin_chain(sites), random_state(2**sites)
+        peer, title = (
+            functools.partial(expm_multiply, STEP * H, b),
+            f"One short step, N = {len(b):,}",
+        )
+        yield Race(title, ours("exp", H, b, t=STEP, rtol=1e-12), "SciPy", peer, peer(), 1e-12, 2)
+        call = ours("exp", H.dot, b, t=STEP)
+        loop = functools.partial(plain_arnoldi, H.dot, b, STEP, 9)
+        yield Race(f"{title}, callable", call, "plain Arnoldi", loop, peer(), 1e-8, 0.5)
+
+
+def repeated_steps(_):
+    from quspin.tools.evolution import ExpmMultiplyParallel
+
+    for sites in (8, 12, 16):
+        H, b = physics.spin_chain(sites), random_state(2**sites)
+        operator = xsketch.funm_operator("exp", H, t=STEP, rtol=1e-12)
+        peer, work = ExpmMultiplyParallel(sp.csr_matrix(H), a=STEP), np.empty(2 * len(b), complex)
+        yield Race(
+            f"Repeated steps, N = {len(b):,}", functools.partial(operator.matvec, b), "QuSpin",
+            functools.partial(peer.dot, b, work_array=work), expm_multiply(STEP * H, b), 1e-12,
+            0.5 if sites == 8 else 1,
+        )  # fmt: skip
+
+
+def compat(_):
+    rows = {
+        "birth-death chain, N = 120": (2 * physics.birth_death(120), np.eye(120)[0]),
+        "birth-death chain, N = 120, long": (100 * physics.birth_death(120), np.eye(120)[0]),
+        "identity block, N = 256": (STEP * physics.spin_chain(8), np.eye(256)),
+        "damped cavity, N = 5,776": (5 * physics.damped_cavity(76), problems.unit_vector(76**2, 0)),
+        "short step, N = 65,536": (STEP * physics.spin_chain(16), random_state(2**16)),
+    }
+    for name, (A, B) in rows.items():
+        call, peer = (
+            functools.partial(f, A, B) for f in (xsketch.compat.expm_multiply, expm_multiply)
+        )
+        yield Race(f"compat, {name}", call, "SciPy", peer, peer(), 1e-11, 1)
+        if len(B) >= choice.NUMBA_MIN_LENGTH:
+            yield Race(
+                f"compat, {name}, no Numba", without_numba(call), "SciPy", peer, peer(), 1e-11, 1
+            )
+
+
+def without_numba(call):
+    def plain():
+        threshold, choice.NUMBA_MIN_LENGTH = choice.NUMBA_MIN_LENGTH, float("inf")
+        try:
+            return call()
+        finally:
+            choice.NUMBA_MIN_LENGTH = threshold
+
+    return plain
+
+
+def spin_chain(_):
+    H = physics.spin_chain(20, up=10)
+    b = random_state(H.shape[0])
+    for count in (1, 100):
+        times = np.linspace(0, 5, count + 1)[1:]
+        call, peer = (
+            ours("exp", H, b, t=-1j * times),
+            functools.partial(plain_chebyshev, H, b, times),
+        )
+        yield Race(
+            f"Spin chain, N = {len(b):,}, {count} times", lambda call=call: call().T,
+            "plain Chebyshev", lambda peer=peer: peer(1e-8).T, peer(1e-13).T, 1e-8, 1.5,
+        )  # fmt: skip
+
+
+def graph_heat(_):
+    import pygsp
+
+    L = physics.neighbour_graph(50_000)
+    B = np.random.default_rng(0).standard_normal((50_000, 64))
+    graph = pygsp.graphs.Graph(sp.diags(L.diagonal()) - L)
+    graph.estimate_lmax()
+    heat, reference = pygsp.filters.Heat(graph, 2 * graph.lmax), expm_multiply(-2 * L, B)
+    order = next(
+        k for k in range(20, 200, 2) if error(heat.filter(B[:, 0], order=k), reference[:, 0]) < 5e-9
+    )
+    peer = functools.partial(heat.filter, B, order=order)
+    yield Race(
+        "Graph heat kernel, 64 columns", ours("exp", L, B, t=-2), "PyGSP", peer, reference, 1e-8, 4
+    )
+
+
+def mesh_blocks(baseline):
+    A = xsketch.gallery.convection_diffusion(100)
+    B, title = (
+        np.random.default_rng(0).standard_normal((10_000, 16)),
+        "Convection-diffusion, 16 columns",
+    )
+    peer = functools.partial(expm_multiply, -0.05 * A, B)
+    yield Race(f"{title}, exp", ours("exp", A, B, t=-0.05), "SciPy", peer, peer(), 1e-8, 5)
+    if baseline:
+        reference = ours("invsqrt", A, B, baseline, rtol=1e-11)()
+        call, peer = (ours("invsqrt", A, B, library) for library in (xsketch, baseline))
+        yield Race(f"{title}, invsqrt", call, "the baseline", peer, reference, 1e-8, 2)
+
+
+def dense_kernel(_):
+    K, B = physics.kernel_matrix(4000), np.random.default_rng(0).standard_normal((4000, 16))
+    values, vectors = np.linalg.eigh(K)
+    reference = vectors * np.sqrt(values) @ (vectors.T @ B)
+    counts = [
+        xsketch.funm_multiply("sqrt", K, B[:, 0], method=method).matvecs
+        for method in (xsketch.Auto(), xsketch.Arnoldi(600))
+    ]
+    title = "Dense kernel, sqrt, 16 columns (one takes {} products; unrestarted Arnoldi {})"
+    one = ours("sqrt", K, B[:, 0])
+    yield Race(title.format(*counts), ours("sqrt", K, B), "one column", one, reference, 1e-8, 0.25)
+
+
+JOBS = {
+    job.__name__: job
+    for job in (
+        short_calls,
+        repeated_steps,
+        compat,
+        spin_chain,
+        graph_heat,
+        mesh_blocks,
+        dense_kernel,
+    )
+}
+
+
+def error(x, reference):
+    reference = reference[:, 0] if x.ndim < reference.ndim else reference
+    return float(np.max(np.linalg.norm(x - reference, axis=0) / np.linalg.norm(reference, axis=0)))
+
+
+def seconds(call):
+    """The mean over a twentieth of a second, after the other's threads have stopped spinning."""
+    time.sleep(0.1)
+    start, count = time.perf_counter(), 0
+    while (elapsed := time.perf_counter() - start) < 0.05:
+        call()
+        count += 1
+    return elapsed / count
+
+
+def ms(duration):
+    return f"{1e3 * duration:.3g} ms" if duration < 0.9995 else f"{duration:.3g} s"
+
+
+def load_baseline(folder):
+    spec = importlib.util.spec_from_file_location("baseline", Path(folder, "xsketch/__init__.py"))
+    module = sys.modules["baseline"] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("jobs", nargs="*", metavar="JOB", help=", ".join(JOBS))
+    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--baseline", metavar="FOLDER", type=load_baseline)
+    arguments = parser.parse_args()
+    warnings.simplefilter("error", xsketch.ConvergenceWarning)
+    print("| Job | xsketch | Peer | Speed-up | Target |")
+    print("| --- | --- | --- | --- | --- |")
+    for name in arguments.jobs or JOBS:
+        try:
+            for race in JOBS[name](arguments.baseline):
+                calls = (race.ours, race.peer)
+                errors = [error(call(), race.reference) for call in calls]
+                if not max(errors) <= race.accuracy:
+                    print(f"| {race.title} | error {errors[0]:.0e} | error {errors[1]:.0e} | | |")
+                    continue
+                rounds = [[seconds(call) for call in calls] for _ in range(arguments.rounds)]
+                own, other = map(statistics.median, zip(*rounds, strict=True))
+                print(
+                    f"| {race.title} | {ms(own)} | {race.peer_name}, {ms(other)} "
+                    f"| {other / own:.2g} | {race.target:g} |",
+                    flush=True,
+                )
+        except ImportError as missing:
+            print(f"Skipped {name}: {missing}.")
+
+
+if __name__ == "__main__":
+    main()

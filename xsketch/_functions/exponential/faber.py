@@ -1,0 +1,141 @@
+"""The exponential family as Faber series on an ellipse that holds the numerical range of A.
+
+psi(w) = centre + capacity w + (a - b) / 2w maps the unit circle to the ellipse, and f = sum c_k F_k
+with the Fourier coefficients c_k of f(psi). Since |F_k(A)| <= 2, the error after degree n is at
+most 2 sum |c_k| over k > n. On an interval, F_k is twice Chebyshev's polynomial.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._matrix.enclosure import Enclosure
+from ..._types import Host
+from ..bundle import rays
+from .flow import Flow
+
+# The ellipses through the corners of a rectangle have semi-axes (width / cos, height / sin).
+_ANGLES = np.array([0.03, 0.06, 0.12, 0.25, 0.45, 0.7, 0.87, 1.12, 1.32, 1.45, 1.51, 1.54])
+# log(rho) for the larger ellipses, |w| = rho, that Cauchy's estimate is tried on.
+_LOG_RADII = 2.0 ** np.arange(-9, 3.1, 0.5)
+# The logarithm of a share that double precision cannot hold, with room for the factors of phi.
+_BELOW_ROUNDING = -42.0
+# Below this logarithm, the computed tail may be the coefficients' rounding and never get there.
+_NOISY = -23.0
+
+
+@dataclass(frozen=True)
+class Ellipse:
+    """Its semi-axes a and b are parallel to the real and the imaginary axis; both may be arrays."""
+
+    centre: complex
+    a: Host
+    b: Host
+
+    @classmethod
+    def around(cls, enclosure: Enclosure) -> "Ellipse":
+        """Some ellipses, from flat to tall, that hold the enclosure's rectangle."""
+        right, left, below, above = enclosure.log_norms[0].tolist()
+        width, height = max(right + left, 0.0) / 2, max(above + below, 0.0) / 2
+        centre = complex(right - left, above - below) / 2
+        if not (width and height):
+            return cls(centre, np.array([width]), np.array([height]))
+        return cls(centre, width / np.cos(_ANGLES), height / np.sin(_ANGLES))
+
+    def __getitem__(self, i: int) -> "Ellipse":
+        return Ellipse(self.centre, self.a[i], self.b[i])
+
+    @cached_property
+    def capacity(self) -> Host:
+        return (self.a + self.b) / 2
+
+    def recurrence(self) -> list[tuple[complex, complex, complex]]:
+        """(alpha, beta, gamma) in F[k + 1] = (alpha A + beta) F[k] + gamma F[k - 1], for k <= 2.
+
+        The last holds for all further k.
+        """
+        scale, back = 1 / float(self.capacity), float((self.b - self.a) / (self.a + self.b))
+        shift = -scale * (self.centre if self.centre.imag else self.centre.real)
+        return [(scale, shift, 0.0), (scale, shift, 2 * back), (scale, shift, back)]
+
+    def reach(self, exponents: Host, log_radii: Host | float = 0.0) -> Host:
+        """The largest Re(z psi(w)) for z in `exponents` and |w| = rho; the radii come first."""
+        cosh, sinh = np.cosh(log_radii), np.sinh(log_radii)
+        a = np.multiply.outer(cosh, self.a) + np.multiply.outer(sinh, self.b)
+        b = np.multiply.outer(sinh, self.a) + np.multiply.outer(cosh, self.b)
+        each = [
+            (z * self.centre).real + np.hypot(a * z.real, b * z.imag) for z in exponents.tolist()
+        ]
+        return each[0] if len(each) == 1 else np.max(each, axis=0)
+
+    def degree(self, exponents: Host, steps: Host | int, log_error: Host | float) -> Host:
+        """One at which the series of exp(z A / steps) has this error, relative to its maximum M.
+
+        Cauchy's estimate |c_k| <= M(rho) / rho^k leaves the tail 2 M(rho) / (rho^n (rho - 1)).
+        """
+        excess = self.reach(exponents, _LOG_RADII) - self.reach(exponents)
+        excess = np.multiply.outer(excess, 1 / np.asarray(steps))
+        radii = _LOG_RADII.reshape(-1, *[1] * (excess.ndim - 1))
+        degrees = (excess + np.log(2 / np.expm1(radii)) - log_error) / radii
+        return np.maximum(np.ceil(degrees.min(axis=0)), 1)
+
+
+class Expansion(NamedTuple):
+    """The series of some outputs, one in each row."""
+
+    coefficients: Host
+    #: The bound on the error after each degree, for a unit vector.
+    tails: Host
+    #: The largest modulus of each function on the ellipse.
+    peaks: Host
+
+
+def exponents_of(flow: Flow, times: Host) -> Host:
+    """The z for which every output is made of exp(s z A) with s in [0, 1]."""
+    ends = [times[rows[np.abs(times[rows]).argmax()]] for rows in rays(times).values()]
+    return np.multiply.outer(ends or [0.0], flow.turns).ravel()
+
+
+def expand(flow: Flow, times: Host, ellipse: Ellipse, log_error: float) -> Expansion:
+    """f(t z) for each t, each up to the degree at which its tail is this small beside its peak."""
+    # Beyond this degree the coefficients are below rounding; twice as many points alias none.
+    exponents = exponents_of(flow, times)
+    known = ellipse.degree(exponents, 1, _BELOW_ROUNDING)
+    count = 1 << int(2 * known + 1).bit_length()
+    angles = np.arange(count) * (2 * math.pi / count)
+    points = ellipse.centre + ellipse.a * np.cos(angles) + 1j * ellipse.b * np.sin(angles)
+    values = _evaluate(flow, np.multiply.outer(times, points))
+    coefficients, peaks = (
+        np.fft.fft(values)[:, : int(known) + 2] / count,
+        np.abs(values).max(axis=1),
+    )
+    coefficients[times == 0, 1:] = 0
+    tails = 2 * np.abs(coefficients[:, :0:-1]).cumsum(axis=1)[:, ::-1]
+    degrees = (tails[:, :-1] > math.exp(log_error) * peaks[:, None]).sum(axis=1)
+    if log_error < _NOISY:
+        degrees = np.minimum(degrees, int(ellipse.degree(exponents, 1, log_error)))
+    n = np.arange(max(degrees.max(), 1) + 1)
+    tails = np.take_along_axis(tails, np.minimum(n, degrees[:, None]), axis=1)
+    return Expansion(coefficients[:, : len(n)] * (n <= degrees[:, None]), tails, peaks)
+
+
+def _evaluate(flow: Flow, z: Host) -> Host:
+    if flow.width == 2:
+        return np.sin(z) if flow.component else np.cos(z)
+    values, k = np.exp(z), flow.order
+    if not k:
+        return values
+    # With p_j = j! phi_j, the recurrence p_j = j (p_(j-1) - 1) / z is stable upwards where |z| > j,
+    # and downwards, as Horner's rule for Taylor's series, elsewhere.
+    is_near = np.abs(z) <= k + 1
+    near = z[is_near]
+    total = np.ones_like(near)
+    for j in range(1, k + 1):
+        values = j * (values - 1) / z
+    for j in range(k + 24 + int(10 * math.sqrt(k)), k, -1):
+        total = 1 + total * near / j
+    values[is_near] = total
+    return values / float(math.factorial(k))

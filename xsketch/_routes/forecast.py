@@ -1,0 +1,130 @@
+"""Whether a fixed polynomial can meet the tolerance, and will cost less than restarts.
+
+Costs are in multiplications of a sparse product, and never come from the clock: results repeat.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._functions.exponential.faber import Ellipse, exponents_of
+from .._matrix.enclosure import Enclosure
+from .._restart.problem import Problem
+from .._types import Host
+
+# Beside A's own entries, a step costs this much for each entry of a vector, and this on the host.
+_SERIES_WORK, _SERIES_HOST = 3, 1.5e4
+_KRYLOV_WORK, _KRYLOV_HOST = 12, 1.5e5
+# The host's work for a Krylov run, however short; and for a series's time step, in its terms.
+_KRYLOV_START, _STEP_TERMS = 5e6, 3
+# Arnoldi adapts to b, and takes about this share of the degree that the spectrum asks for.
+_ADAPTIVITY = 0.7
+# A tighter enclosure costs some 25 products, and saves a third of them or more for a Hermitian A.
+# For others it is tried up to this many entries for each column: the time of a few Krylov cycles.
+_WORTH_TIGHTENING, _CHEAP_TIGHTENING = 25, 3e5
+# The numbers of time steps to choose from.
+_STEPS = np.unique(np.round(1.5 ** np.arange(26)))
+# A result is expected to fall at most this far below b, as a logarithm, if the entries allow that.
+_DECAY = -7.0
+# So many products are not much lost if the result then decays too far for the rounding errors.
+_CHEAP_TRY = 100
+# The truncation and the rounding errors may each take this share of the tolerance, in the forecast.
+_SHARE = 0.45
+# A tolerance below eps asks for what the precision gives: at most this many times the rounding of
+# a series without hump or decay. The ellipse may spend a factor e to the second of that.
+_FULL_PRECISION, _MILD_HUMP = 300.0, 2.5
+# The coefficients of all outputs are kept, up to this many.
+_MAX_COEFFICIENTS = 1 << 22
+# A row's products with random signs reach about half of the spectral radius, or more.
+_RADIUS_OVER_IMAGE = 2.0
+
+
+class Forecast(NamedTuple):
+    enclosure: Enclosure
+    ellipse: Ellipse
+    steps: int
+    #: The logarithm of each step's truncation error, beside the largest |f| on the ellipse.
+    log_error: float
+    #: The rounding error of one term, for a unit vector.
+    noise: float
+    #: A relative error that will do, although it is above the tolerance; or else 0.
+    sufficient: float
+    products: float
+
+
+def forecast(problem: Problem, rtol: float, width: int) -> Forecast | None:
+    """The cheapest series for `width` columns at once, unless restarts look better."""
+    space, structure, flow = problem.A.space, problem.structure, problem.f
+    assert structure is not None
+    work = max(space.comm.allgather(lambda: problem.A.row_work))
+    exponents, enclosure = exponents_of(flow, problem.times), structure.discs
+    extent = float(np.abs(enclosure.log_norms[0]).max() * np.abs(exponents).max())
+    if not 0 < extent < 1 / space.eps:
+        return None
+    if (extent + 2) * width > _WORTH_TIGHTENING:
+        is_cheap = space.longest * work < _CHEAP_TIGHTENING * width
+        enclosure = structure.tightest if is_cheap else structure.enclosure
+    # A long row's sum rounds in proportion to its length if its terms are alike.
+    noise = space.eps * space.backend.coarseness * (2 + structure.longest_row / 8)
+    can_step = flow.width == 1 and not flow.order and len(exponents) == 1
+    found = space.comm.on_root(_cheapest, problem, enclosure, exponents, rtol, noise, can_step)
+    if found is None:
+        return None
+    best, degree = found
+    cost = best.products * (space.longest * (work + _SERIES_WORK) + _SERIES_HOST / width)
+    restarts = _ADAPTIVITY * degree * (space.longest * (work + _KRYLOV_WORK) + _KRYLOV_HOST)
+    if _KRYLOV_START < cost < _KRYLOV_START + restarts:  # hubs or dense rows widen the discs
+        centre, radius = best.ellipse.centre, float(max(best.ellipse.a, best.ellipse.b))
+        restarts *= min(_RADIUS_OVER_IMAGE * structure.random_image(centre) / radius, 1.0)
+    return best if cost < _KRYLOV_START + restarts else None
+
+
+def _cheapest(
+    problem: Problem, enclosure: Enclosure, exponents: Host, rtol: float, noise: float,
+    can_step: bool,
+) -> tuple[Forecast, float] | None:  # fmt: skip
+    """Among all ellipses and numbers of steps; and the degree that the rectangle's axes ask for."""
+    space, ellipses = problem.A.space, Ellipse.around(enclosure)
+    capacity, centre = float(ellipses.capacity.min()), abs(ellipses.centre)
+    if not (max(space.eps**0.5 * centre, space.safe_magnitude**-2) < capacity):
+        return None
+    if not capacity + centre < space.safe_magnitude**2:
+        return None
+    speed = float(np.abs(exponents).max())
+    extent = speed * (centre + 2 * capacity)
+    steps = _STEPS[: np.searchsorted(_STEPS, extent / 4 + 1, "right") if can_step else 1]
+
+    # As logarithms: the growth that the entries allow, the least, and what to reckon with.
+    most = max(enclosure.rates(z).min() for z in exponents.tolist())
+    least = min(-enclosure.rates(-z).min() for z in exponents.tolist())
+    hoped = max(least, min(most, 0.0))
+    feared = max(least, hoped + _DECAY) if can_step else hoped + _DECAY
+    # Each step's errors go with the peak of its series, and then grow as the entries allow.
+    peaks = np.divide.outer(ellipses.reach(exponents), steps)
+    later = max(enclosure.log_growth(z, 1 - 1 / steps[-1]) for z in exponents.tolist())
+    gains = peaks + np.where(steps > 1, later + np.log(steps), 0.0)
+    rounding = np.log(noise * (2 + extent / steps)) + gains - hoped
+    if rtol < space.eps:
+        sufficient = _FULL_PRECISION * noise * (2 + extent)
+        is_sound = (rounding < math.log(sufficient)) & (peaks - most / steps < _MILD_HUMP)
+        log_errors = np.full(peaks.shape, math.log(space.eps / 2))
+    else:
+        sufficient, is_sound = 0.0, rounding < math.log(_SHARE * rtol)
+        log_errors = np.maximum(math.log(_SHARE * rtol) + feared - gains, math.log(space.eps / 2))
+    degrees = ellipses.degree(exponents, steps, log_errors)
+    if not sufficient:  # a long series must also survive the decay that is feared
+        is_safe = rounding + hoped - feared < math.log(_SHARE * rtol)
+        is_sound &= is_safe | (degrees * steps < _CHEAP_TRY)
+    is_sound &= degrees * len(problem.times) < _MAX_COEFFICIENTS * steps
+    is_sound &= np.abs(peaks) < 2 * math.log(space.safe_magnitude)
+    if not is_sound.any():
+        return None
+    products = np.where(is_sound, (degrees + _STEP_TERMS) * steps, np.inf)
+    i, j = divmod(int(products.argmin()), len(steps))
+    best = Forecast(
+        enclosure, ellipses[i], int(steps[j]), float(log_errors[i, j]), noise, sufficient,
+        float(products[i, j]),
+    )  # fmt: skip
+    inscribed = Ellipse(ellipses.centre, ellipses.a.min(), ellipses.b.min())
+    return best, float(inscribed.degree(exponents, 1, math.log(max(rtol, space.eps))))

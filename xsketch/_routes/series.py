@@ -1,0 +1,187 @@
+"""The exponential family by a fixed polynomial: no inner products, one plan for all columns.
+
+docs/estimates.md derives the error bound.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._functions.exponential.faber import Expansion, expand
+from .._restart.errors import Approximation, Errors, largest_ratio
+from .._restart.problem import Problem
+from .._result import Halt, Status
+from .._types import Array, Host
+from .forecast import Forecast, forecast
+
+# Terms between two entries of the history, at least.
+_REPORT_EVERY = 32
+
+
+class _Step(NamedTuple):
+    #: The outputs that it completes; after these comes the state, if a step follows.
+    outputs: Host
+    series: Expansion
+    #: The rounding error of each, for a unit vector.
+    rounding: Host
+
+
+@dataclass(frozen=True)
+class SeriesPlan:
+    """All that depends on A and t, and not on b."""
+
+    forecast: Forecast
+    steps: list[_Step]
+    #: For each column.
+    products: int
+
+    @classmethod
+    def of(cls, problem: Problem, forecast: Forecast) -> "SeriesPlan":
+        times, count, ellipse = problem.times, forecast.steps, forecast.ellipse
+        length, size = (
+            times[np.abs(times).argmax()] / count,
+            abs(ellipse.centre) + ellipse.a + ellipse.b,
+        )
+        owners = np.clip(np.ceil(np.abs(times / length)) - 1, 0, count - 1)
+
+        def step(i: int, outputs: Host) -> _Step:
+            own = times[outputs] - i * length
+            own = np.append(own, length) if i < count - 1 else own
+            series = expand(problem.f, own, ellipse, forecast.log_error)
+            if not problem.A.space.backend.is_complex:
+                series = series._replace(coefficients=series.coefficients.real)
+            # The sum rounds with its terms, and the recurrence acts like a change of A by eps |A|.
+            sizes = np.abs(series.coefficients).sum(axis=1) + series.peaks * np.abs(own) * size
+            return _Step(outputs, series, forecast.noise * sizes * (own != 0))
+
+        ending = {i: step(i, np.flatnonzero(owners == i)) for i in set(owners.astype(int).tolist())}
+        plain = step(0, np.zeros(0, int)) if len(ending) < count else ending[0]
+        steps = [ending.get(i, plain) for i in range(count)]
+        return cls(forecast, steps, sum(each.series.tails.shape[1] - 1 for each in steps))
+
+    @property
+    def sufficient(self) -> float:
+        return self.forecast.sufficient
+
+    def sum(self, problem: Problem, norms: Host, count: int) -> Approximation:
+        """For columns with these norms, holding `count` terms. Errors are by time, then column."""
+        return _Summation(problem, self, norms, count).run()
+
+
+class SeriesPlans:
+    """Makes plans; and if A is to serve many calls, keeps the latest for as long as A is the same.
+
+    A product with a fixed random vector shows any change of A that rounding would not hide.
+    """
+
+    def __init__(self, is_reused: bool) -> None:
+        self._is_reused = is_reused
+        self._kept: tuple[Any, Array, Array, SeriesPlan | None] = (None, None, None, None)
+
+    def find(self, problem: Problem, rtol: float, width: int) -> SeriesPlan | None:
+        """None if restarts are the better way."""
+        # Rounded down, so that vectors of like norm share a plan under atol.
+        rtol, space = 2.0 ** (math.frexp(max(rtol, 1e-300))[1] - 1), problem.A.space
+        if not self._is_reused:
+            return self._make(problem, rtol, width)
+        key, (known, probe, before, plan) = (space, rtol, width), self._kept
+        probe, image = (
+            probe if key == known else space.random_vector(0),
+            space.backend.empty(1, space.length),
+        )
+        problem.A.product(probe, image, 0, (1.0, 0.0, 0.0))
+        is_same = key == known and bool(space.backend.xp.all(image == before))
+        if not all(space.comm.allgather(lambda: is_same)):
+            plan = self._make(problem, rtol, width)
+            self._kept = (key, probe, image, plan)
+        return plan
+
+    def _make(self, problem: Problem, rtol: float, width: int) -> SeriesPlan | None:
+        found = forecast(problem, rtol, width)
+        return found and problem.A.space.comm.on_root(SeriesPlan.of, problem, found)
+
+
+class _Summation:
+    def __init__(self, problem: Problem, plan: SeriesPlan, norms: Host, terms: int) -> None:
+        self._problem, self._plan, self._A = problem, plan, problem.A
+        self._space, self._backend = problem.A.space, problem.A.space.backend
+        self._terms = self._backend.empty(terms, self._space.length)
+        self._terms[0, :], self._state_norms = problem.b, norms
+        self._recurrence = plan.forecast.ellipse.recurrence()
+        self._reported, self._is_open = problem.A.budget.used, np.ones(len(problem.times), bool)
+        # Of the truncation, and of rounding; by time and by column.
+        self._errors = np.zeros((2, len(problem.times), len(norms)))
+        self._norms = np.zeros(self._errors.shape[1:])
+        self._rows: Array = None
+
+    def run(self) -> Approximation:
+        problem, halt = self._problem, None
+        if len(self._plan.steps) > 1:
+            self._rows = problem.zeros().rows
+        for i, step in enumerate(self._plan.steps):
+            sums = self._space.allocate(len(step.rounding), "Pass fewer values of t.")
+            sums[...] = 0.0
+            self._take(i, step, sums, self._add_terms(step, sums))
+            if problem.progress.is_stopped:
+                halt = Halt(Status.STOPPED)
+                self._errors[0][self._is_open] = np.inf
+                break
+        table = np.zeros((4, self._norms.size))
+        table[:2] = self._errors.reshape(2, -1)
+        x = Approximation(self._rows, Errors(table), self._norms.ravel(), halt)
+        if not halt:
+            problem.report(x.rows, self._terms.shape[0], x.error)
+        return x
+
+    def _add_terms(self, step: _Step, sums: Array) -> int:
+        """sums += sum of c_k F_k(A) w, for the state w in the first row; returns the degree."""
+        terms, coefficients, A = self._terms, step.series.coefficients, self._A
+        last, first, row, k = coefficients.shape[1] - 1, 0, 0, 0
+        while True:
+            count = min(terms.shape[0] - 1 - row, last - k)
+            for j in range(row + 1, row + count + 1):
+                A.product(terms[j - 1, :], terms, j, self._recurrence[min(k, 2)])
+                k += 1
+            row += count
+            A.budget.spend(count)
+            weights = coefficients[:, k - row + first : k + 1]
+            active = np.flatnonzero(weights.any(axis=1))  # early times need fewer terms
+            own = slice(int(active[0]), int(active[-1]) + 1) if len(active) else slice(0, 1)
+            self._backend.combine(terms[first:, :], weights[own], sums[own, :])
+            if A.budget.used - self._reported >= _REPORT_EVERY:
+                self._report(step, sums, k)
+            if k == last or self._problem.progress.is_stopped:
+                return k
+            terms[:2, :], first, row = terms[row - 1 : row + 1, :], 2, 1
+
+    def _take(self, i: int, step: _Step, sums: Array, degree: int) -> None:
+        """Record step i's outputs and errors, and make its last row the state."""
+        count, plan, times = len(step.outputs), self._plan, self._problem.times
+        norms = self._space.column_norms(sums)
+        local = np.multiply.outer([step.series.tails[:, degree], step.rounding], self._state_norms)
+        self._errors[:, step.outputs] += local[:, :count]
+        self._norms[step.outputs], self._is_open[step.outputs] = norms[:count], False
+        self._store(step, sums)
+        if i + 1 < len(plan.steps):  # the state's error grows at most as the entries allow
+            end = times[np.abs(times).argmax()]
+            lags = np.abs(times / end) - (i + 1) / len(plan.steps)
+            gains = np.exp(plan.forecast.enclosure.log_growth(end, lags))
+            self._errors += local[:, -1:] * np.where(self._is_open, gains, 0)[:, None]
+            self._terms[0, :], self._state_norms = sums[count, :], norms[count]
+
+    def _store(self, step: _Step, sums: Array) -> None:
+        if len(self._plan.steps) == 1:
+            self._rows = sums
+            return
+        for j, output in enumerate(step.outputs.tolist()):
+            self._rows[output, :] = sums[j, :]
+
+    def _report(self, step: _Step, sums: Array, degree: int) -> None:
+        problem, series, self._reported = self._problem, step.series, self._A.budget.used
+        sizes = self._space.column_norms(sums) / self._state_norms
+        error = largest_ratio(series.tails[:, degree] + step.rounding, sizes.min(axis=1))
+        self._store(step, sums)
+        is_partial = self._is_open.sum() > len(step.outputs)
+        problem.progress.record(lambda: self._rows, self._terms.shape[0], error, is_partial)
