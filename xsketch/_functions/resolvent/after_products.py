@@ -18,8 +18,9 @@ from .cut import Cut
 from .error_function import Resolvent
 from .quadrature import Density, Nodes
 
-# Rounding can move a zero eigenvalue by this many times the noise of H.
-_NOISE_MARGIN = 16.0
+# Rounding can move a zero eigenvalue by this many times the noise of H, if it is well conditioned;
+# and by this many times more, if H is as far from normal as it is large.
+_NOISE_MARGIN, _OBLIQUE_MARGIN = 16.0, 4.0
 # However noisy H is, no eigenvalue above eps to this power times |A| is taken for zero.
 _NULL_EXPONENT = 2 / 3
 # An unexplained part whose eigenvalues are above this share of the least Ritz value hides nothing.
@@ -46,6 +47,8 @@ class ResolventAfterProducts(Resolvent):
         self._allows_zero = exponent > 0
         #: What rounding may have added to the residual at s = 0.
         self._null_noise = self._null_limit = self._eps = 0.0
+        #: A guess at the norm of a null space's projector, by which it magnifies that noise.
+        self._obliqueness = 1.0
 
     def _is_hit(self, projection: Projection) -> bool:
         if not self._allows_zero:
@@ -73,6 +76,8 @@ class ResolventAfterProducts(Resolvent):
         if self._allows_zero:
             made = _small.norms(projection.noise @ solutions[0][:, 0]) / nodes.unit[0]
             self._null_noise = math.hypot(self._null_noise, made, noise)
+            departure = _small.departure(triangle) / self._largest * projection.is_galerkin
+            self._obliqueness = max(self._obliqueness, 1 + _OBLIQUE_MARGIN * min(departure, 1.0))
             # Once the rest has converged, the process finds a null vector that rounding let in.
             self._null_limit = eps**_NULL_EXPONENT * self._largest
             radius = min(_NOISE_MARGIN * np.abs(projection.noise).max(), self._null_limit)
@@ -88,7 +93,7 @@ class ResolventAfterProducts(Resolvent):
         seen, largest = np.array([self._smallest, self._largest]) ** (1 if exponent else 0.5)
         hidden = self._sizes * residual**exponent * unexplained ** (1 - exponent)
         if exponent:  # below the noise, the residual of a null vector does not fall any further
-            level = min(self._null_noise, self._null_limit * unexplained)
+            level = min(self._obliqueness * self._null_noise, self._null_limit * unexplained)
         else:
             level = self._eps**_SIGN_ZERO * largest * unexplained
         self._null_radius = 0.0

@@ -35,6 +35,9 @@ _COUPLING_MARGIN = 2.0
 # A cycle of fewer dimensions shows nothing of that, so the last longer one's finding stands;
 # and a run of fewer steps makes no claim, unless it has several with exact inner products.
 _TELLING_DIMENSION = 4
+# An accurate Ritz value on the cut that goes away again shows a pseudospectrum that reaches it.
+# Only Galerkin cycles then still see the size of the resolvent; the others miss about this factor.
+_PSEUDOSPECTRUM_MARGIN = 20.0
 
 
 class Findings(NamedTuple):
@@ -57,7 +60,7 @@ class Resolvent(ErrorFunction):
     def __init__(
         self, density: Density, cut: Cut, enclosure: Enclosure | None, is_local: bool
     ) -> None:
-        self._cut, self._enclosure, self._is_local = cut, enclosure, is_local
+        self._cut, self._enclosure, self._is_local, self._margin = cut, enclosure, is_local, 1.0
         self._quadrature = AdaptiveQuadrature(density)
         #: The least modulus of a Ritz value so far; and the sum of their reciprocals.
         self._smallest, self._reciprocal_sum = math.inf, 0.0
@@ -81,7 +84,9 @@ class Resolvent(ErrorFunction):
         cut, quadrature = self._cut, copy.copy(self._quadrature)
         triangle, vectors = _small.complex_schur(*projection.schur[:2])
         triangle, kept = cut.direction * triangle, cut.variable(projection.kept_values)
-        is_hit = self._is_hit(projection.unmoved or projection)
+        is_hit = self._is_hit(unmoved := projection.unmoved or projection)
+        if is_hit and not unmoved.is_galerkin:
+            self._margin = _PSEUDOSPECTRUM_MARGIN
         self._suspect_cycles = self._suspect_cycles + 1 if is_hit else 0
         self._was_hit |= is_hit
         z = cut.checked(triangle.diagonal() + cut.shift, projection, self._allows_zero)
@@ -183,7 +188,7 @@ class Resolvent(ErrorFunction):
             is_doubtful |= self._steps == 1 or not projection.is_galerkin
         self.errors = Errors.of(
             len(weights),
-            krylov=np.inf if is_doubtful else krylov,
-            rounding=self._rounding * reach + HOST_UNDERFLOW,
+            krylov=np.inf if is_doubtful else self._margin * krylov,
+            rounding=self._margin * self._rounding * reach + HOST_UNDERFLOW,
             quadrature=self._quadrature.error,
         )
