@@ -76,7 +76,7 @@ def test_every_library_and_precision(xp, dtype):
 )
 @pytest.mark.parametrize("rtol", [1e-3, 1e-10])
 def test_the_estimate_bounds_the_error(f, scalar, t, rtol):
-    values, vectors = la.eigh(H.toarray())
+    values, vectors = la.eigh(H.toarray(), driver="ev")  # the default is less orthogonal
     result = funm_multiply(f, H, B, t=t, rtol=rtol)
     reference = vectors * scalar(t * values) @ (vectors.T @ B)
     assert column_errors(result.x, reference).max() <= result.error_estimate <= rtol

@@ -27,7 +27,7 @@ B[:, 1] = np.eye(128)[5]
 @pytest.mark.parametrize(("rtol", "limit"), [(1e-3, None), (1e-11, None), (1e-8, 4)])
 def test_the_estimate_bounds_the_error(monkeypatch, xp, f, scalar, t, rtol, limit):
     monkeypatch.delattr(Space, "inner")
-    values, vectors = la.eigh(H.toarray())
+    values, vectors = la.eigh(H.toarray(), driver="ev")
     A, times = Counted(xp.matrix(H.astype(complex))), [t, -t / 3]
     result = funm_multiply(
         f, A, xp.array(B + 0j), t=times, rtol=rtol, method=Auto(max_vectors=limit)

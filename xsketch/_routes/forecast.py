@@ -113,8 +113,9 @@ def _cheapest(
         sufficient, is_sound = 0.0, rounding < math.log(_SHARE * rtol)
         log_errors = np.maximum(math.log(_SHARE * rtol) + feared - gains, math.log(space.eps / 2))
     degrees = ellipses.degree(exponents, steps, log_errors)
-    if not sufficient:  # a long series must also survive the decay that is feared
-        is_safe = rounding + hoped - feared < math.log(_SHARE * rtol)
+    if not sufficient:  # a long series must also survive a decay to one mode's share of b
+        decay = min(hoped - feared, math.log(space.size) / 2)
+        is_safe = rounding + decay < math.log(_SHARE * rtol)
         is_sound &= is_safe | (degrees * steps < _CHEAP_TRY)
     is_sound &= degrees * len(problem.times) < _MAX_COEFFICIENTS * steps
     is_sound &= np.abs(peaks) < 2 * math.log(space.safe_magnitude)
