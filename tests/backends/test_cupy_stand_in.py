@@ -45,6 +45,22 @@ def test_format_and_dtype_are_converted_once(gpu):
     assert gpu.sparse.hidden_conversions == []
 
 
+@pytest.mark.parametrize("is_sparse", [True, False])
+def test_a_block_with_a_stored_matrix(gpu, is_sparse):
+    d, block = np.linspace(0, 3, 50), np.random.default_rng(0).standard_normal((50, 3))
+    A = gpu.matrix(np.diag(d)) if is_sparse else gpu.array(np.diag(d))
+    x = gpu.host(xsketch.funm_multiply("exp", A, gpu.array(block)).x)
+    assert np.allclose(x, np.exp(d)[:, None] * block, rtol=0, atol=1e-6)
+
+
+def test_tf32_counts_in_the_error_estimate(gpu, monkeypatch):
+    A, b = gpu.array(np.diag(np.linspace(1, 3, 50, dtype="f4"))), gpu.array(np.ones(50, "f4"))
+    options = {"method": xsketch.Arnoldi(), "on_failure": "ignore"}
+    assert xsketch.funm_multiply("invsqrt", A, b, **options).converged
+    monkeypatch.setenv("CUPY_TF32", "1")
+    assert xsketch.funm_multiply("invsqrt", A, b, **options).error_estimate > 2.0**-12
+
+
 def uses(path):
     """(dotted name, positional arguments or None, keywords) for each use of CuPy in a file."""
     tree = ast.parse(path.read_text())
