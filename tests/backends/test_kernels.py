@@ -35,7 +35,7 @@ def assert_agree(backends, operation):
 
 @pytest.mark.parametrize("weights", [(1.0, 0.0, 0.0), (0.5, -2.0, 0.0), (0.5, -2.0, 0.25)])
 @pytest.mark.parametrize("real_matrix", [False, True])
-@pytest.mark.parametrize("width", [1, 2, 19])
+@pytest.mark.parametrize("width", [1, 3, 19])
 def test_csr_product(backends, dtype, weights, real_matrix, width):
     rng = np.random.default_rng(0)
     places = (rng.integers(N // 2, size=5 * N) * 2, rng.integers(N, size=5 * N))  # with empty rows

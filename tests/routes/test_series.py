@@ -69,7 +69,7 @@ def test_every_library_and_precision(xp, dtype):
         ("exp", np.exp, -40j),
         ("exp", np.exp, -0.3 + 2j),
         ("cos", np.cos, 30.0),
-        ("sin", np.sin, 1e-9),
+        ("sin", np.sin, 3.0),
         (Phi(1), lambda z: np.expm1(z) / z, 9j),
         (Phi(2), lambda z: scipy.special.hyp1f1(1, 3, z) / 2, -0.5),
     ],

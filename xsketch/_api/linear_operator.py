@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._backends import choice
+from .._routes.short_step import ShortStep
 from .multiply import Solver
 
 
@@ -13,8 +14,8 @@ def funm_operator(f: Any, A: Any, **options: Any) -> Any:
 
     The arguments are checked and A is converted once. The values of a CSR or dense A may change in
     place, and only then is an exponential's series planned anew; other formats are copied. Each
-    product is a call of `funm_multiply`, so it is linear only up to the tolerance: keep that well
-    below the outer solver's.
+    product is computed as by `funm_multiply`, so it is linear only up to the tolerance: keep that
+    well below the outer solver's.
 
     Parameters
     ----------
@@ -47,8 +48,33 @@ def funm_operator(f: Any, A: Any, **options: Any) -> Any:
     if solver.options.t.dtype.kind == "c":
         dtype = np.result_type(dtype, np.complex64)
 
-    def apply(b: Any) -> Any:
-        return solver.solve(b).x
-
+    apply = _Products(solver)
     operator_class = choice.linear_operator_class(matrix.value)
     return operator_class(matrix.shape, matvec=apply, matmat=apply, dtype=dtype)
+
+
+class _Products:
+    """`Solver.solve`, less its checks and set-up where a short step of a small A is repeated.
+
+    Those take three times as long as the step at order 256. The result has the same bits.
+    """
+
+    def __init__(self, solver: Solver) -> None:
+        options, self._solver = solver.options, solver
+        # With atol, the step depends on the size of b.
+        self._may_repeat = not (options.atol or options.callback is not None or options.progress)
+        self._kept: tuple[Any, ShortStep] | None = None
+
+    def __call__(self, b: Any) -> Any:
+        solver, kept = self._solver, self._kept
+        if not (self._may_repeat and type(b) is np.ndarray and b.ndim == 1):
+            return solver.solve(b).x
+        inputs = (b.shape, b.dtype, solver.matrix.snapshot())
+        if kept and kept[0] == inputs and (x := kept[1].repeat(b)) is not None:
+            return x
+        x, step = solver.solve(b).x, solver.plans.short_step
+        # The step may be that of another thread's product.
+        self._kept = (
+            (inputs, step) if step and inputs[2] and step.A.space.backend.dtype == x.dtype else None
+        )
+        return x

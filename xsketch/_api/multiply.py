@@ -118,23 +118,26 @@ class Solver:
     def __init__(
         self, f: Any, A: Any, is_reused: bool, /, *, comm: Any = None, **keywords: Any
     ) -> None:
-        self._plans = SeriesPlans(is_reused)
+        self.plans = SeriesPlans(is_reused)
         self._comm = Communicator() if comm is None else MpiCommunicator(comm)
 
         def check() -> tuple[dict[str, Any], int, bool]:
-            self.options, self.matrix = Options(f, **keywords), Matrix(A, self._comm)
-            if self.options.progress:
+            options = self.options = Options(f, **keywords)
+            self.matrix = Matrix(A, self._comm, is_reused)
+            if options.progress:
                 load_bar()
-            return self.options.shared(), self.options.rng, self.options.callback is not None
+            shared = options.shared() if self._comm.size > 1 else {}
+            return shared, options.rng, options.callback is None
 
-        shared, seeds, callbacks = zip(*self._comm.allgather(check), strict=True)
+        shared, seeds, are_silent = zip(*self._comm.allgather(check), strict=True)
+        options = self.options
         _check_agreement(shared)
-        self.options.rng = seeds[0]
-        if any(callbacks) and self.options.callback is None:  # all ranks take part in asking
-            self.options.callback = lambda _: False
+        options.rng = seeds[0]
+        if not all(are_silent) and options.callback is None:  # all ranks take part in asking
+            options.callback = lambda _: False
 
     def solve(self, b: Any) -> Result:
-        options = self.options
+        options, self.plans.short_step = self.options, None
 
         def check() -> tuple[int, Any, dict[str, Any]]:
             nonlocal b
@@ -175,13 +178,13 @@ class Solver:
             progress, A, structure,
         )  # fmt: skip
         if not (options.progress and self._comm.rank == 0):
-            return solve_columns(problem, b, prepare, self._plans)
+            return solve_columns(problem, b, prepare, self.plans)
         with progress.open_bar(tolerance.rtol):
-            return solve_columns(problem, b, prepare, self._plans)
+            return solve_columns(problem, b, prepare, self.plans)
 
 
 def _check_agreement(settings: Sequence[dict[str, Any]]) -> None:
-    for rank, own in enumerate(settings):
+    for rank, own in enumerate(settings[1:], 1):
         for name, value in own.items():
             if value != settings[0][name]:
                 raise ValueError(

@@ -1,5 +1,7 @@
 """The arguments of `funm_multiply` other than A and b, checked."""
 
+import cmath
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -57,9 +59,17 @@ class Options:
 
 def make_seed(rng: Any) -> int:
     try:
-        return draw_seed(np.random.default_rng(rng))
+        return (_remembered_seed if type(rng) is int else _seed)(rng)
     except (TypeError, ValueError) as error:
         raise type(error)(f"rng must be a seed or a numpy.random.Generator: {error}") from None
+
+
+def _seed(rng: Any) -> int:
+    return draw_seed(np.random.default_rng(rng))
+
+
+# Making a generator takes as long as a short step's products.
+_remembered_seed = functools.lru_cache(_seed)
 
 
 def _checked_times(t: Any) -> Host:
@@ -70,6 +80,6 @@ def _checked_times(t: Any) -> Host:
     times = np.asarray(t)
     if times.dtype.kind not in "biufc":
         raise TypeError(f"t must be a real or complex number, or a sequence of them, not {t!r}.")
-    if times.ndim > 1 or not np.isfinite(times).all():
+    if times.ndim > 1 or not all(map(cmath.isfinite, times.ravel().tolist())):
         raise ValueError(f"t must be a finite number or a flat sequence of them, not {t!r}.")
     return times.astype(complex if times.dtype.kind == "c" else float)

@@ -26,12 +26,26 @@ from .generic import Backend, floating_type
 
 #: From this length on, the compiled kernels save more than small dense work costs.
 NUMBA_MIN_LENGTH = 5_000
+# Many calls repay their start-up on vectors this many times shorter.
+_REUSE_FACTOR = 2
 # Stored entries a row that an operator known only by its product is assumed to have.
 _OPAQUE_ROW_WORK = 20.0
+# With more entries than this, a call's set-up is small beside its products.
+_SNAPSHOT_ENTRIES = 1 << 18
 
 
 def has_entries(A: Any) -> bool:
     return scipy.sparse.issparse(A) or _is_cupy_sparse(A) or is_array_api_obj(A)
+
+
+def snapshot(A: Any) -> tuple[Any, ...] | None:
+    """The bytes of a small dense or CSR matrix on the host."""
+    if type(A) is np.ndarray:
+        return (A.dtype, A.tobytes()) if A.size <= _SNAPSHOT_ENTRIES else None
+    if scipy.sparse.issparse(A) and A.format == "csr" and len(A.data) <= _SNAPSHOT_ENTRIES:
+        arrays = (A.data, A.indices, A.indptr)  # a product may share them, so which they are counts
+        return A.data.dtype, *map(id, arrays), *map(np.ndarray.tobytes, arrays)
+    return None
 
 
 def describe_matrix(A: Any, ranks: int) -> tuple[Any, tuple[int, ...] | None, Any, float]:
@@ -63,6 +77,8 @@ def describe_matrix(A: Any, ranks: int) -> tuple[Any, tuple[int, ...] | None, An
 
 def as_array(b: Any, name: str = "b") -> Array:
     """b as an array of its own library."""
+    if type(b) is np.ndarray:
+        return b
     if scipy.sparse.issparse(b) or _is_cupy_sparse(b):
         raise TypeError(f"{name} must be a dense array; pass {name}.toarray().")
     if is_torch_array(b) and "sparse" in str(b.layout):
@@ -81,6 +97,8 @@ def as_array(b: Any, name: str = "b") -> Array:
 
 def check_same_place(A: Any, b: Array) -> None:
     """Refuse to move long vectors between libraries or devices behind the user's back."""
+    if type(b) is np.ndarray and scipy.sparse.issparse(A):
+        return
     on_gpu = _is_cupy_sparse(A) or is_cupy_array(A) or _is_cupy_operator(A)
     on_host = (
         scipy.sparse.issparse(A)
@@ -112,6 +130,8 @@ def check_same_place(A: Any, b: Array) -> None:
 
 def plain_backend(like: Array, dtype: np.dtype[Any]) -> Backend:
     """The backend for vectors like this one, without compiled kernels."""
+    if is_numpy_array(like):
+        return ScipyBackend(like, dtype)
     if is_cupy_array(like):
         from .cuda.cupy_backend import CupyBackend
 
@@ -120,12 +140,15 @@ def plain_backend(like: Array, dtype: np.dtype[Any]) -> Backend:
         from .torch_backend import TorchBackend
 
         return TorchBackend(like, dtype)
-    return ScipyBackend(like, dtype) if is_numpy_array(like) else Backend(like, dtype)
+    return Backend(like, dtype)
 
 
-def fastest_backend(b: Array, dtype: np.dtype[Any], *, shares_cores: bool = False) -> Backend:
+def fastest_backend(
+    b: Array, dtype: np.dtype[Any], *, shares_cores: bool = False, is_reused: bool = False
+) -> Backend:
     """Numba's backend if it is installed and b is long enough, or else the plain one."""
-    if is_numpy_array(b) and b.shape[0] >= NUMBA_MIN_LENGTH and (tuned := _numba_backend()):
+    is_long = b.shape[0] * (_REUSE_FACTOR if is_reused else 1) >= NUMBA_MIN_LENGTH
+    if is_long and is_numpy_array(b) and (tuned := _numba_backend()):
         return tuned(b, dtype, shares_cores)
     return plain_backend(b, dtype)
 
@@ -143,9 +166,15 @@ def _numba_backend() -> Callable[[Array, np.dtype[Any], bool], Backend] | None:
     return NumbaBackend
 
 
-@contextlib.contextmanager
-def working_on(like: Array) -> Iterator[None]:
+def working_on(like: Array) -> contextlib.AbstractContextManager[Any]:
     """Make the array's device the current one, with products in the precision of their dtype."""
+    # Overflow and breakdown are looked for where they matter, and reported by their cause.
+    quiet = np.errstate(all="ignore")
+    return quiet if type(like) is np.ndarray else _on_its_device(like, quiet)
+
+
+@contextlib.contextmanager
+def _on_its_device(like: Array, quiet: np.errstate) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         if is_cupy_array(like):
             stack.enter_context(like.device)
@@ -153,8 +182,7 @@ def working_on(like: Array) -> Iterator[None]:
             from .torch_backend import full_precision
 
             stack.enter_context(full_precision(like))
-        # Overflow and breakdown are looked for where they matter, and reported by their cause.
-        stack.enter_context(np.errstate(all="ignore"))
+        stack.enter_context(quiet)
         yield
 
 

@@ -52,21 +52,6 @@ class DenseEntries(Entries):
         return xp.conj(array) if xp.isdtype(array.dtype, "complex floating") else array
 
 
-class CsrEntries(Entries):
-    """For SciPy and CuPy."""
-
-    def __init__(self, matrix: Any, sign: float) -> None:
-        A = matrix + sign * matrix.T.conj().tocsr() if sign else matrix
-        super().__init__(A, sign)
-        # Not abs(A), which merges duplicates in the user's arrays.
-        self._moduli = type(A)((abs(A.data), A.indices, A.indptr), shape=A.shape)
-
-    def diagonal(self) -> Array:
-        return self._matrix.diagonal()
-
-    def longest_row(self) -> int:
-        starts = self._matrix.indptr
-        return int((starts[1:] - starts[:-1]).max()) if starts.shape[0] > 1 else 0
-
-    def sums(self, right: Array, left: Array) -> tuple[Array, Array]:
-        return self._moduli @ right, self._moduli.T @ left
+def longest_row(starts: Array) -> int:
+    """Of a CSR matrix with these index pointers."""
+    return int((starts[1:] - starts[:-1]).max()) if starts.shape[0] > 1 else 0

@@ -5,7 +5,7 @@ vectors and return local sums; `Space` makes them global.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,8 @@ from .signs import SignPattern
 Product = Callable[[Array, Array, int, tuple[complex, complex, complex]], None]
 #: The sketches of some rows of a basis, one in each row.
 Sketch = Callable[[Array], Array]
+# `dtype.name` takes as long as a small product.
+_NAMES = {"f": "float32", "d": "float64", "F": "complex64", "D": "complex128"}
 
 
 class NeedsWiderType(Exception):
@@ -54,12 +56,16 @@ class Backend:
     has_double = True
 
     def __init__(self, like: Array, dtype: np.dtype[Any]) -> None:
-        self.xp = array_namespace(like)
-        self.device = device(like)
-        self.dtype = dtype
-        self.is_complex = dtype.kind == "c"
-        self.array_dtype = getattr(self.xp, dtype.name)
-        self.real_dtype = getattr(self.xp, np.finfo(dtype).dtype.name)
+        self.xp, self.device = self._place_of(like)
+        self.dtype, self.is_complex = dtype, dtype.kind == "c"
+        #: That of a real part; and that of the host's arrays, which is in double precision.
+        self.part_dtype = np.dtype(dtype.char.lower())
+        self.wide_dtype = np.dtype("D" if self.is_complex else "d")
+        self.array_dtype = getattr(self.xp, _NAMES[dtype.char])
+        self.real_dtype = getattr(self.xp, _NAMES[self.part_dtype.char])
+
+    def _place_of(self, like: Array) -> tuple[Any, Any]:
+        return array_namespace(like), device(like)
 
     # Memory and transfers
 
@@ -69,11 +75,18 @@ class Backend:
     def empty(self, *shape: int) -> Array:
         return self.xp.empty(shape, dtype=self.array_dtype, device=self.device)
 
+    def real_ones(self, length: int) -> Array:
+        return self.xp.ones(length, dtype=self.real_dtype, device=self.device)
+
     def cast(self, array: Array) -> Array:
         return self.xp.astype(array, self.array_dtype, copy=False)
 
     def copy(self, array: Array) -> Array:
         return self.xp.astype(array, self.array_dtype, copy=True)
+
+    def flattened(self, block: Array) -> Array:
+        """Its rows one after another, in the working dtype."""
+        return self.xp.reshape(self.cast(block), (-1,))
 
     def upload(self, small: Host) -> Array:
         return self.xp.asarray(np.array(small, dtype=self.dtype, order="C"), device=self.device)
@@ -81,7 +94,7 @@ class Backend:
     def download(self, *arrays: Array) -> list[Host]:
         """Copy small arrays to the host in one transfer, and widen them to double precision."""
         flat = self.xp.concat([self.xp.reshape(self.cast(a), (-1,)) for a in arrays])
-        host = self._to_host(flat).astype(np.result_type(self.dtype, np.float64))
+        host = self._to_host(flat).astype(self.wide_dtype)
         parts, offset = [], 0
         for array in arrays:
             size = math.prod(array.shape)
@@ -114,7 +127,7 @@ class Backend:
 
     def entry_dtype(self, A: Any) -> np.dtype[Any]:
         """The working precision, and real if A is."""
-        return self.dtype if floating_type(A.dtype, "A").kind == "c" else np.finfo(self.dtype).dtype
+        return self.dtype if floating_type(A.dtype, "A").kind == "c" else self.part_dtype
 
     def product(self, A: Any, width: int = 1) -> Product:
         """Prepare A for the products of one call, with flattened blocks of `width` columns."""
@@ -197,13 +210,18 @@ class Backend:
         vectors = (rows[i, :] for i in range(rows.shape[0]))
         return self.xp.stack([self.xp.reshape(self.conj(v) @ v, ()) for v in vectors])
 
-    def column_squares(self, rows: Array, width: int) -> Array:
-        """The same for each column of rows that are flattened blocks."""
+    def column_squares(self, rows: Array, width: int) -> Host:
+        """The same for each column of rows that are flattened blocks, on the host."""
         if width == 1:
-            return self.squares(rows)[:, None]
-        shape = (rows.shape[1] // width, width)
-        blocks = (self.xp.reshape(rows[i, :], shape) for i in range(rows.shape[0]))
-        return self.xp.stack([self.xp.sum(self.conj(block) * block, axis=0) for block in blocks])
+            return self.download(self.squares(rows))[0].real[:, None]
+        xp, shape = self.xp, (rows.shape[1] // width, width)
+        blocks = (xp.reshape(rows[i, :], shape) for i in range(rows.shape[0]))
+        sums = xp.stack([xp.sum(self.conj(block) * block, axis=0) for block in blocks])
+        return self.download(sums)[0].real
+
+    def maxima(self, vectors: Iterable[Array]) -> Host:
+        """The largest entry of each real vector, on the host."""
+        return self.download(self.xp.stack([self.xp.max(v) for v in vectors]))[0].real
 
     def blocks(self, rows: Array) -> Iterator[slice]:
         n = rows.shape[1]

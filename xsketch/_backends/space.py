@@ -1,5 +1,7 @@
 """Where the two worlds meet: global reductions of long vectors, and decisions on the host."""
 
+import copy
+import functools
 import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
@@ -64,12 +66,24 @@ class Space:
         self._sketches: dict[tuple[int, int], Sketch] = {}
 
     def stacked(self, width: int) -> "Space":
-        return Space(self.backend, self.comm, [n * width for n in self._lengths], width)
+        space = Space(self.backend, self.comm, [n * width for n in self._lengths], width)
+        return space.with_eps(self.eps)
+
+    def with_eps(self, eps: float) -> "Space":
+        """For an operator whose products round by this much, beside its norm."""
+        if eps <= self.eps:
+            return self
+        space = copy.copy(self)
+        space.eps = eps
+        return space
 
     def column_norms(self, rows: Array) -> Host:
         """For each row, the norm of each column of its block; NaN if its square is out of range."""
-        (squares,) = self.backend.download(self.backend.column_squares(rows, self.width))
-        norms, limit = np.sqrt(self.comm.sum_host(squares.real)), self.safe_magnitude**3
+        squares = self.comm.sum_host(self.backend.column_squares(rows, self.width))
+        norms, limit = np.sqrt(squares), self.safe_magnitude**3
+        each = norms.ravel().tolist()
+        if each and 1 / limit < min(each) and sum(each) < limit:
+            return norms
         return np.where((1 / limit < norms) & (norms < limit), norms, np.nan)
 
     def inner(self, rows: Array, others: Array) -> Array:
@@ -126,13 +140,9 @@ class Space:
 
     def largest_entries(self, vectors: Iterable[Array]) -> Host:
         """The largest entry of each real vector. NaN counts as infinite."""
-        xp = self.backend.xp
-        if self.length:
-            local = self.backend.download(xp.stack([xp.max(v) for v in vectors]))[0].real
-        else:
-            local = np.array([-np.inf for _ in vectors])
-        largest = np.max(self.comm.allgather(lambda: local), axis=0)
-        return np.where(np.isnan(largest), np.inf, largest)
+        local = self.backend.maxima(vectors) if self.length else [-np.inf for _ in vectors]
+        largest = functools.reduce(np.maximum, self.comm.allgather(lambda: local))
+        return np.fmin(largest, np.inf)
 
     def random_vector(self, seed: int) -> Array:
         """Random signs on moduli from 1/2 to 3/2: the same on every device and for any ranks."""
@@ -155,6 +165,12 @@ class Space:
             rows[j, :] /= unit
             norm /= unit
         rows[j, :] /= norm
+
+    def outputs(self, count: int) -> Array:
+        """Rows of zeros, to which the results for several t are added."""
+        rows = self.allocate(count, "Pass fewer values of t.")
+        rows[...] = 0.0
+        return rows
 
     def allocate(self, count: int, remedy: str) -> Array:
         """Room for `count` vectors, or a refusal before the machine starts to swap."""

@@ -40,12 +40,15 @@ class Enclosure:
 
     def least_real_part(self, z: complex) -> float:
         """A lower bound for the eigenvalues of z A."""
-        return -float(self.rates(-z).min())
+        return -min(self.rates(-z))
 
-    def rates(self, z: complex) -> Host:
+    def rates(self, z: complex) -> list[float]:
         """The three bounds for z A; mu is subadditive and positively homogeneous."""
-        weights = np.array([z.real, -z.real, z.imag, -z.imag])
-        return self.log_norms[:, weights > 0] @ weights[weights > 0]
+        weights = (z.real, -z.real, z.imag, -z.imag)
+        return [
+            sum(weight * mu for weight, mu in zip(weights, row, strict=True) if weight > 0)
+            for row in self.log_norms.tolist()
+        ]
 
     def log_growth(self, z: complex, s: Host) -> Host:
         """A bound on log |exp(s z A)| in the 2-norm, which is within sqrt(N) of the other two."""

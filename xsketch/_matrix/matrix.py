@@ -14,9 +14,9 @@ from .structure import Structure
 
 
 class Matrix:
-    def __init__(self, A: Any, comm: Communicator) -> None:
+    def __init__(self, A: Any, comm: Communicator, is_reused: bool = False) -> None:
         self.value, self.shape, self.dtype, self._row_work = choice.describe_matrix(A, comm.size)
-        self._stored, self._comm = self.value, comm
+        self._stored, self._comm, self._is_reused = self.value, comm, is_reused
         self._spaces: dict[np.dtype[Any], Space] = {}
 
     def check_vectors(self, b: Any) -> tuple[Array, np.dtype[Any]]:
@@ -33,6 +33,10 @@ class Matrix:
             )
         return b, dtype if self.dtype is None else np.result_type(dtype, self.dtype)
 
+    def snapshot(self) -> tuple[Any, ...] | None:
+        """What equals an earlier one only if A has not changed; None unless A is small."""
+        return choice.snapshot(self._stored) if self._comm.size == 1 else None
+
     def prepare(
         self, b: Array, lengths: list[int], budget: Budget, dtype: np.dtype[Any]
     ) -> tuple[Operator, Structure | None]:
@@ -44,7 +48,9 @@ class Matrix:
 
         def convert() -> tuple[float, bool]:
             if dtype not in self._spaces:
-                backend = choice.fastest_backend(b, dtype, shares_cores=comm.size > 1)
+                backend = choice.fastest_backend(
+                    b, dtype, shares_cores=comm.size > 1, is_reused=self._is_reused
+                )
                 self._spaces[dtype] = Space(backend, comm, lengths)
             backend = self._spaces[dtype].backend
             self._stored = backend.stored(self._stored)

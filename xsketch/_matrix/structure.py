@@ -4,7 +4,7 @@ Under MPI a stored matrix maps local rows to local rows, so the whole is block d
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -19,12 +19,18 @@ _MAX_SWEEPS = 60
 _LOPSIDED = 0.5
 
 
+class _Norms(NamedTuple):
+    #: The 1-norm and the infinity-norm.
+    largest_sums: list[float]
+    #: On this rank.
+    longest_row: int
+
+
 class _FirstPass(NamedTuple):
     discs: Enclosure
     imbalance: float
     #: By how much the sums of |A| by rows and by columns differ, beside the largest.
     asymmetry: float
-    longest_row: int
 
 
 class Structure:
@@ -33,6 +39,20 @@ class Structure:
     def __init__(self, space: Space, matrix: Any) -> None:
         self._space, self._matrix = space, matrix
         self._xp = space.backend.xp
+        # The sums of |A| by rows and by columns, from `_norms` until `_first_pass` has used them.
+        self._sums: tuple[Array, Array] | None = None
+
+    @property
+    def norm_bound(self) -> float:
+        """|A|_2^2 <= |A|_1 |A|_inf, in the time of about two products."""
+        return math.prod(map(math.sqrt, self._norms.largest_sums))
+
+    @property
+    def noise(self) -> float:
+        """A product's relative rounding. It goes with a row's length, if its terms are alike."""
+        space, own = self._space, self._norms.longest_row
+        longest_row = max(space.comm.allgather(lambda: own))
+        return space.eps * space.backend.coarseness * (2 + longest_row / 8)
 
     @property
     def discs(self) -> Enclosure:
@@ -43,10 +63,6 @@ class Structure:
     def imbalance(self) -> float:
         """The factor by which a first sweep of balancing would shrink the norm, roughly."""
         return self._first_pass.imbalance
-
-    @property
-    def longest_row(self) -> int:
-        return self._first_pass.longest_row
 
     @property
     def enclosure(self) -> Enclosure:
@@ -119,41 +135,49 @@ class Structure:
         return columns == 0, bool(excess <= 0)
 
     @cached_property
+    def _norms(self) -> _Norms:
+        space, entries, ones = self._space, self._space.backend.entries(self._matrix), self._ones()
+        self._sums = entries.sums(ones, ones)
+        return _Norms(space.largest_entries(self._sums).tolist(), entries.longest_row())
+
+    @cached_property
     def _first_pass(self) -> _FirstPass:
-        xp, space, entries = self._xp, self._space, self._space.backend.entries(self._matrix)
-        diagonal, (rows, columns) = entries.diagonal(), entries.sums(self._ones(), self._ones())
-        longest_row = max(space.comm.allgather(entries.longest_row))
-        del entries
+        xp, space, norm = self._xp, self._space, max(self._norms.largest_sums)
+        assert self._sums is not None
+        (rows, columns), self._sums = self._sums, None
+        diagonal = space.backend.entries(self._matrix).diagonal()
 
         def measures() -> Iterator[Array]:
-            yield xp.maximum(rows, columns)
             yield xp.sqrt(rows) * xp.sqrt(columns)
             yield xp.abs(rows - columns)
             # For mu_2, |a_ij + conj(a_ji)| / 2 is at most the mean of their moduli.
-            for sums in ((rows + columns) / 2, columns, rows):
-                yield from self._reaches(diagonal, sums, AXES)
+            yield from self._reaches(diagonal, [(rows + columns) / 2, columns, rows], AXES)
 
-        norm, balanced, asymmetry, *log_norms = space.largest_entries(measures()).tolist()
+        balanced, asymmetry, *log_norms = space.largest_entries(measures()).tolist()
         return _FirstPass(
-            Enclosure(np.reshape(log_norms, (3, -1)), space.size),
+            Enclosure(np.array(log_norms).reshape(3, -1), space.size),
             norm / balanced if balanced else 1.0,
             asymmetry / norm if norm else 0.0,
-            longest_row,
         )
 
     def _part(self, sign: float, axes: tuple[complex, ...]) -> Host:
         """How far the discs of (A + sign A^H) / 2 reach along these axes."""
         entries, ones = self._space.backend.entries(self._matrix, sign), self._ones()
-        reaches = self._reaches(entries.diagonal(), entries.sums(ones, ones)[0], axes)
+        reaches = self._reaches(entries.diagonal(), entries.sums(ones, ones)[:1], axes)
         return self._space.largest_entries(reaches) / 2
 
-    def _reaches(self, diagonal: Array, sums: Array, axes: tuple[complex, ...]) -> Iterator[Array]:
-        """For each z, the largest real part of z times a point of each row's disc."""
-        xp, radii = self._xp, sums - self._xp.abs(diagonal)
-        is_complex = xp.isdtype(diagonal.dtype, "complex floating")
-        real, imaginary = (xp.real(diagonal), xp.imag(diagonal)) if is_complex else (diagonal, 0.0)
-        return (radii + (z.real * real if z.real else -z.imag * imaginary) for z in axes)
+    def _reaches(
+        self, diagonal: Array, sums: Iterable[Array], axes: tuple[complex, ...]
+    ) -> Iterator[Array]:
+        """For each of the sums, and each z: the largest real part of z times a point of a disc."""
+        xp, moduli = self._xp, self._xp.abs(diagonal)
+        is_real = diagonal.dtype == moduli.dtype
+        real, imaginary = (diagonal, None) if is_real else (xp.real(diagonal), xp.imag(diagonal))
+        for own in sums:
+            radii = own - moduli
+            for z in axes:
+                sign, part = (z.real, real) if z.real else (-z.imag, imaginary)
+                yield radii if part is None else radii + part if sign > 0 else radii - part
 
     def _ones(self) -> Array:
-        backend = self._space.backend
-        return self._xp.ones(self._space.length, dtype=backend.real_dtype, device=backend.device)
+        return self._space.backend.real_ones(self._space.length)

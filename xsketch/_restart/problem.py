@@ -36,6 +36,8 @@ class Problem:
     b_norm: float = 0.0
     #: If A and b are balanced, or a block's columns normalised, the user's x is ours times these.
     scales: Array = None
+    #: And this is added, if part of the result is known.
+    offset: Array = None
     #: See `Route.careful`.
     is_careful: bool = False
     #: Some outputs wait for later runs.
@@ -51,14 +53,13 @@ class Problem:
     def zeros(self, extra: int = 0) -> Approximation:
         """Outputs to add to: a row for each t, and `extra` more."""
         count = len(self.times) + extra
-        rows = self.A.space.allocate(count, "Pass fewer values of t.")
-        rows[...] = 0.0
-        return Approximation(rows, Errors.of(count), np.zeros(count))
+        return Approximation(self.A.space.outputs(count), Errors.of(count), np.zeros(count))
 
     def outputs(self, rows: Array) -> Array:
         """The row of each t, in the user's units."""
         rows = rows[: len(self.times), :]
-        return rows if self.scales is None else rows * self.scales
+        rows = rows if self.scales is None else rows * self.scales
+        return rows if self.offset is None else rows + self.offset
 
     def report(self, rows: Array, dimension: int, error: float) -> None:
         """After each cycle. The callback may then have set `progress.is_stopped`."""

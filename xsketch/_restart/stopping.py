@@ -44,9 +44,11 @@ class Tolerance:
 
     def relative(self, norms: Host) -> float:
         """The tolerance as a fraction of the largest output."""
+        if not self.atol:
+            return self.rtol
         size = float(norms.max(initial=0.0))
         share = min(self.atol / size if size else 1.0, _LOOSEST_RTOL)
-        return max(self.rtol, share * (self.atol > 0))
+        return max(self.rtol, share)
 
     def is_met(self, errors: Errors, norms: Host) -> bool:
         """The promise of `converged`."""

@@ -30,30 +30,47 @@ def solve_together(
     problem: Problem, block: Array, norms: Host, grouping: Grouping, prepare: Prepare
 ) -> Verdicts:
     """Store the outputs for these columns, which have these norms."""
-    A, width = problem.A.stacked(len(norms)), len(norms)
-    backend, tolerance = A.space.backend, problem.tolerance
-    b, sufficient = backend.xp.reshape(backend.cast(block), (-1,)), 0.0
+    width, sufficient = len(norms), 0.0
     if plan := grouping.series:
-        x = plan.sum(replace(problem, A=A, b=b), norms, grouping.vectors)
+        stacked = replace(
+            problem, A=problem.A.stacked(width), b=problem.A.space.backend.flattened(block)
+        )
+        x, sufficient = plan.sum(stacked, norms, grouping.vectors), plan.forecast.sufficient
         errors, sizes = x.errors.total.reshape(-1, width), x.norms.reshape(-1, width)
-        sufficient = plan.sufficient
     else:
-        # With columns of norm 1, a run goes on until the error of all is small beside the least.
-        scales = backend.xp.reshape(backend.zeros(block.shape[0], 1) + backend.upload(norms), (-1,))
-        A.budget.limit = min(A.budget.limit, grouping.products)
-        own = replace(
-            problem, A=A, b=b / scales, b_norm=math.sqrt(width), scales=scales,
-            tolerance=Tolerance(tolerance.rtol, tolerance.atol / norms.max()),
-        )  # fmt: skip
-        x = Attempts(own, prepare).make(Route(), own).x
-        x = replace(x, rows=own.outputs(x.rows))
-        errors, sizes = np.outer(x.errors.total, norms), A.space.column_norms(x.rows)
-        if x.halt and x.halt.status is Status.UNREACHABLE:  # as it is for the least column
-            x = replace(x, halt=None)
-        if x.diagnostics.assumption and A.space.is_single:  # double precision may do without it
-            x = replace(x, halt=Halt(Status.UNREACHABLE))
+        x, errors = _share_a_run(problem, block, norms, grouping, prepare)
+        sizes = problem.A.space.stacked(width).column_norms(x.rows)
     problem.progress.store(x.rows)
     is_exact = (errors == 0) & (problem.times == 0)[:, None]  # any other zero has underflowed
     relative = np.where(is_exact, 0, np.where(errors / sizes >= 0, errors / sizes, np.inf)).max(0)
-    is_met = (is_exact | (errors <= tolerance.allowed(sizes))).all(axis=0) & (x.halt is None)
-    return Verdicts(relative, is_met, relative < sufficient, replace(x, rows=None))
+    is_met = (is_exact | (errors <= problem.tolerance.allowed(sizes))).all(axis=0)
+    return Verdicts(
+        relative, is_met & (x.halt is None), relative < sufficient, replace(x, rows=None)
+    )
+
+
+def _share_a_run(
+    problem: Problem, block: Array, norms: Host, grouping: Grouping, prepare: Prepare
+) -> tuple[Approximation, Host]:
+    """The outputs, and their errors by time and by column."""
+    deflation, width, backend = grouping.deflation, len(norms), problem.A.space.backend
+    rtol, atol = problem.tolerance.rtol, problem.tolerance.atol / norms.max()
+    offset, known_errors = None, np.zeros(1)
+    if deflation:
+        problem, (offset, share) = deflation.remainder, deflation.split(block)
+        rtol, atol, known_errors = share * rtol / 2, atol / 2, deflation.errors
+    A = problem.A.stacked(width)
+    A.budget.limit = min(A.budget.limit, grouping.products)
+    # With columns of norm 1, a run goes on until the error of all is small beside the least.
+    scales = backend.flattened(backend.zeros(block.shape[0], 1) + backend.upload(norms))
+    own = replace(
+        problem, A=A, b=backend.flattened(block) / scales, b_norm=math.sqrt(width), scales=scales,
+        offset=offset, tolerance=Tolerance(rtol, atol),
+    )  # fmt: skip
+    x = Attempts(own, prepare).make(Route(), own).x
+    x = replace(x, rows=own.outputs(x.rows))
+    if x.halt and x.halt.status is Status.UNREACHABLE:  # as it is for the least column
+        x = replace(x, halt=None)
+    if x.diagnostics.assumption and (A.space.is_single or deflation):
+        x = replace(x, halt=Halt(Status.UNREACHABLE))  # a finer eps may do without it
+    return x, np.outer(x.errors.total + known_errors, norms)

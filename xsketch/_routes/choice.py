@@ -1,7 +1,7 @@
 """The one place that chooses a problem's route, and what to try after a failure.
 
-`grouping_for`, `first_route` and `next_route` hold the policy of `Auto`, in the order that they
-act; an explicit method gets one attempt at each column.
+`short_step_for`, `grouping_for`, `first_route` and `next_route` hold the policy of `Auto`, in the
+order that they act; an explicit method gets one attempt at each column.
 `follow` sends a route to the code that computes it, and `_in_time_steps` holds the retries that
 the exponential family makes under every method.
 """
@@ -15,6 +15,7 @@ import numpy as np
 from .._functions.dense.error_function import solve_dense
 from .._functions.exponential.error_function import StepTooLong
 from .._functions.exponential.marching import Marcher
+from .._functions.resolvent.powers import PowerFunction
 from .._methods.auto import MEMORY_SHARE, can_span, has_costly_products, is_tiny
 from .._methods.objects import Auto
 from .._restart.errors import Approximation
@@ -22,23 +23,32 @@ from .._restart.problem import Problem
 from .._result import Halt, Status
 from .._types import Host
 from .agreement import repeat_breakdown
+from .deflation import Deflation, deflate, is_nearly_hermitian
 from .series import SeriesPlan, SeriesPlans
-from .short_step import ShortStep
+from .short_step import MOST_PRODUCTS, ShortStep
 from .taylor import solve_by_taylor_steps
 
 # Columns together may take this share of the budget; the rest serves them alone. A restarted
 # run, whose length is not known, needs an ample one; and where one cycle could span the space, it
 # gives way to that after this many times N products.
 _BUDGET_SHARE, _AMPLE_BUDGET, _SPANS = 0.25, 5000, 4
-# A series holds this many terms, which one pass adds to the outputs; more if these are many.
-_FEW_TERMS, _MANY_TERMS = 8, 34
+# Up to this order, Arnoldi is exact before a series has converged.
+_EXACT_SOON = 8
+# A series holds this many terms, which one pass adds to the outputs. It holds more if these are
+# many, or if a term has so few entries that a pass costs less than its call.
+_FEW_TERMS, _MANY_TERMS, _FEW_ENTRIES = 8, 34, 1 << 11
 # Its blocks have about this many entries, and at least the columns that fill two cache lines.
 _SERIES_ENTRIES, _SERIES_WIDTH = 1 << 18, 16
 # Up to this order, a short step of an operator spends more on dense work than on its products.
 _SHORT_VECTORS = 1 << 14
+# More columns than this repay a series's plan, or share a restarted run's dense work.
+_FEW_COLUMNS = 8
 # A restarted run reads its whole basis again and again. So its blocks have at most this many
 # entries, unless products dominate, and this many columns; each with room for this many vectors.
 _RUN_ENTRIES, _RUN_WIDTH, _RUN_VECTORS = 1 << 18, 32, 32
+# So many columns repay a deflation. Its basis has at most this many vectors, and this share of the
+# entries of A.
+_WORTH_DEFLATING, _LANCZOS_VECTORS, _LANCZOS_SHARE = 4, 1000, 0.4
 # Balancing comes first if it promises this factor in the norm, and later if it gains this one.
 _GROSS_IMBALANCE, _USEFUL_BALANCING = 30.0, 3.0
 # A remedy that cannot meet the tolerance must promise this factor in the best result so far.
@@ -50,8 +60,8 @@ _ROOM_FOR_COPY = 8
 LINEAR, _SMALL_LEAK = 1e-2, 0.1
 # Beyond removing the inflation, an orthonormal basis may gain this factor: it has fewer cycles.
 _CAREFUL_GAIN = 0.3
-# The part of the tolerance that the time steps share; and the most marches after the first.
-_SHARE, _RETRIES = 0.2, 3
+# The most marches after the first.
+_RETRIES = 3
 # Updates this many times their start vector call for steps that many times shorter, unless the
 # tolerance is within this many roundings of b, where no step could reach it.
 _HUMP, _HOPELESS = 3, 100
@@ -83,46 +93,96 @@ class Grouping(NamedTuple):
     """How columns are first tried together: by this series, or else by one restarted run."""
 
     width: int
-    series: SeriesPlan | ShortStep | None
+    series: SeriesPlan | None
     #: The vectors that each column takes; and the most products of a restarted run.
     vectors: int
     products: float = 0
+    deflation: Deflation | None = None
+
+
+def short_step_for(problem: Problem, norms: Host) -> ShortStep | None:
+    """For all columns, which have these norms."""
+    A, count = problem.A, len(norms)
+    if not (count <= _FEW_COLUMNS and _may_use_series(problem, count)):
+        return None
+    if not (problem.structure or A.space.size <= _SHORT_VECTORS):
+        return None
+    terms = _terms(problem, count)
+    if count * MOST_PRODUCTS > _BUDGET_SHARE * A.budget.left:
+        return None
+    if count > 1 and count * (terms + len(problem.times)) > _room(problem):
+        return None
+    return ShortStep.find(problem, problem.tolerance.relative(norms), terms)
 
 
 def grouping_for(problem: Problem, norms: Host, plans: SeriesPlans) -> Grouping | None:
     """For columns with these norms. Whichever then misses the tolerance goes on alone."""
-    A, method, count, outputs = problem.A, problem.method, len(norms), len(problem.times)
-    if not (isinstance(method, Auto) and count and problem.times.any()):
-        return None
-    if problem.tolerance.is_zero:
+    A, count = problem.A, len(norms)
+    if not _may_share(problem, count):
         return None
 
     def width(vectors: int, wanted: float) -> int:
-        room = min(method.max_vectors or math.inf, MEMORY_SHARE * A.capacity) / (vectors + outputs)
-        return math.ceil(count / math.ceil(count / max(int(min(room, wanted)), 1)))
+        most = max(int(min(_room(problem) / (vectors + len(problem.times)), wanted)), 1)
+        return math.ceil(count / math.ceil(count / most))
 
     share = _BUDGET_SHARE * A.budget.left / count
-    if problem.family == "exponential" and A.space.size > _FEW_TERMS:  # or Arnoldi is soon exact
-        terms = min(_MANY_TERMS if outputs > _FEW_TERMS else _FEW_TERMS, method.max_vectors or 999)
+    if problem.structure and _may_use_series(problem, count):
+        terms = _terms(problem, count)
         columns = width(terms, max(_SERIES_ENTRIES / A.space.longest, _SERIES_WIDTH))
-        rtol = problem.tolerance.relative(norms)
-        series: SeriesPlan | ShortStep | None = None
-        if problem.structure:
-            series = plans.find(problem, rtol, columns)
-        elif A.space.size <= _SHORT_VECTORS and ShortStep.products <= share:
-            series = ShortStep.find(problem, rtol)
+        series = plans.find(problem, problem.tolerance.relative(norms), columns)
         if series and series.products <= share:
             return Grouping(columns, series, terms)
     if count == 1 or share < _AMPLE_BUDGET or first_route(problem) != Route():
         return None
-    is_costly = A.space.comm.on_root(has_costly_products, A)
-    # Long cycles deflate outlying eigenvalues. A block has each once for each column, and rounding
-    # brings those copies back: a kernel matrix's root then takes three times the products.
-    if is_costly and problem.family != "exponential":
-        return None
+    is_costly, deflation = A.space.comm.on_root(has_costly_products, A), None
+    if is_costly and not (problem.family == "exponential" or _is_polynomial(problem)):
+        # With outlying eigenvalues, as a kernel matrix has, a shared run would take three times
+        # the products of each column's long cycles.
+        if not _may_deflate(problem, count):
+            return None
+        room = min(_room(problem) / 3, _LANCZOS_SHARE * A.row_work, _LANCZOS_VECTORS)
+        deflation = deflate(problem, problem.tolerance.relative(norms), room)
+        problem = deflation.remainder if deflation else problem
     wanted = _RUN_WIDTH if is_costly else min(_RUN_ENTRIES / A.space.longest, _RUN_WIDTH)
     products = min(share, _SPANS * A.space.size) if can_span(A.space.size) else share
-    return Grouping(width(_RUN_VECTORS, wanted), None, _RUN_VECTORS, int(products))
+    return Grouping(width(_RUN_VECTORS, wanted), None, _RUN_VECTORS, int(products), deflation)
+
+
+def _is_polynomial(problem: Problem) -> bool:
+    return isinstance(problem.f, PowerFunction) and problem.f.alpha >= 0 and not problem.f.alpha % 1
+
+
+def _may_deflate(problem: Problem, count: int) -> bool:
+    times, is_alone = problem.times, problem.A.space.comm.size == 1
+    is_suited = problem.family == "resolvent" and (times == np.abs(times)).all() and times.all()
+    return bool(
+        is_suited and is_alone and count >= _WORTH_DEFLATING and is_nearly_hermitian(problem)
+    )
+
+
+def _may_share(problem: Problem, count: int) -> bool:
+    has_work = count and any(problem.times.tolist())
+    return bool(isinstance(problem.method, Auto) and has_work and not problem.tolerance.is_zero)
+
+
+def _may_use_series(problem: Problem, count: int) -> bool:
+    is_suited = problem.family == "exponential" and problem.A.space.size > _EXACT_SOON
+    return is_suited and _may_share(problem, count)
+
+
+def _terms(problem: Problem, count: int) -> int:
+    wants_many = len(problem.times) > _FEW_TERMS or count * problem.A.space.longest <= _FEW_ENTRIES
+    return int(min(_MANY_TERMS if wants_many else _FEW_TERMS, _max_vectors(problem)))
+
+
+def _room(problem: Problem) -> float:
+    """The vectors that a group may hold."""
+    return min(_max_vectors(problem), MEMORY_SHARE * problem.A.capacity)
+
+
+def _max_vectors(problem: Problem) -> float:
+    assert isinstance(problem.method, Auto)
+    return problem.method.max_vectors or math.inf
 
 
 def first_route(problem: Problem) -> Route:
@@ -207,12 +267,12 @@ def _deserves_care(problem: Problem, attempt: Attempt) -> bool:
 
 
 def _in_time_steps(problem: Problem) -> Approximation:
-    """One step if possible, or else several; then again with a tighter or with shorter steps."""
-    marcher, share, limit, progress = Marcher(problem), _SHARE, math.inf, problem.progress
+    """One step if possible, or else several; then again with shorter steps."""
+    marcher, progress = Marcher(problem), problem.progress
     try:
         x = marcher.in_one_step()
     except StepTooLong as refusal:
-        x = marcher.in_steps(marcher.shortened(marcher.longest_step, refusal), limit, share)
+        x = marcher.in_steps(marcher.shortened(marcher.longest_step, refusal), math.inf)
     for _ in range(_RETRIES):
         errors, allowed = x.errors, problem.tolerance.allowed(x.norms)
         failing, is_finite = errors.total > allowed, np.isfinite(errors.total).all()
@@ -224,7 +284,7 @@ def _in_time_steps(problem: Problem) -> Approximation:
         if (errors.fixed < allowed)[failing].all() or marcher.hump <= _HUMP or is_hopeless:
             break
         limit = marcher.longest_step / _HUMP
-        again = marcher.in_steps(min(marcher.longest_step, limit), limit, share)
+        again = marcher.in_steps(min(marcher.longest_step, limit), limit)
         if not again.error < x.error:
             x = replace(x, halt=again.halt if progress.is_stopped else None)
             break

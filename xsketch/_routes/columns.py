@@ -7,19 +7,20 @@ from dataclasses import replace
 import numpy as np
 
 from .._backends.space import Space
-from .._restart.errors import Approximation
+from .._restart.errors import Approximation, Errors, largest_ratio
 from .._restart.problem import Problem
 from .._result import Halt, Result, Status, explain
 from .._types import Array, Host
 from .advice import unreachable
 from .attempt import Attempts, Prepare
 from .blocks import solve_together
-from .choice import Attempt, Route, better, first_route, grouping_for, next_route
+from .choice import Attempt, Route, better, first_route, grouping_for, next_route, short_step_for
 from .series import SeriesPlans
 
 # A refusal's estimate is trusted only where this many times it leaves a digit; that of rounding
 # errors is less sure, since it is a first-order one.
 _DOUBT, _ROUNDING_DOUBT = 2, 30
+_CONVERGED = Halt(Status.CONVERGED)
 _CONTRADICTION = (
     "The tolerance is unreachable: a column of b barely excites an eigenvalue to which f is very "
     "sensitive, and rounding errors {effect}. Loosen rtol, shift A, or remove that eigenvector."
@@ -28,9 +29,11 @@ _CONTRADICTION = (
 
 def solve_columns(problem: Problem, b: Array, prepare: Prepare, plans: SeriesPlans) -> Result:
     """`problem` is complete but for its column of b."""
-    progress, attempts = problem.progress, Attempts(problem, prepare)
     block = b[:, None] if b.ndim == 1 else b
     norms, is_ordinary = _column_norms(problem.A.space, block)
+    if all(is_ordinary.tolist()) and (result := _in_a_short_step(problem, block, norms, plans)):
+        return result
+    progress, attempts = problem.progress, Attempts(problem, prepare)
     grouping = grouping_for(problem, norms[is_ordinary], plans)
     halt, error, assumption = None, 0.0, ""
     for group in _groups(is_ordinary, grouping.width if grouping else 1):
@@ -63,7 +66,28 @@ def solve_columns(problem: Problem, b: Array, prepare: Prepare, plans: SeriesPla
             halt, error = halt or x.halt, max(error, x.error if is_better else float(known))
             assumption = assumption or x.diagnostics.assumption
             del x  # or its rows would live through the next column
-    return _result(problem, halt or Halt(Status.CONVERGED), error, assumption)
+    return _result(problem, halt or _CONVERGED, error, assumption)
+
+
+def _in_a_short_step(
+    problem: Problem, block: Array, norms: Host, plans: SeriesPlans
+) -> Result | None:
+    """None unless that serves every column."""
+    step, halt = short_step_for(problem, norms), _CONVERGED
+    if not (step and (x := step.take(problem.A.space.backend.flattened(block), norms))):
+        return None
+    error = largest_ratio(x.errors, x.norms)
+    if x.meet(problem.tolerance):
+        plans.short_step = step
+    elif error < step.sufficient:
+        final = Approximation(None, Errors.of(len(x.norms), rounding=x.errors), x.norms)
+        halt = _refusal(problem, Attempt(Route(), final), [])
+    else:
+        return None
+    problem.progress.columns = range(len(norms))
+    problem.report(x.rows, step.terms - 1, error)
+    problem.progress.store(x.rows)
+    return _result(problem, halt, error, "")
 
 
 def _column_norms(space: Space, block: Array) -> tuple[Host, Host]:
@@ -71,10 +95,10 @@ def _column_norms(space: Space, block: Array) -> tuple[Host, Host]:
     backend, count = space.backend, block.shape[1]
     if not count:
         return np.zeros(0), np.zeros(0, bool)
-    flat = backend.xp.reshape(backend.cast(block), (1, space.length * count))
+    flat = backend.flattened(block)[None, :]
     (norms,) = (space.stacked(count) if count > 1 else space).column_norms(flat)
     is_ordinary = norms > 0
-    for i in np.flatnonzero(~is_ordinary).tolist():
+    for i in (i for i, flag in enumerate(is_ordinary.tolist()) if not flag):
         norms[i] = space.norm(backend.cast(block[:, i]))
         if not math.isfinite(norms[i]):
             raise ValueError("b holds NaN or Inf, or its norm overflows; mend or scale it.")

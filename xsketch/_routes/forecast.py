@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._functions.exponential.faber import Ellipse, exponents_of
+from .._functions.exponential.faber import Ellipse, degrees_for, exponents_of
 from .._matrix.enclosure import Enclosure
 from .._restart.problem import Problem
 from .._types import Host
@@ -59,49 +59,57 @@ def forecast(problem: Problem, rtol: float, width: int) -> Forecast | None:
     assert structure is not None
     work = max(space.comm.allgather(lambda: problem.A.row_work))
     exponents, enclosure = exponents_of(flow, problem.times), structure.discs
-    extent = float(np.abs(enclosure.log_norms[0]).max() * np.abs(exponents).max())
+    extent = max(map(abs, enclosure.log_norms[0].tolist())) * max(map(abs, exponents.tolist()))
     if not 0 < extent < 1 / space.eps:
         return None
     if (extent + 2) * width > _WORTH_TIGHTENING:
         is_cheap = space.longest * work < _CHEAP_TIGHTENING * width
         enclosure = structure.tightest if is_cheap else structure.enclosure
-    # A long row's sum rounds in proportion to its length if its terms are alike.
-    noise = space.eps * space.backend.coarseness * (2 + structure.longest_row / 8)
-    can_step = flow.width == 1 and not flow.order and len(exponents) == 1
-    found = space.comm.on_root(_cheapest, problem, enclosure, exponents, rtol, noise, can_step)
-    if found is None:
+    can_step, noise = flow.width == 1 and not flow.order and len(exponents) == 1, structure.noise
+    best = space.comm.on_root(_cheapest, problem, enclosure, exponents, rtol, noise, can_step)
+    if best is None:
         return None
-    best, degree = found
     cost = best.products * (space.longest * (work + _SERIES_WORK) + _SERIES_HOST / width)
+    if cost <= _KRYLOV_START:
+        return best
+    degree = space.comm.on_root(_least_degree, enclosure, exponents, max(rtol, space.eps))
     restarts = _ADAPTIVITY * degree * (space.longest * (work + _KRYLOV_WORK) + _KRYLOV_HOST)
-    if _KRYLOV_START < cost < _KRYLOV_START + restarts:  # hubs or dense rows widen the discs
+    if cost < _KRYLOV_START + restarts:  # hubs or dense rows widen the discs
         centre, radius = best.ellipse.centre, float(max(best.ellipse.a, best.ellipse.b))
         restarts *= min(_RADIUS_OVER_IMAGE * structure.random_image(centre) / radius, 1.0)
     return best if cost < _KRYLOV_START + restarts else None
 
 
+def _least_degree(enclosure: Enclosure, exponents: Host, rtol: float) -> float:
+    """That for the ellipse within the enclosure's rectangle."""
+    ellipses = Ellipse.around(enclosure)
+    inscribed = Ellipse(ellipses.centre, ellipses.a.min(), ellipses.b.min())
+    return float(degrees_for(inscribed.reaches(exponents), 1, math.log(rtol)).item())
+
+
 def _cheapest(
     problem: Problem, enclosure: Enclosure, exponents: Host, rtol: float, noise: float,
     can_step: bool,
-) -> tuple[Forecast, float] | None:  # fmt: skip
-    """Among all ellipses and numbers of steps; and the degree that the rectangle's axes ask for."""
+) -> Forecast | None:  # fmt: skip
+    """Among all ellipses and numbers of steps."""
     space, ellipses = problem.A.space, Ellipse.around(enclosure)
-    capacity, centre = float(ellipses.capacity.min()), abs(ellipses.centre)
+    capacity, centre = min(ellipses.capacity.tolist()), abs(ellipses.centre)
     if not (max(space.eps**0.5 * centre, space.safe_magnitude**-2) < capacity):
         return None
     if not capacity + centre < space.safe_magnitude**2:
         return None
-    speed = float(np.abs(exponents).max())
+    speed = max(map(abs, exponents.tolist()))
     extent = speed * (centre + 2 * capacity)
-    steps = _STEPS[: np.searchsorted(_STEPS, extent / 4 + 1, "right") if can_step else 1]
+    steps = _STEPS[: _STEPS.searchsorted(extent / 4 + 1, "right") if can_step else 1]
 
     # As logarithms: the growth that the entries allow, the least, and what to reckon with.
-    most = max(enclosure.rates(z).min() for z in exponents.tolist())
-    least = min(-enclosure.rates(-z).min() for z in exponents.tolist())
+    most = max(min(enclosure.rates(z)) for z in exponents.tolist())
+    least = min(enclosure.least_real_part(z) for z in exponents.tolist())
     hoped = max(least, min(most, 0.0))
     feared = max(least, hoped + _DECAY) if can_step else hoped + _DECAY
     # Each step's errors go with the peak of its series, and then grow as the entries allow.
-    peaks = np.divide.outer(ellipses.reach(exponents), steps)
+    reaches = ellipses.reaches(exponents)
+    peaks = reaches[0][:, None] / steps
     later = max(enclosure.log_growth(z, 1 - 1 / steps[-1]) for z in exponents.tolist())
     gains = peaks + np.where(steps > 1, later + np.log(steps), 0.0)
     rounding = np.log(noise * (2 + extent / steps)) + gains - hoped
@@ -112,7 +120,7 @@ def _cheapest(
     else:
         sufficient, is_sound = 0.0, rounding < math.log(_SHARE * rtol)
         log_errors = np.maximum(math.log(_SHARE * rtol) + feared - gains, math.log(space.eps / 2))
-    degrees = ellipses.degree(exponents, steps, log_errors)
+    degrees = degrees_for(reaches, steps, log_errors)
     if not sufficient:  # a long series must also survive a decay to one mode's share of b
         decay = min(hoped - feared, math.log(space.size) / 2)
         is_safe = rounding + decay < math.log(_SHARE * rtol)
@@ -123,9 +131,7 @@ def _cheapest(
         return None
     products = np.where(is_sound, (degrees + _STEP_TERMS) * steps, np.inf)
     i, j = divmod(int(products.argmin()), len(steps))
-    best = Forecast(
+    return Forecast(
         enclosure, ellipses[i], int(steps[j]), float(log_errors[i, j]), noise, sufficient,
         float(products[i, j]),
     )  # fmt: skip
-    inscribed = Ellipse(ellipses.centre, ellipses.a.min(), ellipses.b.min())
-    return best, float(inscribed.degree(exponents, 1, math.log(max(rtol, space.eps))))

@@ -15,6 +15,7 @@ from .._restart.problem import Problem
 from .._result import Halt, Status
 from .._types import Array, Host
 from .forecast import Forecast, forecast
+from .short_step import ShortStep
 
 # Terms between two entries of the history, at least.
 _REPORT_EVERY = 32
@@ -40,11 +41,11 @@ class SeriesPlan:
     @classmethod
     def of(cls, problem: Problem, forecast: Forecast) -> "SeriesPlan":
         times, count, ellipse = problem.times, forecast.steps, forecast.ellipse
-        length, size = (
-            times[np.abs(times).argmax()] / count,
-            abs(ellipse.centre) + ellipse.a + ellipse.b,
+        length = max(times.tolist(), key=abs) / count
+        size = abs(ellipse.centre) + ellipse.a + ellipse.b
+        owners = np.array(
+            [min(max(math.ceil(abs(t / length)), 1), count) - 1 for t in times.tolist()]
         )
-        owners = np.clip(np.ceil(np.abs(times / length)) - 1, 0, count - 1)
 
         def step(i: int, outputs: Host) -> _Step:
             own = times[outputs] - i * length
@@ -56,14 +57,10 @@ class SeriesPlan:
             sizes = np.abs(series.coefficients).sum(axis=1) + series.peaks * np.abs(own) * size
             return _Step(outputs, series, forecast.noise * sizes * (own != 0))
 
-        ending = {i: step(i, np.flatnonzero(owners == i)) for i in set(owners.astype(int).tolist())}
+        ending = {i: step(i, (owners == i).nonzero()[0]) for i in set(owners.tolist())}
         plain = step(0, np.zeros(0, int)) if len(ending) < count else ending[0]
         steps = [ending.get(i, plain) for i in range(count)]
         return cls(forecast, steps, sum(each.series.tails.shape[1] - 1 for each in steps))
-
-    @property
-    def sufficient(self) -> float:
-        return self.forecast.sufficient
 
     def sum(self, problem: Problem, norms: Host, count: int) -> Approximation:
         """For columns with these norms, holding `count` terms. Errors are by time, then column."""
@@ -79,6 +76,8 @@ class SeriesPlans:
     def __init__(self, is_reused: bool) -> None:
         self._is_reused = is_reused
         self._kept: tuple[Any, Array, Array, SeriesPlan | None] = (None, None, None, None)
+        #: That of the latest call, if it met the tolerance.
+        self.short_step: ShortStep | None = None
 
     def find(self, problem: Problem, rtol: float, width: int) -> SeriesPlan | None:
         """None if restarts are the better way."""
@@ -121,8 +120,7 @@ class _Summation:
         if len(self._plan.steps) > 1:
             self._rows = problem.zeros().rows
         for i, step in enumerate(self._plan.steps):
-            sums = self._space.allocate(len(step.rounding), "Pass fewer values of t.")
-            sums[...] = 0.0
+            sums = self._space.outputs(len(step.rounding))
             self._take(i, step, sums, self._add_terms(step, sums))
             if problem.progress.is_stopped:
                 halt = Halt(Status.STOPPED)
@@ -132,7 +130,7 @@ class _Summation:
         table[:2] = self._errors.reshape(2, -1)
         x = Approximation(self._rows, Errors(table), self._norms.ravel(), halt)
         if not halt:
-            problem.report(x.rows, self._terms.shape[0], x.error)
+            problem.report(x.rows, self._terms.shape[0] - 1, x.error)
         return x
 
     def _add_terms(self, step: _Step, sums: Array) -> int:
@@ -147,10 +145,11 @@ class _Summation:
             row += count
             A.budget.spend(count)
             weights = coefficients[:, k - row + first : k + 1]
-            active = np.flatnonzero(weights.any(axis=1))  # early times need fewer terms
+            (active,) = np.nonzero(weights.any(axis=1))  # early times need fewer terms
             own = slice(int(active[0]), int(active[-1]) + 1) if len(active) else slice(0, 1)
             self._backend.combine(terms[first:, :], weights[own], sums[own, :])
-            if A.budget.used - self._reported >= _REPORT_EVERY:
+            is_complete = k == last and step is self._plan.steps[-1]
+            if A.budget.used - self._reported >= _REPORT_EVERY and not is_complete:
                 self._report(step, sums, k)
             if k == last or self._problem.progress.is_stopped:
                 return k
@@ -184,4 +183,4 @@ class _Summation:
         error = largest_ratio(series.tails[:, degree] + step.rounding, sizes.min(axis=1))
         self._store(step, sums)
         is_partial = self._is_open.sum() > len(step.outputs)
-        problem.progress.record(lambda: self._rows, self._terms.shape[0], error, is_partial)
+        problem.progress.record(lambda: self._rows, self._terms.shape[0] - 1, error, is_partial)

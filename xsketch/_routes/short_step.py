@@ -1,114 +1,180 @@
-"""One short step of the exponential family for an operator: Taylor's series, with no dense work.
+"""One short step of the exponential family: Taylor's series, with no plan and no dense work.
 
-docs/estimates.md derives the error bound.
+docs/estimates.md derives the error bound. Terms are measured several at a time: below order
+1,000, each call of NumPy takes about as long as a product.
 """
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from .._backends.operator import Operator
-from .._restart.errors import Approximation, Errors
 from .._restart.problem import Problem
+from .._restart.stopping import Tolerance
 from .._types import Array, Host
 from .agreement import GENERIC_FACTOR
 
-# A step is short if tA stretches a random vector by at most the first factor, and no later vector
-# by more than the second. Beyond these, Arnoldi takes far fewer products.
-_SHORT, _MOST_STRETCH = 0.5, 2.5
+# A step is short if tA stretches no vector by more than this; and for an operator, a random one by
+# no more than the second. Beyond these, other routes take far fewer products.
+_MOST_STRETCH, _SHORT = 2.5, 0.5
 # |B| <= margin sqrt(N) |B r| / |r| for a random r, but for a chance of at most about 1 / margin.
 _MARGIN = 100.0
-# So many powers of tA are tried for a bound that grows at most at this rate.
+# So many powers of an operator are tried for a bound that grows at most at this rate.
 _POWERS, _RATE = 6, 6.0
 # Terms that reach any tolerance, if none stretches by more than the above.
 _MOST_TERMS = 40
-# A product is taken to round this many times as much as on the random vector.
+#: The most that a column takes.
+MOST_PRODUCTS = 1 + _POWERS + _MOST_TERMS
+# An operator's product is taken to round this many times as much as on the random vector.
 _ROUNDING_MARGIN = 30
 # The truncation and the rounding errors may each take this share of the tolerance.
 _SHARE = 0.4
+# A tolerance below eps asks for what the precision gives. That is expected to be at most the first
+# multiple of a product's rounding, and accepted up to the second.
+_FULL_PRECISION = (10.0, 100.0)
+# Until terms have been measured, they are hoped to grow by this share of the most that is known.
+_HOPE = 0.3
 
 
-@dataclass(frozen=True)
-class ShortStep:
+class Outputs(NamedTuple):
+    #: A flattened block for each t.
+    rows: Array
+    #: By time, and then by column.
+    errors: Host
+    norms: Host
+
+    def meet(self, tolerance: Tolerance) -> bool:
+        return all((self.errors <= tolerance.allowed(self.norms)).tolist())
+
+
+class _Growth(NamedTuple):
     """|(length A)^j| <= factor rate^j for j > 0, where `length` is the largest |t|."""
 
-    length: float
     factor: float
     rate: float
-    #: The most by which length A has stretched a vector, and the relative rounding of a product.
+    #: The most by which length A is known to stretch a vector; the relative rounding of a product.
     stretch: float
     noise: float
-    rtol: float
-    products = _POWERS + _MOST_TERMS
-    sufficient = 0.0
+
+
+class ShortStep:
+    """All that depends on A and t, and not on b."""
+
+    def __init__(
+        self, problem: Problem, length: float, growth: _Growth, aim: float, terms: int
+    ) -> None:
+        flow, fractions = problem.f, problem.times / length
+        self._length, self._growth, self._aim, self._leading = length, growth, aim, flow.component
+        self.A, self.tolerance, self.terms = problem.A, problem.tolerance, terms
+        weights = flow.taylor_weights(fractions, _MOST_TERMS)
+        self._weights = weights if self.A.space.backend.is_complex else weights.real
+        # The weight of v_0; and a bound on all others of an output.
+        self._first_weight = 0.0 if flow.component else 1 / math.factorial(flow.order)
+        self._reach = np.abs(fractions)[:, None] / float(math.factorial(flow.order))
+        #: A relative error that will do, although it is above the tolerance; or else 0.
+        self.sufficient = _FULL_PRECISION[1] * growth.noise * (aim < self.A.space.eps)
 
     @classmethod
-    def find(cls, problem: Problem, rtol: float) -> "ShortStep | None":
-        """From the powers of a random vector. A long step is known as such by one product."""
-        A, space, length = problem.A, problem.A.space, float(np.abs(problem.times).max())
-        if not (space.is_safe(length**0.5) and _SHARE * rtol > 2 * _ROUNDING_MARGIN * space.eps):
+    def find(cls, problem: Problem, rtol: float, terms: int) -> "ShortStep | None":
+        """One that holds so many terms at once, if the step is short and rounding allows."""
+        length, space, aim = max(map(abs, problem.times.tolist())), problem.A.space, _SHARE * rtol
+        growth = None
+        if not space.is_safe(length**0.5):
             return None
-        rows = space.backend.empty(3, space.length)
-        rows[0, :] = space.random_vector(problem.seed)
-        _multiply(A, rows[0, :], rows, 1, length)
-        start, first = space.column_norms(rows[:2, :])[:, 0].tolist()
-        if not first <= _SHORT * start:
+        if structure := problem.structure:
+            rate = length * structure.norm_bound
+            growth = _Growth(1.0, rate, rate, structure.noise)
+        elif aim > 2 * _ROUNDING_MARGIN * space.eps:
+            growth = _measure_growth(problem, length)
+        if not (growth and 0 < growth.stretch <= _MOST_STRETCH):
             return None
-        # A (c r) / c differs from A r by rounding alone, whatever precision A uses inside.
-        _multiply(A, GENERIC_FACTOR * rows[0, :], rows, 2, length / GENERIC_FACTOR)
-        noise = _ROUNDING_MARGIN * max(space.norm(rows[2, :] - rows[1, :]) / first, space.eps)
-        norms, stretch, scale = [first], first / start, _MARGIN * math.sqrt(space.size) / start
-        while (rate := (scale * norms[-1]) ** (1 / len(norms))) > _RATE:
-            if len(norms) == _POWERS:
-                return None
-            j = (len(norms) + 1) % 2
-            _multiply(A, rows[1 - j, :], rows, j, length)
-            norms.append(space.column_norms(rows[j : j + 1, :]).item())
-            stretch = max(norms[-1] / norms[-2], stretch)
-        if not (stretch <= _MOST_STRETCH and 2 * noise < _SHARE * rtol):
-            return None
-        factor = max(scale * norm / rate**j for j, norm in enumerate(norms, 1))
-        return cls(length, factor, rate, stretch, noise, rtol)
+        roundings = 2 + growth.stretch * math.exp(growth.stretch)
+        if rtol < space.eps and 2 * roundings < _FULL_PRECISION[0]:
+            return cls(problem, length, growth, space.eps / 2, terms)
+        return cls(problem, length, growth, aim, terms) if roundings * growth.noise < aim else None
 
-    def sum(self, problem: Problem, norms: Host, count: int) -> Approximation:
-        """Add up multiples of v_n = (length A)^n b / n!, of which `count` are held at once."""
-        A, space, flow, x = problem.A, problem.A.space, problem.f, problem.zeros()
-        terms, sizes, stretch = space.backend.empty(count, space.length), [norms], self.stretch
-        terms[0, :], added, tail = problem.b, 0, math.inf
-        weights = flow.taylor_weights(problem.times / self.length, _MOST_TERMS)
-        if not space.backend.is_complex:
-            weights = weights.real
-        for n in range(1, _MOST_TERMS + 1):
-            j = n % count
-            _multiply(A, terms[j - 1, :], terms, j, self.length / n)
-            sizes.append(space.column_norms(terms[j : j + 1, :])[0])
-            stretch = max(n * float((sizes[n] / sizes[n - 1]).max()), stretch)
-            if not stretch <= _MOST_STRETCH:
-                tail = math.inf
-                break
-            # The rest is at most |v_n| times the sum of |(length A)^j| / (n + 1)^j over j > 0.
-            tail = self.factor * self.rate / (n + 1 - self.rate) if n > self.rate else math.inf
-            allowed = _SHARE * self.rtol * math.exp(-stretch)
-            is_last = tail * float((sizes[n] / sizes[flow.component]).max()) <= allowed
-            if is_last or j == count - 1:
-                space.backend.combine(terms, weights[:, added : n + 1], x.rows)
+    def take(self, b: Array, norms: Host) -> Outputs | None:
+        """Add up multiples of v_n = (length A)^n b / n!; None if these grow too fast.
+
+        b is a flattened block whose columns have these norms.
+        """
+        A, count, (_, _, stretch, noise) = self.A.stacked(len(norms)), self.terms, self._growth
+        space, guarded = A.space, A.space.comm.guarded
+        terms, rows = space.backend.empty(count, space.length), space.outputs(len(self._reach))
+        terms[0, :], n, added, aim = b, 0, 0, self._aim
+        # `size` is the largest |v_n| / |b| of any column, and `total` the sum of these for n > 0.
+        size, total, speed = 1.0, 0.0, _HOPE * stretch
+        last, rest = self._degree(n, size, speed, aim * math.exp(-stretch))
+        while n < last:
+            first = (n + 1) % count
+            end = min(first + last - n, count)
+            A.budget.spend(end - first)
+            for j in range(first, end):
+                weights = (self._length / (n + 1 + j - first), 0.0, 0.0)
+                guarded(A.product, terms[j - 1, :], terms, j, weights)
+            sizes = space.column_norms(terms[first:end, :]) / norms
+            if self._leading and not n:  # the sine starts at v_1
+                aim *= float(sizes[0].min())
+            for own in np.maximum.reduce(sizes, axis=1).tolist():
+                n, total, speed, size = n + 1, total + own, (n + 1) * own / size, own
+                if not speed <= stretch:
+                    stretch = speed
+                    if not stretch <= _MOST_STRETCH:
+                        return None
+            last, rest = self._degree(n, size, speed, aim * math.exp(-stretch))
+            if end == count or n == last:
+                space.backend.combine(terms, self._weights[:, added : n + 1], rows)
                 added = n + 1
-            if is_last:
-                break
-        reach = np.abs(problem.times) / (self.length * math.factorial(flow.order))
         # Each term rounds as it is added, and in its product with A.
-        rounding = np.abs(weights[:, : n + 1]) @ sizes
-        rounding += np.outer(reach * stretch * np.exp(stretch), np.sum(sizes, axis=0))
-        errors = Errors.of(
-            rounding.size,
-            krylov=np.outer(reach, tail * sizes[n] if added > n else np.inf * norms).ravel(),
-            rounding=self.noise * rounding.ravel(),
-        )
-        x = Approximation(x.rows, errors, space.column_norms(x.rows).ravel())
-        if added > n:
-            problem.report(x.rows, count, x.error)
-        return x
+        rounding = noise * (total + stretch * math.exp(stretch) * (1 + total))
+        errors = (self._reach * (rest + rounding) + noise * self._first_weight) * norms
+        return Outputs(rows, errors.ravel(), space.column_norms(rows).ravel())
+
+    def repeat(self, b: Host) -> Host | None:
+        """f(tA) b for another vector like the last, and a single t; if it meets the tolerance."""
+        space, b = self.A.space, self.A.space.backend.cast(b)
+        with np.errstate(all="ignore"):
+            (norms,) = space.column_norms(b[None, :])
+            x = self.take(b, norms) if norms[0] > 0 else None
+        return x.rows[0, :] if x and x.meet(self.tolerance) else None
+
+    def _degree(self, n: int, size: float, speed: float, allowed: float) -> tuple[int, float]:
+        """The first that suffices if length A stretches by `speed` from v_n on, and its error.
+
+        The terms after v_n add up to at most |v_n| times the sum of |(length A)^j| / (n + 1)^j.
+        """
+        factor, rate, _, _ = self._growth
+        while True:
+            rest = size * factor * rate / (n + 1 - rate) if n > rate else math.inf
+            if rest <= allowed or n == _MOST_TERMS:
+                return n, rest
+            n += 1
+            size *= speed / n
+
+
+def _measure_growth(problem: Problem, length: float) -> _Growth | None:
+    """For an operator, from the powers of a random vector. One shows a long step."""
+    A, space = problem.A, problem.A.space
+    rows = space.backend.empty(3, space.length)
+    rows[0, :] = space.random_vector(problem.seed)
+    _multiply(A, rows[0, :], rows, 1, length)
+    start, first = space.column_norms(rows[:2, :])[:, 0].tolist()
+    if not first <= _SHORT * start:
+        return None
+    # A (c r) / c differs from A r by rounding alone, whatever precision A uses inside.
+    _multiply(A, GENERIC_FACTOR * rows[0, :], rows, 2, length / GENERIC_FACTOR)
+    noise = _ROUNDING_MARGIN * max(space.norm(rows[2, :] - rows[1, :]) / first, space.eps)
+    norms, stretch, scale = [first], first / start, _MARGIN * math.sqrt(space.size) / start
+    while (rate := (scale * norms[-1]) ** (1 / len(norms))) > _RATE:
+        if len(norms) == _POWERS:
+            return None
+        j = (len(norms) + 1) % 2
+        _multiply(A, rows[1 - j, :], rows, j, length)
+        norms.append(space.column_norms(rows[j : j + 1, :]).item())
+        stretch = max(norms[-1] / norms[-2], stretch)
+    factor = max(scale * norm / rate**j for j, norm in enumerate(norms, 1))
+    return _Growth(factor, rate, stretch, noise)
 
 
 def _multiply(A: Operator, vector: Array, rows: Array, j: int, factor: float) -> None:

@@ -1,5 +1,6 @@
 """The tuned CPU path: threaded, compiled versions of single operations."""
 
+import math
 import os
 from typing import Any
 
@@ -12,38 +13,45 @@ from ..._types import Array, Host
 from ..generic import Product, Sketch
 from ..signs import SignPattern
 from . import numba_kernels as kernels
-from .scipy_backend import ScipyBackend, as_csr
+from .csr import Csr
+from .scipy_backend import ScipyBackend
 from .threads import run_together
 
 # Multiplications that repay waking one more thread.
 _WORK_PER_THREAD = 150_000
+# The columns of a block that a product sums at once fill half the registers of AVX2, in two sums.
+_TILE_BYTES, _CACHE_LINE = 128, 64
 
 
 class NumbaBackend(ScipyBackend):
     def __init__(self, like: Array, dtype: np.dtype[Any], shares_cores: bool = False) -> None:
         super().__init__(like, dtype)
         self._threads = _thread_count(shares_cores)
-        self._real = np.finfo(dtype).dtype
-        # Sums over columns are kept in double precision.
-        self._wide = np.result_type(dtype, np.float64)
+
+    def empty(self, *shape: int) -> Array:
+        """It starts on a cache line, so that a product reads fewer for each row of a block."""
+        count, itemsize = math.prod(shape), self.dtype.itemsize
+        room = np.empty(count + _CACHE_LINE // itemsize, self.dtype)
+        first = -room.__array_interface__["data"][0] % _CACHE_LINE // itemsize
+        return room[first : first + count].reshape(shape)
 
     def product(self, A: Any, width: int = 1) -> Product:
         if not scipy.sparse.issparse(A):
             return super().product(A, width)
         # A real matrix stays real beside complex vectors: half the traffic.
-        csr = as_csr(A, self.entry_dtype(A))
-        matrix = (_unsigned(csr.indptr), _unsigned(csr.indices), np.ascontiguousarray(csr.data))
-        parts = self._parts((csr.nnz + csr.shape[0]) * width)
-        edges = np.searchsorted(csr.indptr, np.arange(parts) * csr.nnz // parts).tolist()
-        ranges = list(zip(edges, [*edges[1:], csr.shape[0]], strict=True))
+        indptr, indices, data = csr = Csr.of(A, self.entry_dtype(A))
+        matrix, count = (_unsigned(indptr), _unsigned(indices), data), int(indptr[-1])
+        parts = self._parts((count + csr.order) * width)
+        shares = np.array([i * count // parts for i in range(parts)], indptr.dtype)
+        edges = indptr.searchsorted(shares).tolist()
+        ranges = list(zip(edges, [*edges[1:], csr.order], strict=True))
+        tile = (0,) * min(1 << width.bit_length() - 1, _TILE_BYTES // self.dtype.itemsize)
+        layout = (width if width > 1 else None, tile)
 
         def apply(x: Array, rows: Array, j: int, weights: tuple[complex, complex, complex]) -> None:
-            vectors: Any = (x, rows[j], rows[max(j - 1, 0)], rows[max(j - 2, 0)])
-            kernel, scalars = kernels.csr_recurrence, np.array(weights, self.dtype)
-            if width > 1:
-                kernel = kernels.csr_block_recurrence
-                vectors = tuple(vector.reshape(-1, width) for vector in vectors)
-            run_together(kernel, [(*r, *matrix, *vectors, scalars) for r in ranges])
+            vectors = (np.ascontiguousarray(x), rows[j], rows[max(j - 1, 0)], rows[max(j - 2, 0)])
+            arguments = (*matrix, *vectors, np.array(weights, self.dtype), *layout)
+            run_together(kernels.csr_recurrence, [(*r, *arguments) for r in ranges])
 
         return apply
 
@@ -57,14 +65,14 @@ class NumbaBackend(ScipyBackend):
     def _inner(self, rows: Host, others: Host, *, upper: bool) -> Host:
         m, n = len(rows), len(others)
         shape = (_padded(m, 4), _padded(n, 2))
-        total = self._reduce(kernels.inner, rows, n, shape, self._wide, rows, others, upper)
+        total = self._reduce(kernels.inner, rows, n, shape, self.wide_dtype, rows, others, upper)
         return self.cast(total[:m, :n])
 
     def squares(self, rows: Array) -> Array:
-        parts = np.ascontiguousarray(rows).view(self._real)
+        parts = np.ascontiguousarray(rows).view(self.part_dtype)
         return self._reduce(kernels.squares, parts, 1, (len(rows),), np.float64, parts)
 
-    def column_squares(self, rows: Array, width: int) -> Array:
+    def column_squares(self, rows: Array, width: int) -> Host:
         # BLAS's threads would go on spinning against ours.
         return self.squares(rows)[:, None] if width == 1 else super().column_squares(rows, width)
 
@@ -75,7 +83,7 @@ class NumbaBackend(ScipyBackend):
         run_together(kernels.eliminate, [(*r, *arguments) for r in self._ranges(rows[lo:j], 1)])
 
     def combine(self, rows: Array, weights: Host, outputs: Array) -> None:
-        (k, m), real, parts = weights.shape, self._real, 1 + self.is_complex
+        (k, m), real, parts = weights.shape, self.part_dtype, 1 + self.is_complex
         padded = np.zeros((_padded(parts * k, 2), _padded(m, 4)), real)
         padded[: parts * k : parts, :m] = weights.real
         if self.is_complex:
@@ -138,7 +146,7 @@ def _thread_count(shares_cores: bool) -> int:
 
 
 def _unsigned(indices: Host) -> Host:
-    return np.ascontiguousarray(indices).view(f"u{indices.itemsize}")
+    return indices.view(f"u{indices.itemsize}")
 
 
 def _padded(count: int, multiple: int) -> int:

@@ -9,11 +9,10 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
-import numba.extending
 import numpy as np
-from llvmlite import ir
 
 from ..._types import Host
+from . import lanes
 
 # Columns that stay in the level-2 cache while a block of rows is read several times.
 _CHUNK = 1024
@@ -36,60 +35,35 @@ def _kernel(*liberties: str) -> Callable[[Callable[..., None]], Any]:
 def csr_recurrence(
     first: int, last: int, indptr: Host, indices: Host, data: Host,
     x: Host, out: Host, previous: Host, earlier: Host, weights: Host,
+    width: int | None, tile: tuple[int, ...],
 ) -> None:  # fmt: skip
-    """out = weights[0] A x + weights[1] previous + weights[2] earlier."""
+    """out = weights[0] A x + weights[1] previous + weights[2] earlier, for the rows first:last.
+
+    The vectors are flattened blocks of `width` columns, of which len(tile) are taken at a time.
+    None stands for a single tile, and lets the compiler drop the loop over tiles.
+    """
     alpha, beta, gamma = weights[0], weights[1], weights[2]
     plain = beta == 0 and gamma == 0  # then previous and earlier may hold anything
-    zero = np.zeros(1, out.dtype)[0]
-    one = np.uint64(1)
-    entry = np.uint64(indptr[first])
+    zero, one, step = lanes.zeros(x, tile), np.uint64(1), np.uint64(len(tile))
+    stride = step if width is None else np.uint64(width)
+    end = np.uint64(indptr[first])
     for row in range(np.uint64(first), np.uint64(last)):
-        end = np.uint64(indptr[row + one])
-        even = odd = zero
-        while entry + one < end:
-            even += data[entry] * x[indices[entry]]
-            odd += data[entry + one] * x[indices[entry + one]]
-            entry += one + one
-        if entry < end:
-            even += data[entry] * x[indices[entry]]
-            entry += one
-        if plain:
-            out[row] = alpha * (even + odd)
-        else:
-            out[row] = alpha * (even + odd) + beta * previous[row] + gamma * earlier[row]
-
-
-@_kernel()
-def csr_block_recurrence(
-    first: int, last: int, indptr: Host, indices: Host, data: Host,
-    x: Host, out: Host, previous: Host, earlier: Host, weights: Host,
-) -> None:  # fmt: skip
-    """The same for blocks with a row for each row of A, four entries of A at a time."""
-    alpha, beta, gamma = weights[0], weights[1], weights[2]
-    plain, width = beta == 0 and gamma == 0, np.uint64(x.shape[1])
-    sums = np.zeros(x.shape[1], out.dtype)
-    one, two, three, four = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(4)
-    for row in range(np.uint64(first), np.uint64(last)):
-        entry, end = np.uint64(indptr[row]), np.uint64(indptr[row + one])
-        while entry + three < end:
-            a0, a1, a2, a3 = data[entry], data[entry + one], data[entry + two], data[entry + three]
-            i0, i1 = indices[entry], indices[entry + one]
-            i2, i3 = indices[entry + two], indices[entry + three]
-            for c in range(width):
-                sums[c] += (a0 * x[i0, c] + a1 * x[i1, c]) + (a2 * x[i2, c] + a3 * x[i3, c])
-            entry += four
-        while entry < end:
-            a0, i0 = data[entry], indices[entry]
-            for c in range(width):
-                sums[c] += a0 * x[i0, c]
-            entry += one
-        if plain:
-            for c in range(width):
-                out[row, c], sums[c] = alpha * sums[c], 0
-        else:
-            for c in range(width):
-                out[row, c] = alpha * sums[c] + beta * previous[row, c] + gamma * earlier[row, c]
-                sums[c] = 0
+        begin, end = end, np.uint64(indptr[row + one])
+        for start in range(np.uint64(0), stride, step):
+            c: Any = min(start, stride - step)  # the last tile overlaps the one before
+            entry, even, odd = begin, zero, zero
+            while entry + one < end:
+                i, j = indices[entry] * stride + c, indices[entry + one] * stride + c
+                even = even + data[entry] * lanes.load(x, i, zero)
+                odd = odd + data[entry + one] * lanes.load(x, j, zero)
+                entry += one + one
+            if entry < end:
+                even = even + data[entry] * lanes.load(x, indices[entry] * stride + c, zero)
+            own, total = row * stride + c, alpha * (even + odd)
+            if not plain:
+                total = total + beta * lanes.load(previous, own, zero)
+                total = total + gamma * lanes.load(earlier, own, zero)
+            lanes.store(out, own, total)
 
 
 @_kernel("reassoc")
@@ -192,24 +166,6 @@ def combine(
                     target[c] += source[c]
 
 
-def _add_pair(_: Any, bins: Any, _index: Any, _x: Any, _y: Any) -> Any:
-    """bins[index] += (x, y) in one vector instruction, which Numba does not find by itself."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        pair = ir.VectorType(ir.DoubleType(), 2)
-        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-        place = builder.gep(builder.bitcast(data, pair.as_pointer()), [arguments[1]])
-        value = pair(None)
-        for lane in (0, 1):
-            value = builder.insert_element(value, arguments[2 + lane], ir.IntType(32)(lane))
-        builder.store(builder.fadd(builder.load(place, align=8), value), place, align=8)
-
-    return numba.void(bins, numba.int64, numba.float64, numba.float64), generate
-
-
-add_pair: Any = numba.extending.intrinsic(_add_pair)
-
-
 @_kernel()
 def scatter(first: int, last: int, codes: Host, lefts: Host, rights: Host, out: Host) -> None:
     """out[i, code] += (lefts[i, c], rights[i, c]) for each of the 8 codes of column c.
@@ -220,6 +176,7 @@ def scatter(first: int, last: int, codes: Host, lefts: Host, rights: Host, out: 
         left, right = lefts[i, first:last], rights[min(i, rights.shape[0] - 1), first:last]
         bins, own = out[i], codes[first:last]
         for c in range(last - first):
-            x, y = left[c], right[c]
+            pair = lanes.pair(left[c], right[c])
             for k in range(8):
-                add_pair(bins, own[c, k], x, y)
+                place = 2 * own[c, k]
+                lanes.store(bins, place, lanes.load(bins, place, pair) + pair)

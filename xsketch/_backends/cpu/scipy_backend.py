@@ -3,18 +3,20 @@
 import functools
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
+import array_api_compat.numpy
 import numpy as np
 import scipy.sparse
 
 from ..._types import Array, Host
-from ..entries import CsrEntries, Entries
-from ..generic import Backend
+from ..entries import Entries
+from ..generic import Backend, Product
 from ..indices import check_compressed, check_range
 from ..signs import SignPattern
+from .csr import Csr, HostEntries
 from .petsc import is_petsc_matrix, petsc_multiplier
 
 # The least ratio of two weights that `recur` divides by.
@@ -24,11 +26,17 @@ _LEAST_RATIO = 1e-6
 class ScipyBackend(Backend):
     block = 1 << 13
 
+    def _place_of(self, like: Array) -> tuple[Any, Any]:
+        return array_api_compat.numpy, "cpu"
+
     def zeros(self, *shape: int) -> Array:
         return np.zeros(shape, self.dtype)
 
     def empty(self, *shape: int) -> Array:
         return np.empty(shape, self.dtype)
+
+    def real_ones(self, length: int) -> Array:
+        return np.ones(length, self.part_dtype)
 
     def cast(self, array: Array) -> Array:
         return np.asarray(array, dtype=self.dtype)
@@ -36,9 +44,14 @@ class ScipyBackend(Backend):
     def copy(self, array: Array) -> Array:
         return np.array(array, dtype=self.dtype)
 
+    def flattened(self, block: Array) -> Array:
+        return np.asarray(block, self.dtype).ravel()
+
+    def upload(self, small: Host) -> Array:
+        return np.array(small, dtype=self.dtype, order="C")
+
     def download(self, *arrays: Array) -> list[Host]:
-        wide = np.result_type(self.dtype, np.float64)
-        return [np.array(array, dtype=wide) for array in arrays]
+        return [np.array(array, dtype=self.wide_dtype) for array in arrays]
 
     def capacity(self) -> float:
         return _memory()
@@ -58,16 +71,30 @@ class ScipyBackend(Backend):
 
     def entries(self, A: Any, sign: float = 0.0) -> Entries:
         if scipy.sparse.issparse(A):
-            return CsrEntries(as_csr(A, self.entry_dtype(A)), sign)
+            return HostEntries(Csr.of(A, self.entry_dtype(A)), sign)
         return super().entries(A, sign)
 
-    def _takes_blocks(self, A: Any) -> bool:
-        return scipy.sparse.issparse(A) or super()._takes_blocks(A)
+    def product(self, A: Any, width: int = 1) -> Product:
+        if not scipy.sparse.issparse(A):
+            return super().product(A, width)
+        add_image, dtype = Csr.of(A, self.dtype).adder(width), self.dtype
+
+        def apply(x: Array, rows: Array, j: int, weights: tuple[complex, complex, complex]) -> None:
+            # alpha (the earlier rows' part / alpha + A x) needs no temporary.
+            (alpha, beta, gamma), row = weights, rows[j]
+            if alpha and gamma:
+                np.array((gamma / alpha, beta / alpha), dtype).dot(rows[j - 2 : j], row)
+            elif alpha and beta:
+                np.multiply(rows[j - 1], beta / alpha, row)
+            else:
+                row.fill(0)
+            add_image(x, row)
+            if alpha != 1:
+                row *= alpha
+
+        return apply
 
     def _multiplier(self, A: Any) -> Callable[[Array], Array]:
-        if scipy.sparse.issparse(A):
-            matrix = as_csr(A, self.dtype)
-            return lambda x: matrix @ x
         if is_petsc_matrix(A):
             return petsc_multiplier(A, self.dtype)
         return super()._multiplier(A)
@@ -89,18 +116,28 @@ class ScipyBackend(Backend):
             row += term
         row *= factor
 
-    def column_squares(self, rows: Array, width: int) -> Array:
-        parts = np.ascontiguousarray(rows).view(self.real_dtype)
+    def column_squares(self, rows: Array, width: int) -> Host:
+        parts, count = np.ascontiguousarray(rows).view(self.part_dtype), len(rows)
         if width == 1:
-            return np.array([[part.dot(part)] for part in parts])
-        parts = parts.reshape(len(rows), rows.shape[1] // width, width * (1 + self.is_complex))
-        return np.einsum("rnc,rnc->rc", parts, parts).reshape(len(rows), width, -1).sum(axis=2)
+            return np.asarray((parts[:, None, :] @ parts[:, :, None])[:, 0], float)
+        parts = parts.reshape(count, rows.shape[1] // width, width * (1 + self.is_complex))
+        sums = np.einsum("rnc,rnc->rc", parts, parts).reshape(count, width, 1 + self.is_complex)
+        return np.asarray(sums.sum(axis=2), float)
+
+    def maxima(self, vectors: Iterable[Array]) -> Host:
+        return np.array([vector.item(vector.argmax()) for vector in vectors])  # quicker than `max`
 
     def inner(self, rows: Array, others: Array) -> Array:
         products = np.empty((len(others), len(rows)), self.dtype)
         for other, own in zip(self.conj(others), products, strict=True):
             rows.dot(other, out=own)
         return self.conj(products.T)
+
+    def combine(self, rows: Array, weights: Host, outputs: Array) -> None:
+        if len(weights) == len(outputs) and outputs.size <= self.block:
+            outputs += np.asarray(weights, self.dtype).dot(rows[: weights.shape[1]])
+        else:
+            super().combine(rows, weights, outputs)
 
     def sketch_matrix(self, pattern: SignPattern) -> Any:
         entries = pattern.columns * pattern.nonzeros
@@ -110,16 +147,6 @@ class ScipyBackend(Backend):
         return scipy.sparse.csc_array(
             (*self.sign_entries(pattern, index_dtype), starts), (pattern.rows, pattern.columns)
         )
-
-
-def as_csr(csr: Any, dtype: np.dtype[Any]) -> Any:
-    """The matrix with values of `dtype` and native indices, sharing what needs no conversion."""
-    index_dtype = np.dtype(np.int32 if csr.indices.dtype == csr.indptr.dtype == "i4" else np.int64)
-    if csr.dtype == dtype and csr.indices.dtype == csr.indptr.dtype == index_dtype:
-        return csr
-    # Not `csr.astype`, which sorts and merges the entries of the user's matrix in place.
-    indices = (each.astype(index_dtype, copy=False) for each in (csr.indices, csr.indptr))
-    return scipy.sparse.csr_array((csr.data.astype(dtype, copy=False), *indices), shape=csr.shape)
 
 
 @functools.cache

@@ -9,7 +9,7 @@ import cupyx.scipy.sparse
 import numpy as np
 
 from ..._types import Array, Host
-from ..entries import CsrEntries, Entries
+from ..entries import Entries, longest_row
 from ..generic import Backend
 from ..indices import check_compressed
 from ..signs import SignPattern
@@ -47,7 +47,7 @@ class CupyBackend(Backend):
         if not cupyx.scipy.sparse.issparse(A):
             return super().entries(A, sign)
         dtype = self.entry_dtype(A)
-        return CsrEntries(A if A.dtype == dtype else A.astype(dtype), sign)
+        return _CsrEntries(A if A.dtype == dtype else A.astype(dtype), sign)
 
     def _takes_blocks(self, A: Any) -> bool:
         return cupyx.scipy.sparse.issparse(A) or super()._takes_blocks(A)
@@ -72,6 +72,23 @@ class CupyBackend(Backend):
         )
         # By rows, the product needs no atomic additions.
         return by_columns.tocsr()
+
+
+class _CsrEntries(Entries):
+    def __init__(self, matrix: Any, sign: float) -> None:
+        A = matrix + sign * matrix.T.conj().tocsr() if sign else matrix
+        super().__init__(A, sign)
+        # Not abs(A), which merges duplicates in the user's arrays.
+        self._moduli = type(A)((abs(A.data), A.indices, A.indptr), shape=A.shape)
+
+    def diagonal(self) -> Array:
+        return self._matrix.diagonal()
+
+    def longest_row(self) -> int:
+        return longest_row(self._matrix.indptr)
+
+    def sums(self, right: Array, left: Array) -> tuple[Array, Array]:
+        return self._moduli @ right, self._moduli.T @ left
 
 
 def linear_operator_class() -> Any:

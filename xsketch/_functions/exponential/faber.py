@@ -5,9 +5,9 @@ with the Fourier coefficients c_k of f(psi). Since |F_k(A)| <= 2, the error afte
 most 2 sum |c_k| over k > n. On an interval, F_k is twice Chebyshev's polynomial.
 """
 
+import functools
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +20,9 @@ from .flow import Flow
 # The ellipses through the corners of a rectangle have semi-axes (width / cos, height / sin).
 _ANGLES = np.array([0.03, 0.06, 0.12, 0.25, 0.45, 0.7, 0.87, 1.12, 1.32, 1.45, 1.51, 1.54])
 # log(rho) for the larger ellipses, |w| = rho, that Cauchy's estimate is tried on.
-_LOG_RADII = 2.0 ** np.arange(-9, 3.1, 0.5)
+_LOG_RADII = 2.0 ** np.arange(-9, 3.1, 0.5)[:, None, None]
+_COSH, _SINH = (f(np.append(0, _LOG_RADII))[:, None] for f in (np.cosh, np.sinh))
+_LOG_TAILS = np.log(2 / np.expm1(_LOG_RADII))
 # The logarithm of a share that double precision cannot hold, with room for the factors of phi.
 _BELOW_ROUNDING = -42.0
 # Below this logarithm, the computed tail may be the coefficients' rounding and never get there.
@@ -48,7 +50,7 @@ class Ellipse:
     def __getitem__(self, i: int) -> "Ellipse":
         return Ellipse(self.centre, self.a[i], self.b[i])
 
-    @cached_property
+    @property
     def capacity(self) -> Host:
         return (self.a + self.b) / 2
 
@@ -57,30 +59,31 @@ class Ellipse:
 
         The last holds for all further k.
         """
-        scale, back = 1 / float(self.capacity), float((self.b - self.a) / (self.a + self.b))
+        a, b = float(self.a), float(self.b)
+        scale, back = 2 / (a + b), (b - a) / (a + b)
         shift = -scale * (self.centre if self.centre.imag else self.centre.real)
         return [(scale, shift, 0.0), (scale, shift, 2 * back), (scale, shift, back)]
 
-    def reach(self, exponents: Host, log_radii: Host | float = 0.0) -> Host:
-        """The largest Re(z psi(w)) for z in `exponents` and |w| = rho; the radii come first."""
-        cosh, sinh = np.cosh(log_radii), np.sinh(log_radii)
-        a = np.multiply.outer(cosh, self.a) + np.multiply.outer(sinh, self.b)
-        b = np.multiply.outer(sinh, self.a) + np.multiply.outer(cosh, self.b)
-        each = [
-            (z * self.centre).real + np.hypot(a * z.real, b * z.imag) for z in exponents.tolist()
-        ]
-        return each[0] if len(each) == 1 else np.max(each, axis=0)
+    def reaches(self, exponents: Host) -> Host:
+        """The largest Re(z psi(w)) for z in `exponents`, in a column for each ellipse.
 
-    def degree(self, exponents: Host, steps: Host | int, log_error: Host | float) -> Host:
-        """One at which the series of exp(z A / steps) has this error, relative to its maximum M.
-
-        Cauchy's estimate |c_k| <= M(rho) / rho^k leaves the tail 2 M(rho) / (rho^n (rho - 1)).
+        The first row is for |w| = 1, and the others for the larger radii.
         """
-        excess = self.reach(exponents, _LOG_RADII) - self.reach(exponents)
-        excess = np.multiply.outer(excess, 1 / np.asarray(steps))
-        radii = _LOG_RADII.reshape(-1, *[1] * (excess.ndim - 1))
-        degrees = (excess + np.log(2 / np.expm1(radii)) - log_error) / radii
-        return np.maximum(np.ceil(degrees.min(axis=0)), 1)
+        a, b = _COSH * self.a + _SINH * self.b, _SINH * self.a + _COSH * self.b
+        each = (
+            (z * self.centre).real + np.hypot(a * z.real, b * z.imag) for z in exponents.tolist()
+        )
+        return functools.reduce(np.maximum, each)
+
+
+def degrees_for(reaches: Host, steps: Host | int, log_errors: Host | float) -> Host:
+    """Those at which the series of exp(z A / steps) has these errors, relative to its maximum M.
+
+    Each ellipse has a row. Cauchy's estimate |c_k| <= M(rho) / rho^k leaves the tail
+    2 M(rho) / (rho^n (rho - 1)).
+    """
+    excess = (reaches[1:] - reaches[0])[:, :, None] / steps
+    return np.maximum(np.ceil(((excess + _LOG_TAILS - log_errors) / _LOG_RADII).min(axis=0)), 1)
 
 
 class Expansion(NamedTuple):
@@ -95,30 +98,28 @@ class Expansion(NamedTuple):
 
 def exponents_of(flow: Flow, times: Host) -> Host:
     """The z for which every output is made of exp(s z A) with s in [0, 1]."""
-    ends = [times[rows[np.abs(times[rows]).argmax()]] for rows in rays(times).values()]
-    return np.multiply.outer(ends or [0.0], flow.turns).ravel()
+    each = times.tolist()
+    ends = [max((each[i] for i in rows.tolist()), key=abs) for rows in rays(times).values()]
+    return np.array([end * turn for end in ends or [0.0] for turn in flow.turns])
 
 
 def expand(flow: Flow, times: Host, ellipse: Ellipse, log_error: float) -> Expansion:
     """f(t z) for each t, each up to the degree at which its tail is this small beside its peak."""
     # Beyond this degree the coefficients are below rounding; twice as many points alias none.
-    exponents = exponents_of(flow, times)
-    known = ellipse.degree(exponents, 1, _BELOW_ROUNDING)
-    count = 1 << int(2 * known + 1).bit_length()
+    reaches = ellipse.reaches(exponents_of(flow, times))
+    known, enough = map(int, degrees_for(reaches, 1, np.array([_BELOW_ROUNDING, log_error]))[0])
+    count = 1 << (2 * known + 1).bit_length()
     angles = np.arange(count) * (2 * math.pi / count)
     points = ellipse.centre + ellipse.a * np.cos(angles) + 1j * ellipse.b * np.sin(angles)
-    values = _evaluate(flow, np.multiply.outer(times, points))
-    coefficients, peaks = (
-        np.fft.fft(values)[:, : int(known) + 2] / count,
-        np.abs(values).max(axis=1),
-    )
+    values = _evaluate(flow, times[:, None] * points)
+    coefficients, peaks = np.fft.fft(values)[:, : known + 2] / count, np.abs(values).max(axis=1)
     coefficients[times == 0, 1:] = 0
     tails = 2 * np.abs(coefficients[:, :0:-1]).cumsum(axis=1)[:, ::-1]
-    degrees = (tails[:, :-1] > math.exp(log_error) * peaks[:, None]).sum(axis=1)
-    if log_error < _NOISY:
-        degrees = np.minimum(degrees, int(ellipse.degree(exponents, 1, log_error)))
-    n = np.arange(max(degrees.max(), 1) + 1)
-    tails = np.take_along_axis(tails, np.minimum(n, degrees[:, None]), axis=1)
+    # Term k + 1 is needed if the tail after term k is too large.
+    is_needed = tails[:, :-1] > math.exp(log_error) * peaks[:, None]
+    degrees = is_needed[:, : enough if log_error < _NOISY else None].sum(axis=1)
+    n, last = np.arange(max(*degrees.tolist(), 1) + 1), tails[np.arange(len(times)), degrees]
+    tails = np.maximum(tails[:, : len(n)], last[:, None])
     return Expansion(coefficients[:, : len(n)] * (n <= degrees[:, None]), tails, peaks)
 
 

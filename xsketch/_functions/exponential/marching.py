@@ -24,6 +24,8 @@ from .flow import TimeStep
 _LONG_RUN = 100.0
 # The step doubles if it could have been this much longer.
 _AMPLE_SLACK = 2.5
+# The part of the tolerance that the time steps share.
+_SHARE = 0.2
 # A cost for each unit of time that stays above this share from one such stretch of steps to the
 # next is taken to last. A forecast refuses only if it exceeds the budget this many times.
 _STEADY_SHARE, _STEADY_STEPS, _FORECAST_MARGIN = 0.7, 10, 2
@@ -74,7 +76,7 @@ class Marcher:
             self._spectrum = refusal.exponents / length
         return refusal.factor * length
 
-    def in_steps(self, step: float, limit: float, share: float) -> Approximation:
+    def in_steps(self, step: float, limit: float, share: float = _SHARE) -> Approximation:
         """Each direction by itself, in steps from `step` up to `limit`, with `share` of rtol."""
         self._step_size, self._limit, self._share = step, limit, share
         self.hump, self.longest_step, self._uncredited = 1.0, 0.0, 0.0
@@ -191,7 +193,7 @@ class Marcher:
         """The logarithm of the growth that the entries allow, in the 1-, 2- or infinity norm."""
         if self._enclosure is None or not time:
             return math.inf if time else 0.0
-        return time * max(self._enclosure.rates(direction * z).min() for z in self._flow.turns)
+        return time * max(min(self._enclosure.rates(direction * z)) for z in self._flow.turns)
 
     def _beyond_budget(self, time: float, marks: list[tuple[float, int]]) -> Halt | None:
         """Whether the next output is out of reach. `marks` are the times and products so far."""
