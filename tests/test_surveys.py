@@ -32,6 +32,8 @@ ONCE_WRONG += [6256, 7112, 7569, 12899, 13972, 14435, 14855, 14355]
 ONCE_WRONG += [18203, 20506, 20374, 19157, 19355, 19985]
 #: And a refusal that would rest on a false assumption; a first cycle cut to one step.
 ONCE_WRONG += [24664, 26447]
+#: And a least Ritz value that is still falling; atol far above a result without a digit.
+ONCE_WRONG += [32075, 34378]
 
 
 @pytest.mark.skipif(not extended.IS_AVAILABLE, reason="numpy.longdouble is no wider than double")

@@ -42,6 +42,23 @@ def test_stiff_problems_at_times_of_very_different_size(k):
     assert max(map(error, result.x, phi(k, np.outer(t, d)))) < 1e-8
 
 
+HIGH_ORDERS = [(12, 30), (40, 60), (60, 100), (100, 150)]
+
+
+@pytest.mark.parametrize(
+    ("k", "top", "method"),
+    [(*case, method) for case in HIGH_ORDERS for method in (Auto(), Arnoldi())]
+    + [(60, 400, Auto())],  # which needs time steps
+    ids=str,
+)
+def test_a_high_order_that_grows(k, top, method):
+    d = np.linspace(0, top, 300)
+    # k! phi_k(z) is the sum of z^j k! / (j + k)!, whose terms are all positive.
+    reference = 1 + np.cumprod(d[:, None] / np.arange(k + 1, k + 900), axis=1).sum(axis=1)
+    x = funm_multiply(Phi(k), diagonal(d), np.full(300, 1e100), method=method).x
+    assert error(x * (scipy.special.factorial(k) / 1e100), reference) < 1e-8
+
+
 @pytest.mark.parametrize("shift", [-300, -30, 30, 600])
 def test_strong_decay_and_growth_keep_the_relative_accuracy(shift):
     d = shift - SPECTRUM * 5

@@ -210,3 +210,24 @@ def test_quadrature_rule_grows_and_shrinks(monkeypatch):
     assert error(result.x, d**-0.5) < 1e-11
     assert max(levels) > 3
     assert levels[-1] < max(levels)
+
+
+@pytest.mark.parametrize("f", ["invsqrt", "log", Power(-1)], ids=str)
+@pytest.mark.parametrize("share", [1, 1e-4])
+def test_atol_does_not_end_a_run_that_has_met_only_huge_eigenvalues(f, share):
+    d = np.append(np.linspace(1, 9, 200), np.linspace(1e11, 3e11, 200))
+    b = np.where(d < 10, share, 1.0)
+    values = {"invsqrt": d**-0.5, "log": np.log(d)}.get(f, 1 / d)
+    result = funm_multiply(f, lambda v: d * v, b, rtol=0, atol=1e-5, on_failure="ignore")
+    assert not result.converged or la.norm(result.x - values * b) <= 1e-5
+
+
+@pytest.mark.parametrize("alpha", [-2.5, -4])
+@pytest.mark.parametrize("share", [1e-12, 4e-16])
+def test_a_steep_power_of_a_computed_eigenvector(alpha, share):
+    points = np.random.default_rng(0).random(300)
+    K = np.exp(-((points[:, None] - points) ** 2) / 0.08) + 0.01 * np.eye(300)
+    values, vectors = la.eigh(K)
+    b = vectors[:, -1] + share * vectors[:, 0]
+    result = funm_multiply(Power(alpha), K, b, on_failure="ignore")
+    assert not result.converged or error(result.x, vectors @ (values**alpha * (b @ vectors))) < 1e-8

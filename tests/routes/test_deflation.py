@@ -114,3 +114,10 @@ def test_max_vectors_holds_the_eigenvectors_too(deflations):
     none, found = deflations
     assert none is None
     assert found.remainder.method.max_vectors + len(found.vectors) == 700
+
+
+def test_outliers_down_to_rounding_leave_each_column_to_itself():
+    points, B = np.random.default_rng(0).random((2, N, 4))
+    K = np.exp(-((points[:, None, :2] - points[:, :2]) ** 2).sum(axis=2) / 0.08)
+    alone = sum(funm_multiply("sqrt", K, b, rtol=1e-3).matvecs for b in B.T)
+    assert funm_multiply("sqrt", K, B, rtol=1e-3).matvecs <= alone + 20 * 16

@@ -1,7 +1,7 @@
 """The stopping test, `Tolerance.is_settled`; and when to apply it, save x, or give up."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -32,6 +32,8 @@ class Tolerance:
     rtol: float
     #: A number; or for an error function, one for each output.
     atol: Any
+    #: atol counts for no more than this share of |x|.
+    ceiling: float = math.inf
 
     @property
     def is_zero(self) -> bool:
@@ -40,7 +42,12 @@ class Tolerance:
 
     def allowed(self, norms: Host) -> Host:
         """The true norm may be below |x| by the error e, so e <= rtol (|x| - e) is needed."""
-        return np.maximum(self.rtol / (1 + self.rtol) * norms, self.atol)
+        atol = self.atol if self.ceiling == math.inf else np.fmin(self.atol, self.ceiling * norms)
+        return np.maximum(self.rtol / (1 + self.rtol) * norms, atol)
+
+    def looking_deeper(self, b_norm: float) -> "Tolerance":
+        """For an f that may magnify an unseen part of b, however small x seems so far."""
+        return replace(self, ceiling=min(self.atol / b_norm, _LOOSEST_RTOL))
 
     def relative(self, norms: Host) -> float:
         """The tolerance as a fraction of the largest output."""

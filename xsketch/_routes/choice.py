@@ -23,7 +23,7 @@ from .._restart.problem import Problem
 from .._result import Halt, Status
 from .._types import Host
 from .agreement import repeat_breakdown
-from .deflation import Deflation, deflate, is_nearly_hermitian
+from .deflation import Deflation, Unsuited, deflate, is_nearly_hermitian
 from .series import SeriesPlan, SeriesPlans
 from .short_step import MOST_PRODUCTS, ShortStep
 from .taylor import solve_by_taylor_steps
@@ -141,7 +141,10 @@ def grouping_for(problem: Problem, norms: Host, plans: SeriesPlans) -> Grouping 
         if not _may_deflate(problem, count):
             return None
         room = min(_room(problem) / 3, _LANCZOS_SHARE * A.row_work, _LANCZOS_VECTORS)
-        deflation = deflate(problem, problem.tolerance.relative(norms), room)
+        try:
+            deflation = deflate(problem, problem.tolerance.relative(norms), room)
+        except Unsuited:
+            return None
         problem = deflation.remainder if deflation else problem
     wanted = _RUN_WIDTH if is_costly else min(_RUN_ENTRIES / A.space.longest, _RUN_WIDTH)
     products = min(share, _SPANS * A.space.size) if can_span(A.space.size) else share

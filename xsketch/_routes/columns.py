@@ -20,6 +20,8 @@ from .series import SeriesPlans
 # A refusal's estimate is trusted only where this many times it leaves a digit; that of rounding
 # errors is less sure, since it is a first-order one.
 _DOUBT, _ROUNDING_DOUBT = 2, 30
+# That estimate is of typical rounding errors; the accuracy that a refusal states allows for worse.
+_WORST_ROUNDING = 2
 _CONVERGED = Halt(Status.CONVERGED)
 _CONTRADICTION = (
     "The tolerance is unreachable: a column of b barely excites an eigenvalue to which f is very "
@@ -153,6 +155,7 @@ def _result(problem: Problem, halt: Halt, error: float, assumption: str) -> Resu
     elif status not in (Status.CONVERGED, Status.STOPPED):
         # So far it is relative to x, which may be mostly error: |x| >= |truth| (1 - doubt).
         doubt = error * (_ROUNDING_DOUBT if status is Status.UNREACHABLE else _DOUBT)
+        error *= _WORST_ROUNDING if status is Status.UNREACHABLE else 1
         error = error / (1 - doubt) if doubt < 1 else math.inf
     return Result(
         x=problem.progress.x(),

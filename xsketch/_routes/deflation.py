@@ -30,6 +30,8 @@ from .._types import Array, Host
 _WIDTH, _BETWEEN_LOOKS = 16, 6
 # If no Ritz pair has converged in so many steps, there are no outliers.
 _PATIENCE = 18
+# If the rest would take more steps than this, it has outliers of its own, down to rounding.
+_LONG_RUN = 500
 # A Ritz pair has converged at a residual of so many roundings of |A|. The pairs together are then
 # exact for a matrix that is about twice as far from A.
 _RESIDUAL, _TOGETHER = 4.0, 2.0
@@ -42,6 +44,10 @@ _NEARLY_ORTHONORMAL, _MOST_PASSES = 0.5, 5
 _SLOPE = 4.0
 # The share of the tolerance that goes to f(theta).
 _VALUES_SHARE = 1e-3
+
+
+class Unsuited(Exception):
+    """A has outliers that cannot be taken out, so each column is best left to itself."""
 
 
 class Deflation(NamedTuple):
@@ -72,13 +78,13 @@ def is_nearly_hermitian(problem: Problem) -> bool:
 
 
 def deflate(problem: Problem, rtol: float, most_vectors: float) -> Deflation | None:
-    """For positive t, on one process. None if A has no outliers that can be taken out."""
+    """For positive t, on one process. None if A has no outliers; or raises `Unsuited`."""
     A, space = problem.A, problem.A.space
     if not (found := _outliers(A, problem.seed, rtol, int(most_vectors) // _WIDTH)):
         return None
     U, theta = found
     if not (scalars := _evaluate(problem, theta, _VALUES_SHARE * rtol)):
-        return None
+        raise Unsuited
     gaps = space.backend.upload((theta - theta[-1])[:, None])
 
     def block_product(width: int) -> Product:
@@ -134,15 +140,17 @@ def _outliers(A: Operator, seed: int, rtol: float, most_steps: int) -> tuple[Arr
             level = _RESIDUAL * A.space.eps * np.abs(theta).max()
             is_large = theta > max(_ROOM * _TOGETHER * level / rtol, -theta[-1])
             count = int(np.append(is_large & (residuals <= level), False).argmin())
+            condition = theta[min(count, m - 1)] / np.abs(theta).min()
+            steps_on_rest = math.sqrt(abs(condition)) * -math.log(rtol) / 2
             if count == m or not is_large[count] or (step >= _PATIENCE and not count):
                 break
-            # Go on while a run on the rest would take more steps than all so far.
-            condition = theta[count] / np.abs(theta).min()
-            if math.sqrt(condition) * -math.log(rtol) / 2 <= max(1.5 * step, _PATIENCE):
+            if steps_on_rest <= max(1.5 * step, _PATIENCE):  # or more steps here would pay
                 break
         if step < last:
             stacked.budget.spend(1)
             stacked.product(backend.flattened(block), image, 0, (1.0, 0.0, 0.0))
+    if count and steps_on_rest > _LONG_RUN:
+        raise Unsuited
     return (backend.upload(S[:, :count].T) @ basis[:m, :], theta[:count]) if count > 1 else None
 
 

@@ -13,6 +13,10 @@ from .propagator import Propagator, Tables
 
 # The first panel spans 2 to this power times 1 / |H|, which its polynomial resolves.
 _FIRST_SPAN = 3
+# Over a panel, t^k rises by at most e to this power, from t = k / (the second) on.
+_RISE, _PEAK_REACH = 3, 1000
+# The rounding of a fitted power, for each degree.
+_FIT_ROUNDING = 2.0**-51
 
 
 @dataclass(frozen=True)
@@ -30,15 +34,20 @@ class Panels:
         finest = max(base - _FIRST_SPAN, 0)
         if max(step.orders):  # an early output is divided by a power of its time
             finest = max(finest, -math.frexp(step.times.min())[1] + 1)
-        levels = np.append(finest, np.arange(finest, 0, -1))
+        octaves, k = np.append(finest, np.arange(finest, 0, -1)), max(*step.orders, 1)
+        # Coefficients round with a panel's largest value, and t^k rises steeply. So the octaves in
+        # which t^k exp((1 - t) z) may peak, at t = k / z, are cut into pieces.
+        cuts = max(math.ceil(math.log2(k / _RISE)), 0) * (k * 2.0**octaves < _PEAK_REACH)
+        levels = np.repeat(octaves + cuts, 2**cuts)
         shape = (len(levels), len(step.generator), len(table.nodes), len(step.orders))
-        coefficients = np.zeros(shape, dtype)
-        t = 2.0 ** -levels[:, None] * (table.nodes + (np.arange(len(levels)) > 0)[:, None])
+        coefficients, widths = np.zeros(shape, dtype), 2.0 ** -levels[:, None]
+        t = widths * table.nodes + (widths.cumsum(axis=0) - widths)
+        noise = np.zeros((len(levels) + 1, len(step.orders)))
         for column, j in enumerate(step.orders):
             if j:
                 psi = t ** (j - 1) / math.factorial(j - 1)
                 coefficients[:, 0, :j, column] = (psi * table.weights) @ table.values[:, :j]
-        noise = np.zeros((len(levels) + 1, len(step.orders)))
+                noise[:-1, column] = _FIT_ROUNDING * (j - 1) * widths[:, 0] * psi[:, -1]
         return cls(levels, coefficients.reshape(len(levels), -1, len(step.orders)), noise)
 
     @cached_property

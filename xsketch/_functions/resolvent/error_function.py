@@ -5,7 +5,7 @@ docs/estimates.md derives the formulas.
 
 import copy
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,6 +30,11 @@ _DIVERGENCE = 0.6
 _FALLS = 4
 # Before rho(0) has fallen by e to this power, its fall says nothing of what is left.
 _LEAST_FALL = 2.0
+# No update has checked a first cycle's estimate, and its least Ritz value may yet fall this much;
+# or the second, if its residual is about its own size.
+_FIRST_FALLS = (8.0, 300.0)
+# A probe's Ritz value below this share of |A| is a null space, which b is taken not to excite.
+_ZERO_IN_PROBE = 1e-12
 # H is a section of A, and shows only a part of how far from normal that is.
 _COUPLING_MARGIN = 2.0
 # A cycle of fewer dimensions shows nothing of that, so the last longer one's finding stands;
@@ -64,6 +69,8 @@ class Resolvent(ErrorFunction):
         self._quadrature = AdaptiveQuadrature(density)
         #: The least modulus of a Ritz value so far; and the sum of their reciprocals.
         self._smallest, self._reciprocal_sum = math.inf, 0.0
+        #: Where the least Ritz value may be heading.
+        self._floor = math.inf
         #: Of the latest cycle: the least modulus, |A|, and `Cut.clearance`.
         self._least_now = self._largest = self._clearance = 0.0
         self._suspect_cycles, self._was_hit, self._null_radius = 0, False, 0.0
@@ -92,6 +99,10 @@ class Resolvent(ErrorFunction):
         z = cut.checked(triangle.diagonal() + cut.shift, projection, self._allows_zero)
         quadrature.cover(*self._note_spectrum(z, kept, projection))
 
+        least = np.abs(z).argmin()
+        is_adrift = 2 * abs(projection.exit_gain * vectors[-1, least]) > abs(z[least])
+        self._floor = self._smallest / (1 if quadrature.latest else _FIRST_FALLS[int(is_adrift)])
+
         source, eps = vectors.conj().T @ projection.start, projection.eps
         nodes, solutions, update = quadrature.integrate(triangle, z, source, tolerance, eps)
         old_rho = quadrature.rho_on(nodes.rule, nodes.thinning)[0]
@@ -111,6 +122,15 @@ class Resolvent(ErrorFunction):
         self._quadrature = quadrature
         norms = self._resolvent_norms(triangle, z, nodes, seen, eps)
         self._estimate(projection, triangle, nodes, thin, norms)
+        self.needs_confirmation |= len(solutions) > 1 and projection.leak > 0
+
+    def _weigh(self, probe: Any) -> None:
+        """A steep power magnifies what a breakdown dropped, by eigenvalues that b all but lacks."""
+        if probe is not None:
+            sizes = np.abs(self._cut.variable(probe.values))
+            least = sizes[sizes > self._largest * _ZERO_IN_PROBE].min(initial=self._smallest)
+            gain = (self._smallest / least) ** len(self._quadrature.rho)
+            self.errors = self.errors.replaced(rounding=gain * self.errors.rounding)
 
     def _is_hit(self, projection: Projection) -> bool:
         return self._cut.is_hit(projection, self._smallest, abs(self._quadrature.rho[0, 0]), 0.0)
@@ -151,7 +171,8 @@ class Resolvent(ErrorFunction):
         # eigenvalues of at most -log|rho(0)| / that sum. Short cycles may never find them.
         fall = max(-math.log(max(abs(self._quadrature.rho[0, 0]), eps)), _LEAST_FALL)
         # And an eigenvalue that b barely excites may lie as low as the entries allow.
-        lowest = min(fall / self._reciprocal_sum, self._clearance or math.inf)
+        floor = self._floor if fall > _LEAST_FALL else math.inf  # before that nothing is claimed
+        lowest = min(fall / self._reciprocal_sum, self._clearance or floor)
         return on_noise, np.max(
             [on_noise, unit / (lowest + s), _COUPLING_MARGIN * coupling], axis=0
         )

@@ -15,6 +15,7 @@ from ..._restart.problem import Problem
 from ..._result import Halt, Status
 from ..._types import Host
 from ..bundle import bundled
+from ..probe import Probe
 from .cut import Cut
 from .error_function import Resolvent
 from .quadrature import Density
@@ -43,7 +44,8 @@ class ResolventIntegral(abc.ABC):
             functions = [(Resolvent(g, cut, enclosure, is_local), rows) for g, cut, rows in parts]
             return bundled(functions, len(problem.times))
 
-        return integrate(problem, A, make_function, problem.zeros())
+        own = replace(problem, tolerance=problem.tolerance.looking_deeper(problem.b_norm))
+        return integrate(own, A, make_function, problem.zeros(), Probe(problem, A))
 
 
 def integrate(
