@@ -110,6 +110,9 @@ class AutoSchedule(Schedule):
         return self._plan
 
     def next(self, cycle: CycleSummary) -> tuple[int, CyclePlan]:
+        if cycle.is_last:  # another is unlikely to run, and not worth planning
+            self._plan = self._arnoldi(self.cycle_length, 0)
+            return self._keep, self._plan
         steps = cycle.projection.dimension - len(cycle.projection.kept_values)
         self._steps += steps
         if self._plan.process is NewtonProcess:  # a worse rate counts at once, a better one by half

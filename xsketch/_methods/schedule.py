@@ -30,6 +30,8 @@ class CycleSummary(NamedTuple):
     excess: float
     #: How much the restart residual has grown since the start.
     growth: float
+    #: No further cycle is expected.
+    is_last: bool
 
 
 class Schedule(abc.ABC):

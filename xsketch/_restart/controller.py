@@ -197,7 +197,8 @@ class Controller:
             to_come = min(error, 1.0) * (1.0 if function.has_cut else max(function.growth, 1.0))
             self._inflation = max(self._inflation, float(conditions[-1]) * min(error, 1.0))
             usable = self._usable_condition(function.sensitivity * to_come)
-            cycle = CycleSummary(projection, conditions, usable, excess, function.growth)
+            is_last = excess <= 1 and not (function.needs_confirmation or self._tolerance.is_zero)
+            cycle = CycleSummary(projection, conditions, usable, excess, function.growth, is_last)
             keep, self._plan = self._schedule.next(cycle)
         self._kept, rows = thick_restart(projection, keep, function.priority, usable)
         return rows
