@@ -139,8 +139,9 @@ def spin_chain(_):
             functools.partial(plain_chebyshev, H, b, times),
         )
         yield Race(
-            f"Spin chain, N = {len(b):,}, {count} times", lambda call=call: call().T,
-            "plain Chebyshev", lambda peer=peer: peer(1e-8).T, peer(1e-13).T, 1e-8, 1.5,
+            f"Spin chain, N = {len(b):,}, {count} time{'s' * (count > 1)}",
+            lambda call=call: call().T, "plain Chebyshev", lambda peer=peer: peer(1e-8).T,
+            peer(1e-13).T, 1e-8, 1.5,
         )  # fmt: skip
 
 
