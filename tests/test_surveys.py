@@ -34,6 +34,8 @@ ONCE_WRONG += [18203, 20506, 20374, 19157, 19355, 19985]
 ONCE_WRONG += [24664, 26447]
 #: And a least Ritz value that is still falling; atol far above a result without a digit.
 ONCE_WRONG += [32075, 34378]
+#: And a callable's result that is all rounding error, in a mode that a late cycle finds.
+ONCE_WRONG += [37257]
 
 
 @pytest.mark.skipif(not extended.IS_AVAILABLE, reason="numpy.longdouble is no wider than double")

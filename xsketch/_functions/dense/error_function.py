@@ -153,13 +153,9 @@ class DenseFunction(ErrorFunction):
         return solution.real if is_real and not np.iscomplexobj(matrix) else solution
 
     def _weigh(self, probe: RitzValues | None) -> None:
-        """Measure how far f moves when the diagonal blocks move by their rounding errors."""
-        generator = np.random.default_rng(0)
-        blocks = [generator.standard_normal((n, n)) / n**0.5 for n in self._block_sizes]
-        # The shift moves each eigenvalue, which a random matrix does by far less than its norm.
-        chain = self._chain
-        noise = scipy.linalg.block_diag(*blocks) + np.identity(len(chain)) / 2
-        moved = _small.norms(self._apply(chain + _MARGIN * self._noise * noise) - self._solution)
+        """Measure how far f moves when the chain moves by its rounding errors."""
+        change = _MARGIN * self._noise * chain_noise(self._block_sizes)
+        moved = _small.norms(self._apply(self._chain + change) - self._solution)
         rounding = self.errors.rounding + moved + self._defect * _small.norms(self._solution)
         self.errors = self.errors.replaced(krylov=self._unseen(probe), rounding=rounding)
 
@@ -180,6 +176,18 @@ class DenseFunction(ErrorFunction):
                 beside = self._apply_beside(between, gain)[n:]
                 errors = np.maximum(errors, np.abs(beside).max(axis=0))
         return errors
+
+
+def chain_noise(block_sizes: tuple[int, ...]) -> Host:
+    """A random change of a chain of cycles, with columns of about unit length."""
+    generator, cycles = np.random.default_rng(0), np.arange(len(block_sizes)).repeat(block_sizes)
+    own = scipy.linalg.block_diag(
+        *(generator.standard_normal((n, n)) / n**0.5 for n in block_sizes)
+    )
+    # A cycle's errors also excite modes that only later cycles find.
+    later = generator.standard_normal(own.shape) * (cycles[:, None] > cycles) / len(own) ** 0.5
+    # The shift moves each eigenvalue, which a random matrix does by far less than its norm.
+    return own + later + np.identity(len(own)) / 2
 
 
 def _between(z: Host, is_real: bool) -> list[Host]:
