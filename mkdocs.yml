@@ -7,6 +7,7 @@ nav:
   - Overview: index.md
   - Functions: functions.md
   - Choosing a method: methods.md
+  - Stiff problems and mass matrices: solves.md
   - Accuracy and failures: accuracy.md
   - Backends: backends.md
   - MPI: mpi.md

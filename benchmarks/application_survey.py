@@ -23,6 +23,10 @@ from tests.cases.problems import cached
 
 #: Up to this 1-norm of tA, less the mean of its diagonal, expm_multiply takes a few seconds.
 SCIPY_REACH = 2e4
+HEADER = (
+    "| Solver | Runs | Converged | Above the tolerance | Above 10 times that "
+    "| Worst error / tolerance | Counted apart | Refusals: worst error / estimate |\n|"
+) + " --- |" * 8
 
 
 def scipy_is_right(case):
@@ -72,6 +76,21 @@ def summary(name, trials):
     )
 
 
+def list_shortfalls(every, *more):
+    for title, trials in (
+        ("Converged, but above the tolerance", [t for t in every if t.converged and t.excess > 1]),
+        ("Refused too hopefully", [t for t in every if not t.converged and t.hope > 10]),
+        *more,
+        ("The slowest", sorted(every, key=lambda trial: -trial.seconds)[:8]),
+    ):
+        print(f"\n{title}:")
+        for t in trials:
+            print(
+                f"  {t.label}; {t.status} after {t.matvecs} steps, {t.seconds:.1f} s; "
+                f"error {t.excess:.1e} tolerances, {t.hope:.1e} estimates"
+            )
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--cases", type=int, default=3036)
@@ -86,9 +105,7 @@ def main():
         rows = pool.map(examine, seeds, chunksize=applications.GROUP)
 
     _, autos, explicit = map(list, zip(*rows, strict=True))
-    print("| Solver | Runs | Converged | Above the tolerance | Above 10 times that ", end="")
-    print("| Worst error / tolerance | Counted apart | Refusals: worst error / estimate |")
-    print("|" + " --- |" * 8)
+    print(HEADER)
     print(summary("`Auto`", autos))
     print(summary("explicit methods", explicit))
     easy = [auto for is_right, auto, _ in rows if is_right]
@@ -99,25 +116,7 @@ def main():
     print("Its statuses:", dict(collections.Counter(auto.status for auto in autos)))
     print("Those of the explicit methods:", dict(collections.Counter(t.status for t in explicit)))
     if arguments.list:
-        every = autos + explicit
-        for title, trials in (
-            (
-                "Converged, but above the tolerance",
-                [t for t in every if t.converged and t.excess > 1],
-            ),
-            (
-                "Refused with too hopeful an estimate",
-                [t for t in every if not t.converged and t.hope > 10],
-            ),
-            ("Missed by Auto, and not by SciPy", missed),
-            ("The slowest", sorted(every, key=lambda trial: -trial.seconds)[:8]),
-        ):
-            print(f"\n{title}:")
-            for t in trials:
-                print(
-                    f"  {t.label}; {t.status} after {t.matvecs} products, {t.seconds:.1f} s; "
-                    f"error {t.excess:.1e} tolerances, {t.hope:.1e} estimates"
-                )
+        list_shortfalls(autos + explicit, ("Missed by Auto, and not by SciPy", missed))
 
 
 if __name__ == "__main__":

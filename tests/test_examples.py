@@ -64,11 +64,15 @@ def ring_graph():
         ("overlap_dirac.py --size 2", "GMRES took"),
         ("exponential_integrator.py --n 16", "observed order"),
         ("fractional_diffusion.py --nodes 200", "fractional"),
+        ("fractional_fem.py --refinements 4", "Poisson"),
+        ("decay_chain.py", "solves="),
     ],
 )
 def test_example_checks_its_own_answer(run, command, expected):
     if "--figure" in command:
         pytest.importorskip("matplotlib")
+    if "_fem" in command:
+        pytest.importorskip("skfem")
     Path("ring.mtx").write_bytes(ring_graph())
     assert expected in run(*command.split())
     assert Path("figure.png").exists() == ("--figure" in command)

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.cases import applications, blocks, extended, spectra
+from tests.cases import applications, blocks, extended, pencils, spectra
 from tests.cases.applications import make_case
 from tests.cases.spectra import FUNCTIONS
 from xsketch import Auto
@@ -62,3 +62,25 @@ def test_slice_of_the_application_survey_with_blocks(seed):
     cases = [make_case(seed, column=column) for column in range(blocks.COLUMNS)]
     result, excess = blocks.try_application(cases)
     assert excess <= 1 or not result.converged
+
+
+#: Seeds that need, in turn: eigenvalues between the points that a probe clears; a result that
+#: underflows; the latest steps' change; the gain of a solve; a null space (3).
+ONCE_WRONG_BY_SOLVES = [36060, 36098, 36145, 36346, 36113, 36118, 36389]
+
+
+@pytest.mark.skipif(not extended.IS_AVAILABLE, reason="numpy.longdouble is no wider than double")
+@pytest.mark.parametrize("seed", [*range(1, 132, 5), *ONCE_WRONG_BY_SOLVES])
+def test_slice_of_the_application_survey_by_solves(seed):
+    case = make_case(seed)
+    trial = applications.try_xsketch(case, pencils.shift_invert(case), 500)
+    assert trial.excess <= 1 if trial.converged else trial.hope <= 10, trial
+
+
+@pytest.mark.skipif(not extended.IS_AVAILABLE, reason="numpy.longdouble is no wider than double")
+@pytest.mark.parametrize("seed", range(16))
+def test_slice_of_the_survey_with_mass_matrices(seed):
+    case = pencils.make_case(seed)
+    for method in (Auto(), pencils.shift_invert(case), applications.explicit_method(7 * seed)):
+        trial = applications.try_xsketch(case, method, 500)
+        assert trial.excess <= 1 if trial.converged else trial.hope <= 10, trial

@@ -11,7 +11,7 @@ if _typing.TYPE_CHECKING:
     from ._api.multiply import funm_multiply
     from ._api.sketch import sparse_sign
     from ._functions.catalog import Phi, Power, Stieltjes
-    from ._methods.objects import AdaptiveArnoldi, Arnoldi, Auto, SketchedArnoldi
+    from ._methods.objects import AdaptiveArnoldi, Arnoldi, Auto, ShiftInvert, SketchedArnoldi
     from ._result import ConvergenceError, ConvergenceWarning, Cycle, Iterate, Result, Status
 
 __all__ = [
@@ -26,6 +26,7 @@ __all__ = [
     "Phi",
     "Power",
     "Result",
+    "ShiftInvert",
     "SketchedArnoldi",
     "Status",
     "Stieltjes",
@@ -45,7 +46,7 @@ _HOMES = {
     "_api.multiply": ("funm_multiply",),
     "_api.sketch": ("sparse_sign",),
     "_functions.catalog": ("Phi", "Power", "Stieltjes"),
-    "_methods.objects": ("AdaptiveArnoldi", "Arnoldi", "Auto", "SketchedArnoldi"),
+    "_methods.objects": ("AdaptiveArnoldi", "Arnoldi", "Auto", "ShiftInvert", "SketchedArnoldi"),
     "_result": ("ConvergenceError", "ConvergenceWarning", "Cycle", "Iterate", "Result", "Status"),
 }
 

@@ -106,6 +106,8 @@ class Result:
         The largest Krylov dimension of any cycle.
     history : tuple of Cycle
         One record for each cycle.
+    solves : int
+        Every solve with A - sigma M. Products with M and solves with it are not counted.
     """
 
     x: Array
@@ -117,11 +119,13 @@ class Result:
     cycles: int
     max_dimension: int
     history: tuple[Cycle, ...]
+    solves: int = 0
 
     def __repr__(self) -> str:
+        solves = f"solves={self.solves}, " * bool(self.solves)
         return (
             f"Result(status={self.status.name}, error_estimate={self.error_estimate:.1e}, "
-            f"matvecs={self.matvecs}, cycles={self.cycles}, x.shape={tuple(self.x.shape)})"
+            f"matvecs={self.matvecs}, {solves}cycles={self.cycles}, x.shape={tuple(self.x.shape)})"
         )
 
 
@@ -159,12 +163,12 @@ _EXPLANATIONS = {
     Status.CONVERGED: "The tolerance is met.",
     Status.STOPPED: "The callback stopped the run.",
     Status.BUDGET: (
-        "The budget of products is used up. Raise max_matvecs, loosen rtol, or use longer cycles "
-        "with more kept vectors (m and keep, or max_vectors of Auto)."
+        "The budget of products is used up. Raise max_matvecs, loosen rtol, use longer cycles "
+        "with more kept vectors (m and keep, or max_vectors), or solves (ShiftInvert)."
     ),
     Status.STAGNATED: (
         "The iteration stagnated. Use longer cycles with more kept vectors (m and keep, or "
-        "max_vectors of Auto), and check that f is defined at the eigenvalues of A."
+        "max_vectors) or solves (ShiftInvert), and check that f is defined at the eigenvalues of A."
     ),
     Status.DIVERGED: (
         "The iteration diverged. Use the default method, or harmonic=True, a larger m and "
@@ -181,8 +185,9 @@ _EXPLANATIONS = {
 }
 
 
-def explain(status: Status, detail: str, error: float, matvecs: int) -> str:
+def explain(status: Status, detail: str, error: float, matvecs: int, solves: int) -> str:
     effect = f"limit the attainable relative accuracy to about {error:.1e}"
     effect = effect if error < 1 else "may have spoilt every digit"
     cause = (detail or _EXPLANATIONS[status]).format(effect=effect)
-    return f"{cause} Estimated relative error {error:.1e} after {matvecs} products with A."
+    work = f"{matvecs} products with A" + f" and {solves} solves" * bool(solves)
+    return f"{cause} Estimated relative error {error:.1e} after {work}."

@@ -38,8 +38,8 @@ PROBLEM = ("invsqrt", diagonal(D), np.ones(400))
 def test_public_names():
     expected = """
         AdaptiveArnoldi Arnoldi Auto ConvergenceError ConvergenceWarning Cycle Decomposition
-        Iterate Phi Power Result SketchedArnoldi Status Stieltjes compat decompose funm_multiply
-        funm_operator gallery plot sparse_sign
+        Iterate Phi Power Result ShiftInvert SketchedArnoldi Status Stieltjes compat decompose
+        funm_multiply funm_operator gallery plot sparse_sign
     """.split()
     assert sorted(xsketch.__all__) == expected
     assert sorted(name for name in dir(xsketch) if not name.startswith("_")) == expected
@@ -54,7 +54,7 @@ def test_public_names():
     [
         (
             "funm_multiply",
-            "f, A, b, *, t=1.0, method=None, rtol=None, atol=0.0, max_matvecs=None, "
+            "f, A, b, *, t=1.0, M=None, method=None, rtol=None, atol=0.0, max_matvecs=None, "
             "rng=0, callback=None, progress=False, on_failure='raise', comm=None",
         ),
         ("funm_operator", "f, A, **options"),
@@ -68,6 +68,7 @@ def test_public_names():
             "max_condition=1000000.0, check_every=5",
         ),
         ("Auto", "*, max_vectors=None"),
+        ("ShiftInvert", "*, shifts=None, solver=None, max_vectors=None"),
         ("Stieltjes", "density, start=0.0"),
     ],
 )

@@ -23,7 +23,7 @@ GROUP = 6
 _AFFORDABLE = 1.2e8
 
 
-def _density(s):
+def density(s):
     """That of log(z) / (z - 1)."""
     return 1 / (1 + s)
 
@@ -50,7 +50,7 @@ INTEGRALS = {
     "Power(-1)": xsketch.Power(-1),
     "log": "log",
     "sign": "sign",
-    "Stieltjes": xsketch.Stieltjes(_density),
+    "Stieltjes": xsketch.Stieltjes(density),
 }
 
 
@@ -67,6 +67,7 @@ class Case:
     rtol: float
     atol: float
     reference: np.ndarray
+    M: Any = None
 
     @property
     def A(self):
@@ -188,7 +189,7 @@ class _Group:
             if name == "Power(-1)":
                 return self._resolvents(0).solutions[-1] / t
             own = self._resolvents(0)
-            return own.log(t) if name == "log" else own.stieltjes(_density, t)
+            return own.log(t) if name == "log" else own.stieltjes(density, t)
 
         return A, t, compute
 
@@ -261,7 +262,7 @@ def try_xsketch(case, method, budget):
     start = time.perf_counter()
     result = xsketch.funm_multiply(
         case.f, case.A, case.b, t=case.t, method=method, rtol=case.rtol, atol=case.atol,
-        max_matvecs=budget, on_failure="ignore",
+        M=case.M, max_matvecs=budget, on_failure="ignore",
     )  # fmt: skip
     seconds, distance = time.perf_counter() - start, case.distance(result.x)
     with np.errstate(all="ignore"):
@@ -269,7 +270,8 @@ def try_xsketch(case, method, budget):
     label = f"{case}; {method}; estimate {result.error_estimate:.1e}"
     excess = case.excess(result.x)
     status, assumes_zero = result.status.value, "assumed" in result.message
-    return Trial(label, status, excess, float(hope), result.matvecs, seconds, assumes_zero)
+    work = result.matvecs + result.solves
+    return Trial(label, status, excess, float(hope), work, seconds, assumes_zero)
 
 
 def explicit_method(seed):

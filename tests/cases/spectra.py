@@ -229,9 +229,20 @@ def _from_spectrum(function, kind, n, condition, t, rng, vary):
         J, fJ = _jordan_form(function, kind, part, t, rng)
         X, inverse = _similarity(kind, size, rng, **style)
         blocks.append(X @ J @ inverse)
+        if function.domain != "any" and kind not in ("defective", "singular") and condition > 1e3:
+            fJ = fJ + _rounding_effect(function, t, blocks[-1], X, inverse, part)
         reference.append(X @ (fJ @ (inverse @ own)))
     A = blocks[0] if size == n else sp.csr_array(sp.block_diag(list(map(sp.csr_array, blocks))))
     return A, b, np.concatenate(reference)
+
+
+def _rounding_effect(function, t, A, X, inverse, values):
+    """A is X (J + E) X^-1 as stored. To first order, f changes by E times divided differences."""
+    wide = X.astype(np.result_type(X, np.longdouble))
+    E = inverse @ (A @ wide - wide * values).astype(A.dtype)
+    near = values * (1 + 1e-7)
+    own, other = (function.scalar(t * z + 0j) for z in (values, near))
+    return E * np.subtract.outer(own, other) / np.subtract.outer(values, near)
 
 
 def _jordan_form(function, kind, values, t, rng):

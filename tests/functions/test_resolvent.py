@@ -179,11 +179,19 @@ def test_the_root_of_a_null_vector_is_defined_and_needs_atol(n):
     assert la.norm(funm_multiply("sqrt", L, np.ones(n), atol=1e-5).x) < 1e-5
 
 
+@pytest.mark.parametrize("is_rotated", [False, True])
+@pytest.mark.parametrize("share", [1e-4, 1e-5, 1e-6])
+def test_a_small_share_of_a_jordan_block_at_zero_is_refused(share, is_rotated):
+    Q = la.qr(np.random.default_rng(0).standard_normal((4, 4)))[0] if is_rotated else np.eye(4)
+    A = Q @ (np.diag([0, 0, 1, 2]) + np.diag([1, 0, 0], 1)) @ Q.T
+    assert not failure(Power(0.9), A, Q @ [share, share, 1, 1]).converged
+
+
 def test_the_rows_beside_a_penalty_are_no_null_space():
     d = np.append(1e20, np.linspace(1, 2, 50))
-    for A in (diagonal(d), lambda v: d * v):
-        result = failure(Power(0.1), A, np.ones(51))
-        assert error(result.x, d**0.1) <= result.error_estimate
+    assert error(funm_multiply(Power(0.1), diagonal(d), np.ones(51)).x, d**0.1) < 1e-8
+    result = failure(Power(0.1), lambda v: d * v, np.ones(51))
+    assert error(result.x, d**0.1) <= result.error_estimate
 
 
 @pytest.mark.parametrize(("seed", "rtol"), [(215, 1e-7), (783, 1e-9), (409, 1e-11)])

@@ -25,7 +25,7 @@ def test_auto_grows_within_max_vectors(max_vectors):
     method = Auto(max_vectors=max_vectors)
     result = funm_multiply(
         "invsqrt",
-        diagonal(d),
+        diagonal(d).dot,  # a stored matrix would get solves
         np.ones(2000),
         method=method,
         rtol=1e-6,

@@ -146,4 +146,8 @@ def test_a_hundred_times_cost_little_more_than_the_last(end):
     A, b, expected = grid_problem(70, times)
     result = funm_multiply("exp", A, b, t=times)
     assert max(map(error, result.x, expected)) < 1e-8
-    assert result.matvecs <= 1.2 * xsketch.funm_multiply("exp", A, b, t=end).matvecs
+    by_products = xsketch.Auto(max_vectors=90)  # with no room for factors
+    assert (
+        result.matvecs
+        <= 1.2 * xsketch.funm_multiply("exp", A, b, t=end, method=by_products).matvecs
+    )

@@ -73,12 +73,13 @@ def test_a_kernel_matrix_in_single_precision(xp):
 
 
 @pytest.mark.parametrize("copies", [1, 100, 2000])
-def test_rates_many_orders_apart_are_refused_with_true_advice(copies):
+def test_rates_many_orders_apart_get_solves_or_true_advice(copies):
     chain = [[-1e-9, 0, 0], [1e-9, -1e6, 0], [0, 1e6, 0]]
     A, b, expected = copied(copies, chain, [1.0, 0, 0], [np.exp(-1), 3.7e-16, -np.expm1(-1)])
-    result = failure("exp", A, b, t=1e9)
+    assert error(funm_multiply("exp", A, b, t=1e9).x, expected) < 1e-8
+    result = failure("exp", A.dot, b, t=1e9)
     assert result.status is Status.UNREACHABLE
-    assert "solves linear systems" in result.message
+    assert "method=ShiftInvert()" in result.message
     assert "double precision" not in result.message
     assert error(result.x, expected) < 10 * result.error_estimate
     assert result.matvecs < 1000
@@ -86,9 +87,10 @@ def test_rates_many_orders_apart_are_refused_with_true_advice(copies):
 
 def test_a_refusal_names_the_budget_that_would_do():
     A, b = sp.diags([1.0, -3, 2], [-1, 0, 1], (300, 300)).tocsr(), np.eye(300)[50]
-    message = failure("exp", A, b, t=200, max_matvecs=3000).message
+    options = {"t": 200, "method": xsketch.Auto(max_vectors=40)}  # with no room for factors
+    message = failure("exp", A, b, max_matvecs=3000, **options).message
     budget = int(re.search(r"raise max_matvecs to ([\d,]+),", message)[1].replace(",", ""))
-    x = funm_multiply("exp", A, b, t=200, max_matvecs=budget).x
+    x = funm_multiply("exp", A, b, max_matvecs=budget, **options).x
     assert error(x, np.exp(-600) * series(200 * (A + 3 * sp.eye(300)), b)) < 1e-8
 
 

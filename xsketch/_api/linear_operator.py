@@ -13,7 +13,7 @@ def funm_operator(f: Any, A: Any, **options: Any) -> Any:
     """Wrap f(tA) as a ``LinearOperator``, for time-stepping loops, GMRES and the like.
 
     The arguments are checked and A is converted once. The values of a CSR or dense A may change in
-    place, and only then is an exponential's series planned anew; other formats are copied. Each
+    place, and only then is a series planned or A factorised anew; other formats are copied. Each
     product is computed as by `funm_multiply`, so it is linear only up to the tolerance: keep that
     well below the outer solver's.
 

@@ -35,6 +35,7 @@ def funm_multiply(
     b: Array,
     *,
     t: complex | Sequence[complex] | Host = 1.0,
+    M: Any = None,
     method: Method | None = None,
     rtol: float | None = None,
     atol: float = 0.0,
@@ -60,14 +61,19 @@ def funm_multiply(
         It decides the array library and the device. Each column meets the tolerance by itself.
     t : complex or sequence of complex
         The scale of A. A sequence, in any order, shares the work and gives `x` a first axis.
-    method : Auto, Arnoldi, SketchedArnoldi or AdaptiveArnoldi, optional
+    M : matrix like A, optional
+        A nonsingular mass matrix. The result is then f(t M^-1 A) b, and the tolerance is still in
+        the 2-norm. Unless SciPy can factorise M, it must be Hermitian positive definite, or the
+        method a `ShiftInvert` with a `solver`.
+    method : Auto, Arnoldi, SketchedArnoldi, AdaptiveArnoldi or ShiftInvert, optional
         The default is ``Auto()``.
     rtol, atol : float
         The aim is ``|x - f(tA) b| <= max(rtol |f(tA) b|, atol)``. `rtol` defaults to 1e-8 in
         double precision and 1e-4 in single. With both 0, whole cycles run until the callback or
         the budget stops them.
     max_matvecs : int, optional
-        The budget of products with A, never exceeded. The default is 100,000 for each column.
+        The budget of products with A and solves together, never exceeded. The default is 100,000
+        for each column.
     rng : int or numpy.random.Generator
         The seed of the sketch: anything that `numpy.random.default_rng` takes.
     callback : callable, optional
@@ -92,7 +98,7 @@ def funm_multiply(
     ValueError, TypeError
         If an argument is wrong, or a product with A is not finite.
     MemoryError
-        If the basis cannot fit in the device's memory.
+        If the basis, or the factors of `ShiftInvert`, cannot fit in the device's memory.
 
     Examples
     --------
@@ -106,8 +112,8 @@ def funm_multiply(
     (3, 900)
     """
     solver = Solver(
-        f, A, False, comm=comm, t=t, method=method, rtol=rtol, atol=atol, max_matvecs=max_matvecs,
-        rng=rng, callback=callback, progress=progress, on_failure=on_failure,
+        f, A, False, M=M, comm=comm, t=t, method=method, rtol=rtol, atol=atol, rng=rng,
+        max_matvecs=max_matvecs, callback=callback, progress=progress, on_failure=on_failure,
     )  # fmt: skip
     return solver.solve(b)
 
@@ -116,17 +122,25 @@ class Solver:
     """f(tA) for any number of vectors. A's format is converted once."""
 
     def __init__(
-        self, f: Any, A: Any, is_reused: bool, /, *, comm: Any = None, **keywords: Any
+        self,
+        f: Any,
+        A: Any,
+        is_reused: bool,
+        /,
+        *,
+        M: Any = None,
+        comm: Any = None,
+        **keywords: Any,
     ) -> None:
         self.plans = SeriesPlans(is_reused)
         self._comm = Communicator() if comm is None else MpiCommunicator(comm)
 
         def check() -> tuple[dict[str, Any], int, bool]:
             options = self.options = Options(f, **keywords)
-            self.matrix = Matrix(A, self._comm, is_reused)
+            self.matrix = Matrix(A, self._comm, is_reused, M)
             if options.progress:
                 load_bar()
-            shared = options.shared() if self._comm.size > 1 else {}
+            shared = options.shared() | {"having M": M is not None} if self._comm.size > 1 else {}
             return shared, options.rng, options.callback is None
 
         shared, seeds, are_silent = zip(*self._comm.allgather(check), strict=True)
@@ -175,7 +189,7 @@ class Solver:
         progress = Progress(A, (options.t.size, columns), has_axes, history, options.callback)
         problem = Problem(
             options.f, options.family, options.t.ravel(), tolerance, options.method, options.rng,
-            progress, A, structure,
+            progress, A, structure, self.matrix,
         )  # fmt: skip
         if not (options.progress and self._comm.rank == 0):
             return solve_columns(problem, b, prepare, self.plans)

@@ -3,7 +3,7 @@
 import cmath
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -53,8 +53,10 @@ class Options:
     def shared(self) -> dict[str, Any]:
         """What must be the same on every MPI rank. Callables cannot be compared."""
         f = "a callable" if self.family == "dense" else str(self.f)
-        names = ("method", "rtol", "atol", "max_matvecs", "on_failure")
-        return {"f": f, "t": self.t.ravel().tolist(), **{n: getattr(self, n) for n in names}}
+        shared = {"f": f, "t": self.t.ravel().tolist(), "method": self.method}
+        if getattr(self.method, "solver", None):
+            shared["method"] = f"{replace(self.method, solver=None)} with a solver"
+        return shared | {n: getattr(self, n) for n in ("rtol", "atol", "max_matvecs", "on_failure")}
 
 
 def make_seed(rng: Any) -> int:

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import re
 import sys
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -20,6 +21,7 @@ from array_api_compat import (
 )
 
 from .._types import Array
+from .cpu.csr import Csr
 from .cpu.petsc import is_petsc_matrix, petsc_dtype
 from .cpu.scipy_backend import ScipyBackend
 from .generic import Backend, floating_type
@@ -38,14 +40,46 @@ def has_entries(A: Any) -> bool:
     return scipy.sparse.issparse(A) or _is_cupy_sparse(A) or is_array_api_obj(A)
 
 
-def snapshot(A: Any) -> tuple[Any, ...] | None:
-    """The bytes of a small dense or CSR matrix on the host."""
+def is_stored_on_host(A: Any) -> bool:
+    return scipy.sparse.issparse(A) or isinstance(A, np.ndarray)
+
+
+def is_real(A: Any) -> bool:
+    """Whether A says that it is."""
+    dtype = petsc_dtype() if is_petsc_matrix(A) else getattr(A, "dtype", None)
+    return dtype is not None and floating_type(dtype, "A").kind != "c"
+
+
+def in_double(A: Any) -> Any:
+    """A matrix on the host, dense or in canonical CSR. The sparse one is a copy."""
+    dtype = np.result_type(floating_type(A.dtype, "A"), np.float64)
+    if not scipy.sparse.issparse(A):
+        return np.asarray(A, dtype)
+    matrix = Csr.of(A, dtype).as_matrix().copy()
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def snapshot(A: Any, most: float = _SNAPSHOT_ENTRIES) -> tuple[Any, ...] | None:
+    """The bytes of a dense or CSR matrix on the host, if it has at most so many entries."""
     if type(A) is np.ndarray:
-        return (A.dtype, A.tobytes()) if A.size <= _SNAPSHOT_ENTRIES else None
-    if scipy.sparse.issparse(A) and A.format == "csr" and len(A.data) <= _SNAPSHOT_ENTRIES:
+        return (A.dtype, A.tobytes()) if A.size <= most else None
+    if scipy.sparse.issparse(A) and A.format == "csr" and len(A.data) <= most:
         arrays = (A.data, A.indices, A.indptr)  # a product may share them, so which they are counts
         return A.data.dtype, *map(id, arrays), *map(np.ndarray.tobytes, arrays)
     return None
+
+
+@contextlib.contextmanager
+def speaking_of(name: str) -> Iterator[None]:
+    """Let the checks of A serve another operator, under its own name."""
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        if error.args and isinstance(error.args[0], str):
+            error.args = (re.sub(r"\bA\b", name, error.args[0]), *error.args[1:])
+        raise
 
 
 def describe_matrix(A: Any, ranks: int) -> tuple[Any, tuple[int, ...] | None, Any, float]:

@@ -11,13 +11,15 @@ from .space import Space
 
 @dataclass
 class Budget:
-    """Products with A: how many a call has used, and may use."""
+    """Products with A and solves: how many a call has used, and may use."""
 
     limit: float
     used: int = 0
     #: If each product here is one with a block: the call's budget, and the block's width.
     whole: "Budget | None" = None
     width: int = 1
+    #: Those among `used`.
+    solves: int = 0
 
     def spend(self, products: int) -> None:
         self.used += products
@@ -27,6 +29,10 @@ class Budget:
     @property
     def left(self) -> float:
         return self.limit - self.used
+
+    @property
+    def products(self) -> int:
+        return self.used - self.solves
 
 
 class NonFiniteProduct(ValueError):
@@ -51,9 +57,11 @@ class Operator:
     #: The product with a block of so many columns; see `Backend.product`.
     block_product: Callable[[int], Product]
     degree: int = 1
+    #: Its norm is known to be moderate, so its unit is 1.
+    is_scaled: bool = False
 
     def __post_init__(self) -> None:
-        self.unit, self._calibrated = 1.0, False
+        self.unit, self._calibrated = 1.0, self.is_scaled
         self._halfway = self.space.backend.zeros(1, self.space.length) if self.degree == 2 else None
 
     def fresh(self, degree: int = 1) -> "Operator":

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .._types import Array, Host
-from .generic import Backend, Sketch
+from .generic import Backend, Product, Sketch
 from .signs import SignPattern
 
 T = TypeVar("T")
@@ -150,6 +150,21 @@ class Space:
         pattern = SignPattern(levels, self.length, seed, 1, self.offset)
         signs, level = backend.sign_entries(pattern, backend.xp.int32)
         return signs * (0.5 + backend.cast(level) / levels)
+
+    def image(self, product: Product, x: Array, backend: Backend | None = None) -> Array:
+        """The plain product with x, as a new vector."""
+        row = (backend or self.backend).zeros(1, self.length)
+        self.comm.guarded(product, x, row, 0, (1.0, 0.0, 0.0))
+        return row[0, :]
+
+    def in_parts(self, real_map: Callable[[Array], Array]) -> Callable[[Array], Array]:
+        """A linear map of real vectors, extended to those of this space."""
+        backend, xp = self.backend, self.backend.xp
+        if not backend.is_complex:
+            return real_map
+        return lambda v: (
+            backend.cast(real_map(xp.real(v))) + 1j * backend.cast(real_map(xp.imag(v)))
+        )
 
     def is_safe(self, magnitude: float) -> bool:
         return bool(magnitude == 0 or 1 / self.safe_magnitude < magnitude < self.safe_magnitude)

@@ -1,8 +1,11 @@
 """The methods that a user can choose."""
 
 import abc
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
+
+import numpy as np
 
 from .._backends.operator import Operator
 from .._basis.arnoldi import ArnoldiProcess
@@ -143,11 +146,14 @@ class AdaptiveArnoldi(Method):
 class Auto(Method):
     """The default: a fixed polynomial where that is cheap, or short cycles that grow if need be.
 
+    For a SciPy or NumPy matrix it turns to `ShiftInvert` where that costs less.
+
     Parameters
     ----------
     max_vectors : int, optional
         The most vectors of length N that the basis may hold, 4 or more. The default is 200 (N + 1
         up to N = 1,000) for each column in a group, within a quarter of the device's memory.
+        Factors may take half of `max_vectors`, if that is given, and a quarter of the memory.
     """
 
     max_vectors: int | None = None
@@ -160,12 +166,69 @@ class Auto(Method):
         return AutoSchedule(A, family, is_careful, self.max_vectors)
 
 
+@dataclass(frozen=True, kw_only=True)
+class ShiftInvert(Method):
+    """Arnoldi on (A - sigma M)^-1 M, for stiff and ill-conditioned problems.
+
+    Its steps hardly grow with the norm of A. `Auto` turns to it by itself for SciPy and NumPy
+    matrices, where the factors fit and pay.
+
+    Parameters
+    ----------
+    shifts : complex or sequence of complex, optional
+        The values of sigma. By default they are chosen for f, t and A, several where the spectrum
+        is wide. One that hits an eigenvalue is replaced.
+    solver : callable, optional
+        ``solver(sigma)`` returns a callable ``v -> (A - sigma M)^-1 v``. Its relative error should
+        be about a thousandth of `rtol`; it is measured, and refined if it is larger. The default
+        factorises a SciPy or NumPy matrix, on one process.
+    max_vectors : int, optional
+        As for `Auto`. The factors do not count.
+
+    Examples
+    --------
+    >>> import numpy as np, xsketch
+    >>> A = np.array([[-1e-9, 0, 0], [1e-9, -1e6, 0], [0, 1e6, 0]])
+    >>> xsketch.funm_multiply("exp", A, [1, 0, 0], t=1e9, method=xsketch.ShiftInvert()).x.round(6)
+    array([0.367879, 0.      , 0.632121])
+    """
+
+    shifts: Any = None
+    solver: Callable[[Any], Callable[[Any], Any]] | None = None
+    max_vectors: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.shifts is not None:
+            object.__setattr__(self, "shifts", _checked_shifts(self.shifts))
+        if self.solver is not None and not callable(self.solver):
+            raise TypeError(
+                "solver must be a callable that maps sigma to a callable v -> (A - sigma M)^-1 v, "
+                f"not {self.solver!r}."
+            )
+        Auto(max_vectors=self.max_vectors)
+
+    def _schedule(self, A: Operator, family: Family, is_careful: bool) -> Schedule:
+        schedule = AutoSchedule(A, family, True, self.max_vectors)
+        schedule.remedy = "Lower max_vectors of ShiftInvert."
+        return schedule
+
+
+def _checked_shifts(shifts: Any) -> Any:
+    """A number, or a tuple of them."""
+    values = np.asarray(shifts)
+    if values.dtype.kind not in "iufc":
+        raise TypeError(f"shifts must be a number or a sequence of numbers, not {shifts!r}.")
+    if values.ndim > 1 or not (values.size and np.isfinite(values).all()):
+        raise ValueError(f"shifts must be one or more finite numbers, not {shifts!r}.")
+    return tuple(values.tolist()) if values.ndim else values.item()
+
+
 def check_method(method: Any) -> Method:
     if method is None:
         return Auto()
     if not isinstance(method, Method):
         raise TypeError(
-            "method must be an instance such as Auto(), Arnoldi(), SketchedArnoldi() or "
-            f"AdaptiveArnoldi(), not {method!r}."
+            "method must be an instance such as Auto(), Arnoldi(), SketchedArnoldi(), "
+            f"AdaptiveArnoldi() or ShiftInvert(), not {method!r}."
         )
     return method

@@ -92,6 +92,10 @@ class Diagnostics:
     assumption: str = ""
     #: The budget that a route would have needed, if it has refused to start.
     products_needed: int = 0
+    #: The largest relative error of its solves.
+    solve_error: float = 0.0
+    #: The run was cut short in favour of solves.
+    gave_way: bool = False
 
 
 @dataclass(frozen=True)

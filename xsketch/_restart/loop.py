@@ -91,7 +91,7 @@ class _Loop:
     def _decompose(self, start: CycleStart, norms: Host) -> CycleEnd:
         """One cycle's Arnoldi-like decomposition (2.4), and what the controller makes of it."""
         A, plan, kept = self._A, start.plan, start.leading.shape[1]
-        if A.steps_left < 1:
+        if A.steps_left < 1 or self._problem.is_overtaken():
             raise Halt(Status.BUDGET)
         if plan.process not in self._processes:
             self._processes[plan.process] = plan.process(A, self._basis, self._problem.seed)

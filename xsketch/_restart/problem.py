@@ -1,5 +1,6 @@
 """The checked problem, as the routes, the families and the restart loop receive it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._backends.operator import Operator
+from .._matrix.matrix import Matrix
 from .._matrix.structure import Structure
 from .._methods.objects import Method
 from .._methods.schedule import Family
@@ -32,6 +34,8 @@ class Problem:
     A: Operator
     #: None if A is known only by its products.
     structure: Structure | None
+    #: The user's, from which solves are made.
+    matrix: Matrix
     b: Array = None
     b_norm: float = 0.0
     #: If A and b are balanced, or a block's columns normalised, the user's x is ours times these.
@@ -42,6 +46,10 @@ class Problem:
     is_careful: bool = False
     #: Some outputs wait for later runs.
     is_partial: bool = False
+    #: The user's x is the real part of ours, since only the shifts are complex.
+    is_real_part: bool = False
+    #: Asked before each cycle: whether solves would now cost less than going on.
+    is_overtaken: Callable[[], bool] = bool
 
     @cached_property
     def is_local(self) -> bool:
@@ -49,6 +57,13 @@ class Problem:
         space = self.A.space
         least = -space.largest_entries([-space.backend.xp.abs(self.b)])[0]
         return bool(least <= space.eps * self.b_norm)
+
+    @cached_property
+    def balancer(self) -> Structure | None:
+        """The entries that tell how to balance A. The diagonal of M is near enough to M."""
+        if self.matrix.has_mass and self.matrix.is_on_host:
+            return self.matrix.pencil(self.A).lumped_structure
+        return self.structure
 
     def zeros(self, extra: int = 0) -> Approximation:
         """Outputs to add to: a row for each t, and `extra` more."""
@@ -59,6 +74,7 @@ class Problem:
         """The row of each t, in the user's units."""
         rows = rows[: len(self.times), :]
         rows = rows if self.scales is None else rows * self.scales
+        rows = self.A.space.backend.xp.real(rows) if self.is_real_part else rows
         return rows if self.offset is None else rows + self.offset
 
     def report(self, rows: Array, dimension: int, error: float) -> None:

@@ -51,7 +51,7 @@ class Progress:
     def record(
         self, outputs: Callable[[], Array], dimension: int, error: float, is_partial: bool
     ) -> None:
-        used, callback = self.A.budget.used, self.callback
+        used, callback = self.A.budget.products, self.callback
         self.history.append(Cycle(used, dimension, error))
         self._show(error)
         if callback is None:
@@ -65,10 +65,12 @@ class Progress:
 
         self.is_stopped = any(self.A.space.comm.allgather(ask))
 
-    def record_checks(self, error: float) -> None:
-        """Products after the last cycle count as part of it."""
-        if self.history and self.history[-1].matvecs < self.A.budget.used:
-            self.history[-1] = replace(self.history[-1], matvecs=self.A.budget.used)
+    def record_checks(self, error: float, is_whole: bool = False) -> None:
+        """Products after the last cycle count as part of it; so may the error of all runs."""
+        if self.history and is_whole:
+            self.history[-1] = replace(self.history[-1], error_estimate=error)
+        if self.history and self.history[-1].matvecs < self.A.budget.products:
+            self.history[-1] = replace(self.history[-1], matvecs=self.A.budget.products)
             self._show(error)
 
     def store(self, rows: Array) -> None:
@@ -105,6 +107,8 @@ class Progress:
     def _show(self, error: float) -> None:
         if (bar := self._bar) is not None:
             gained = -math.log10(min(max(error, 1e-300), 1.0))
-            bar.set_postfix_str(f"error {error:.1e}, {self.A.budget.used} products", refresh=False)
+            budget = self.A.budget
+            work = f"{budget.products} products" + f", {budget.solves} solves" * bool(budget.solves)
+            bar.set_postfix_str(f"error {error:.1e}, {work}", refresh=False)
             done = self.columns.start + len(self.columns) * min(gained / self._digits, 1.0)
             bar.update(max(done - bar.n, 0))

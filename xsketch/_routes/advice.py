@@ -1,8 +1,10 @@
-"""The message of a refusal for rounding errors: its cause, and the remedies that would help."""
+"""The message of a refusal: its cause, and the remedies that would help."""
 
-from .._methods.objects import Auto
+from .._methods.objects import Auto, ShiftInvert
 from .._restart.problem import Problem
-from .choice import LINEAR, Attempt
+from .._result import Status
+from .choice import LINEAR
+from .route import Attempt
 
 # A cause is named where it stands out by this factor.
 _PLAINLY = 1e3
@@ -10,24 +12,43 @@ _PLAINLY = 1e3
 _BUDGET_MARGIN = 1.5
 # Stiffness is blamed if sensitivity * eps is this share of the error, and costs some digits.
 _STIFF_SHARE, _STIFF_ERROR = 1e-2, 1e-12
+# Solves are blamed unless the error is this many times theirs.
+_SOLVE_GROWTH = 1e5
+_BLAMELESS = (Status.CONVERGED, Status.STOPPED, Status.OVERFLOW)
 _NEEDS_SOLVES = (
-    "use a method that solves linear systems with A, such as an implicit integrator or a rational "
-    "approximation: the scales in A are too many orders apart for products alone"
+    "use method=ShiftInvert(), with a solver unless SciPy can factorise A: the scales in A are too "
+    "many orders apart for products alone, and need linear solves"
 )
 
 
+def other_suspects(problem: Problem, status: Status) -> str:
+    """What the user has given to `ShiftInvert` can cause almost any failure."""
+    method = problem.method
+    if not isinstance(method, ShiftInvert) or status in _BLAMELESS:
+        return ""
+    shifts = " The given shifts may not suit f, t and A; without them, ShiftInvert chooses."
+    solver = " An inaccurate solver can cause this too."
+    return shifts * (method.shifts is not None) + solver * (method.solver is not None)
+
+
 def unreachable(problem: Problem, best: Attempt, attempts: list[Attempt]) -> str:
-    """`explain` fills in {effect}."""
+    """For rounding errors. `explain` fills in {effect}."""
     space, x, facts = problem.A.space, best.x, best.x.diagnostics
     size = x.norms[x.errors.total > problem.tolerance.allowed(x.norms)].min(initial=1e308)
     cause, remedies = "rounding errors", ["loosen rtol"] * (x.error < LINEAR)
+    solver = getattr(problem.method, "solver", None)
     subnormal, error = _PLAINLY * space.underflow / space.eps, x.errors.total.max()
     if size < subnormal and error < max(problem.b_norm / _PLAINLY, subnormal):
         cause, remedies = "underflow and rounding errors", ["scale b up", "set atol"]
         remedies += ["use double precision"] * space.is_single
+    elif facts.solve_error > max(_PLAINLY * space.eps, min(x.error, 1) / _SOLVE_GROWTH):
+        cause = f"solves with A - sigma M, which are accurate only to {facts.solve_error:.0e},"
+        advice = "check that solver(sigma) solves with A - sigma M, and make it more accurate"
+        remedies.append(advice if solver else "shift A, which is singular but for rounding")
     elif facts.coarseness > _PLAINLY:
         cause = f"products with A, which are accurate only to {facts.coarseness * space.eps:.0e},"
         remedies.append("make A linear and compute its products in the precision of b")
+        remedies += ["use ShiftInvert, if M is ill-conditioned"] * problem.matrix.has_mass
     else:
         if size + error < problem.b_norm / _PLAINLY:
             remedies.append("set atol, since the result is nearly zero")
@@ -38,6 +59,6 @@ def unreachable(problem: Problem, best: Attempt, attempts: list[Attempt]) -> str
         if not isinstance(problem.method, Auto):
             remedies.append("use the default method")
         elif facts.sensitivity * space.eps > max(_STIFF_SHARE * min(x.error, 1), _STIFF_ERROR):
-            remedies.append(_NEEDS_SOLVES)
+            remedies += [_NEEDS_SOLVES] * (not any(each.route.solves for each in attempts))
     advice = "; or ".join(remedies or ["rescale or split the problem"])
     return f"The tolerance is unreachable: {cause} {{effect}}. You can {advice}."

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,9 @@ from .._restart.stopping import Tolerance
 from .._result import Halt, Status
 from .._types import Array
 from .agreement import GENERIC_FACTOR
-from .choice import Attempt, Route, follow
+from .choice import follow
+from .route import Attempt, Route
+from .solves import needs_complex_shifts
 
 #: A in a given dtype.
 Prepare = Callable[[np.dtype[Any]], tuple[Operator, Structure | None]]
@@ -35,6 +36,7 @@ class Attempts:
 
     def __init__(self, problem: Problem, prepare: Prepare) -> None:
         self._space, self._prepare = problem.A.space, prepare
+        self._prepared: dict[np.dtype[Any], tuple[Operator, Structure | None]] = {}
         #: See `Diagnostics.coarseness`. That of an operator is None until it is measured.
         self._coarseness = None if problem.structure is None else 1.0
 
@@ -49,31 +51,41 @@ class Attempts:
             raise NeedsWiderType(np.dtype("F") if route.widened else wider.dtype) from None
         coarseness = max(own.A.space.backend.coarseness, self._coarseness or 1.0)
         x = x.with_diagnostics(coarseness=coarseness)
-        if not (route.taylor_aim or route.repeated):  # whose errors are measured ones
+        if not (
+            route.taylor_aim or route.repeated or route.solves
+        ):  # whose errors are measured ones
             x = self._with_coarse_products(replace(own, tolerance=problem.tolerance), x)
-        if route.widened or route.balanced:
+        if route.widened or route.balanced or own.is_real_part:
             x = self._as_returned(own, x)
         return Attempt(route, replace(x, halt=_verdict(problem, x, own.tolerance)))
 
-    @cached_property
-    def _widened(self) -> tuple[Operator, Structure | None]:
-        return self._prepare(np.result_type(self._space.backend.dtype, np.float64))
+    def _operator(self, route: Route, problem: Problem) -> tuple[Operator, Structure | None]:
+        dtype = own = self._space.backend.dtype
+        dtype = np.result_type(dtype, np.float64) if route.widened else dtype
+        if route.solves and needs_complex_shifts(problem):
+            dtype = np.result_type(dtype, np.complex64)
+        if dtype == own:
+            return problem.A, problem.structure
+        if dtype not in self._prepared:
+            self._prepared[dtype] = self._prepare(dtype)
+        return self._prepared[dtype]
 
     def _transformed(self, route: Route, problem: Problem) -> Problem:
-        A, structure = self._widened if route.widened else (problem.A, problem.structure)
+        A, structure = self._operator(route, problem)
         b, scales = A.space.backend.cast(problem.b), problem.scales
         rtol, atol = problem.tolerance.rtol, problem.tolerance.atol
         if route.widened:  # rounding x takes the other half, or all of an rtol near eps
             rtol, atol = max(rtol / 2, self._space.eps / 10 * (rtol > 0)), atol / 2
         if route.balanced:  # f(A) b = D f(D^-1 A D) D^-1 b
-            assert problem.structure is not None
-            scales = A.space.backend.cast(problem.structure.balancing[0])
+            assert problem.balancer is not None
+            scales = A.space.backend.cast(problem.balancer.balancing[0])
             A, structure, b = A.balanced(scales), None, b / scales
             rtol, atol = _BALANCED_MARGIN * rtol, _BALANCED_MARGIN * atol
         return replace(
             problem, A=A, structure=structure, scales=scales, tolerance=Tolerance(rtol, atol), b=b,
             b_norm=problem.b_norm if route == Route() else A.space.norm(b),
             is_careful=route.careful,
+            is_real_part=A.space.backend.is_complex and not self._space.backend.is_complex,
         )  # fmt: skip
 
     def _with_coarse_products(self, problem: Problem, x: Approximation) -> Approximation:
@@ -99,7 +111,8 @@ class Attempts:
     def _as_returned(self, problem: Problem, x: Approximation) -> Approximation:
         """x in the user's units and precision. Scales are at most 1, so they enlarge no error."""
         space, exact = problem.A.space, problem.outputs(x.rows)
-        rows, norms = self._space.backend.cast(exact), space.row_norms(exact)
+        rows, exact = self._space.backend.cast(exact), space.backend.cast(exact)
+        norms = space.row_norms(exact)
         rounding = space.row_norms(space.backend.cast(rows) - exact)
         if not np.isfinite(rounding).all():
             return problem.zeros().abandoned(Halt(Status.OVERFLOW))

@@ -12,7 +12,7 @@ from .._restart.stopping import Tolerance
 from .._result import Halt, Status
 from .._types import Array, Host
 from .attempt import Attempts, Prepare
-from .choice import Grouping, Route
+from .route import Grouping, Route
 
 
 class Verdicts(NamedTuple):

@@ -7,26 +7,28 @@ the exponential family makes under every method.
 """
 
 import math
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 
 from .._functions.dense.error_function import solve_dense
 from .._functions.exponential.error_function import StepTooLong
 from .._functions.exponential.marching import Marcher
-from .._functions.resolvent.powers import PowerFunction
+from .._functions.resolvent.powers import is_polynomial
 from .._methods.auto import MEMORY_SHARE, can_span, has_costly_products, is_tiny
-from .._methods.objects import Auto
+from .._methods.objects import Auto, ShiftInvert
 from .._restart.errors import Approximation
 from .._restart.problem import Problem
 from .._result import Halt, Status
 from .._types import Host
 from .agreement import repeat_breakdown
-from .deflation import Deflation, Unsuited, deflate, is_nearly_hermitian
-from .series import SeriesPlan, SeriesPlans
+from .deflation import Unsuited, deflate, is_nearly_hermitian
+from .route import Attempt, Grouping, Route
+from .series import SeriesPlans
 from .short_step import MOST_PRODUCTS, ShortStep
+from .solves import solve_by_solves
 from .taylor import solve_by_taylor_steps
+from .turning import Turning
 
 # Columns together may take this share of the budget; the rest serves them alone. A restarted
 # run, whose length is not known, needs an ample one; and where one cycle could span the space, it
@@ -67,39 +69,6 @@ _RETRIES = 3
 _HUMP, _HOPELESS = 3, 100
 
 
-@dataclass(frozen=True)
-class Route:
-    """How one column is attempted. The default is the family's restarted runs on A as given."""
-
-    #: In double precision, although x is single.
-    widened: bool = False
-    #: With A balanced by a diagonal similarity.
-    balanced: bool = False
-    #: With long orthonormal cycles.
-    careful: bool = False
-    #: Several times, to measure the rounding errors of a run that ends in a breakdown.
-    repeated: bool = False
-    #: If not 0: by Taylor steps, provided that they can reach this relative error.
-    taylor_aim: float = 0.0
-
-
-class Attempt(NamedTuple):
-    route: Route
-    #: In the user's norm and precision.
-    x: Approximation
-
-
-class Grouping(NamedTuple):
-    """How columns are first tried together: by this series, or else by one restarted run."""
-
-    width: int
-    series: SeriesPlan | None
-    #: The vectors that each column takes; and the most products of a restarted run.
-    vectors: int
-    products: float = 0
-    deflation: Deflation | None = None
-
-
 def short_step_for(problem: Problem, norms: Host) -> ShortStep | None:
     """For all columns, which have these norms."""
     A, count = problem.A, len(norms)
@@ -132,10 +101,10 @@ def grouping_for(problem: Problem, norms: Host, plans: SeriesPlans) -> Grouping 
         series = plans.find(problem, problem.tolerance.relative(norms), columns)
         if series and series.products <= share:
             return Grouping(columns, series, terms)
-    if count == 1 or share < _AMPLE_BUDGET or first_route(problem) != Route():
+    if count == 1 or share < _AMPLE_BUDGET or _by_products(problem) != Route():
         return None
     is_costly, deflation = A.space.comm.on_root(has_costly_products, A), None
-    if is_costly and not (problem.family == "exponential" or _is_polynomial(problem)):
+    if is_costly and not (problem.family == "exponential" or is_polynomial(problem.f)):
         # With outlying eigenvalues, as a kernel matrix has, a shared run would take three times
         # the products of each column's long cycles.
         if not _may_deflate(problem, count):
@@ -149,10 +118,6 @@ def grouping_for(problem: Problem, norms: Host, plans: SeriesPlans) -> Grouping 
     wanted = _RUN_WIDTH if is_costly else min(_RUN_ENTRIES / A.space.longest, _RUN_WIDTH)
     products = min(share, _SPANS * A.space.size) if can_span(A.space.size) else share
     return Grouping(width(_RUN_VECTORS, wanted), None, _RUN_VECTORS, int(products), deflation)
-
-
-def _is_polynomial(problem: Problem) -> bool:
-    return isinstance(problem.f, PowerFunction) and problem.f.alpha >= 0 and not problem.f.alpha % 1
 
 
 def _may_deflate(problem: Problem, count: int) -> bool:
@@ -188,21 +153,46 @@ def _max_vectors(problem: Problem) -> float:
     return problem.method.max_vectors or math.inf
 
 
-def first_route(problem: Problem) -> Route:
-    structure = problem.structure
-    if not isinstance(problem.method, Auto) or problem.tolerance.is_zero or structure is None:
-        return Route()
-    comes_first = (
-        structure.imbalance > _GROSS_IMBALANCE and structure.balancing[1] > _GROSS_IMBALANCE
+def first_route(problem: Problem, turning: Turning) -> Route:
+    has_turned = (turning.at_once or turning.has_turned) and turning.is_possible
+    is_by_solves = has_turned or isinstance(problem.method, ShiftInvert)
+    return _by_solves(problem) if is_by_solves else _by_products(problem)
+
+
+def _by_solves(problem: Problem) -> Route:
+    """SciPy's factors are in double precision, and so then are the vectors."""
+    is_ours = problem.matrix.is_on_host and not getattr(problem.method, "solver", None)
+    balanced = is_ours and not problem.matrix.has_mass and _is_grossly_unbalanced(problem)
+    return Route(solves=True, widened=is_ours and problem.A.space.is_single, balanced=balanced)
+
+
+def _by_products(problem: Problem) -> Route:
+    return Route(balanced=isinstance(problem.method, Auto) and _is_grossly_unbalanced(problem))
+
+
+def _is_grossly_unbalanced(problem: Problem) -> bool:
+    structure = problem.balancer
+    if problem.tolerance.is_zero or structure is None:
+        return False
+    return bool(structure.imbalance > _GROSS_IMBALANCE) and (
+        structure.balancing[1] > _GROSS_IMBALANCE
     )
-    return Route(balanced=bool(comes_first))
 
 
-def next_route(problem: Problem, best: Attempt, attempts: list[Attempt]) -> Route | None:
+def next_route(
+    problem: Problem, best: Attempt, attempts: list[Attempt], turning: Turning
+) -> Route | None:
     """The cheapest remedy not yet tried that may help."""
     A, tolerance, structure, x = problem.A, problem.tolerance, problem.structure, best.x
     if not isinstance(problem.method, Auto) or problem.progress.is_stopped or A.budget.left < 1:
         return None
+    if x.halt and attempts[-1].x.diagnostics.gave_way:
+        return _by_solves(problem)
+    can_turn = not any(attempt.route.solves for attempt in attempts)
+    attempts = [each for each in attempts if not (each.route.solves or each.x.diagnostics.gave_way)]
+    if not attempts:  # products do no better than solves, but on a state that decays far
+        is_final = not x.halt or (problem.family == "resolvent" and x.error < LINEAR)
+        return None if is_final else _by_products(problem)
     worthwhile = max(tolerance.relative(x.norms), min(x.error, 1) / _USEFUL_GAIN)
     if not ((x.halt or x.diagnostics.assumption) and worthwhile > A.space.eps / 2):
         return None
@@ -219,14 +209,17 @@ def next_route(problem: Problem, best: Attempt, attempts: list[Attempt]) -> Rout
     if tolerance.is_zero:
         return None
     balanced = replace(plain, balanced=True)
-    if structure and balanced not in tried and structure.balancing[1] > _USEFUL_BALANCING:
+    balancer = None if balanced in tried else problem.balancer
+    if balancer and balancer.balancing[1] > _USEFUL_BALANCING:
         return balanced
-    if problem.family == "exponential" and not any(route.taylor_aim for route in tried):
-        return replace(plain, taylor_aim=worthwhile)
     is_measurable = problem.family == "resolvent" and status is Status.UNREACHABLE
     is_measurable &= x.error < LINEAR and x.diagnostics.leak < _SMALL_LEAK
-    if is_measurable and not any(route.repeated for route in tried):
+    if is_measurable and not (best.route.solves or any(route.repeated for route in tried)):
         return replace(best.route, repeated=True)
+    if can_turn and turning.may_mend(x):
+        return _by_solves(problem)
+    if problem.family == "exponential" and not any(route.taylor_aim for route in tried):
+        return replace(plain, taylor_aim=worthwhile)
     return None
 
 
@@ -239,12 +232,17 @@ def better(latest: Attempt, earlier: Attempt, is_stopped: bool) -> Attempt:
         return latest
     if is_stopped:
         return Attempt(earlier.route, replace(earlier.x, halt=Halt(Status.STOPPED)))
+    if earlier.x.diagnostics.gave_way:  # which is no reason to give the user
+        kept = replace(earlier.x, halt=halt, diagnostics=latest.x.diagnostics)
+        return Attempt(latest.route, kept)
     return latest if error == before < np.inf and halt.status is not Status.BUDGET else earlier
 
 
 def follow(route: Route, problem: Problem) -> Approximation:
     """`problem` is already widened or balanced, as the route asks."""
     try:
+        if route.solves:
+            return solve_by_solves(problem)
         if route.taylor_aim:
             return solve_by_taylor_steps(problem, route.taylor_aim)
         if route.repeated:

@@ -11,11 +11,13 @@ from .._restart.errors import Approximation, Errors, largest_ratio
 from .._restart.problem import Problem
 from .._result import Halt, Result, Status, explain
 from .._types import Array, Host
-from .advice import unreachable
+from .advice import other_suspects, unreachable
 from .attempt import Attempts, Prepare
 from .blocks import solve_together
-from .choice import Attempt, Route, better, first_route, grouping_for, next_route, short_step_for
+from .choice import better, first_route, grouping_for, next_route, short_step_for
+from .route import Attempt, Route
 from .series import SeriesPlans
+from .turning import Turning
 
 # A refusal's estimate is trusted only where this many times it leaves a digit; that of rounding
 # errors is less sure, since it is a first-order one.
@@ -36,7 +38,8 @@ def solve_columns(problem: Problem, b: Array, prepare: Prepare, plans: SeriesPla
     if all(is_ordinary.tolist()) and (result := _in_a_short_step(problem, block, norms, plans)):
         return result
     progress, attempts = problem.progress, Attempts(problem, prepare)
-    grouping = grouping_for(problem, norms[is_ordinary], plans)
+    turning = Turning(problem, len(norms))
+    grouping = None if turning.at_once else grouping_for(problem, norms[is_ordinary], plans)
     halt, error, assumption = None, 0.0, ""
     for group in _groups(is_ordinary, grouping.width if grouping else 1):
         # The columns still to solve, with the error of what is stored for them.
@@ -45,8 +48,10 @@ def solve_columns(problem: Problem, b: Array, prepare: Prepare, plans: SeriesPla
         if grouping and is_shared and not progress.is_stopped:
             progress.columns, own = group, slice(group.start, group.stop)
             errors, is_met, is_final, x = solve_together(
-                problem, block[:, own], norms[own], grouping, prepare
-            )
+                replace(problem, is_overtaken=turning.watcher()), block[:, own], norms[own],
+                grouping, prepare,
+            )  # fmt: skip
+            turning.has_turned |= turning.gave_way(x)
             is_done = is_met | is_final
             left = {i: errors[j] for j, i in enumerate(group) if not is_done[j]}
             error = max(error, float(errors[is_done].max(initial=0.0)))
@@ -60,7 +65,9 @@ def solve_columns(problem: Problem, b: Array, prepare: Prepare, plans: SeriesPla
                 halt, error = halt or Halt(Status.STOPPED), max(error, min(known, 1.0))
                 continue
             progress.columns = range(i, i + 1)
-            x = _solve_column(replace(problem, b=block[:, i], b_norm=float(norms[i])), attempts)
+            x = _solve_column(
+                replace(problem, b=block[:, i], b_norm=float(norms[i])), attempts, turning
+            )
             if not x.halt and _contradicts(problem, x, known):
                 x = x.abandoned(Halt(Status.UNREACHABLE, _CONTRADICTION))
             if is_better := not (x.halt and known < x.error):
@@ -116,17 +123,24 @@ def _groups(is_ordinary: Host, width: int) -> Iterator[range]:
             first = i
 
 
-def _solve_column(problem: Problem, attempts: Attempts) -> Approximation:
+def _solve_column(problem: Problem, attempts: Attempts, turning: Turning) -> Approximation:
     """The best of its attempts."""
-    route, best, tried = first_route(problem), None, []
+    route, best = first_route(problem, turning), None
+    tried: list[Attempt] = []
     while route:
-        latest = attempts.make(route, problem)
+        may_turn = not (route.solves or any(each.route.solves for each in tried))
+        own = replace(problem, is_overtaken=turning.watcher()) if may_turn else problem
+        latest = attempts.make(route, own)
+        if may_turn and turning.gave_way(latest.x):
+            latest = latest._replace(x=latest.x.with_diagnostics(gave_way=True))
+        if route.solves:
+            turning.has_turned = not latest.x.halt
         best = better(latest, best, problem.progress.is_stopped) if best else latest
         tried.append(latest := latest._replace(x=replace(latest.x, rows=None)))  # frees them
-        route = next_route(problem, best, tried)  # type: ignore[assignment]
+        route = next_route(problem, best, tried, turning)  # type: ignore[assignment]
     assert best is not None
     x = best.x
-    if x.halt and x.halt.status is Status.UNREACHABLE:
+    if x.halt and x.halt.status is Status.UNREACHABLE and not x.halt.detail:
         x = replace(x, halt=_refusal(problem, best, tried))
     return x.without_assumption() if x.halt else x
 
@@ -149,7 +163,7 @@ def _refusal(problem: Problem, best: Attempt, tried: list[Attempt]) -> Halt:
 
 
 def _result(problem: Problem, halt: Halt, error: float, assumption: str) -> Result:
-    status, history, used = halt.status, problem.progress.history, problem.A.budget.used
+    status, history, budget = halt.status, problem.progress.history, problem.A.budget
     if status in (Status.UNDEFINED, Status.OVERFLOW):
         error = math.inf
     elif status not in (Status.CONVERGED, Status.STOPPED):
@@ -157,14 +171,17 @@ def _result(problem: Problem, halt: Halt, error: float, assumption: str) -> Resu
         doubt = error * (_ROUNDING_DOUBT if status is Status.UNREACHABLE else _DOUBT)
         error *= _WORST_ROUNDING if status is Status.UNREACHABLE else 1
         error = error / (1 - doubt) if doubt < 1 else math.inf
+    message = explain(status, halt.detail, error, budget.products, budget.solves)
+    message += other_suspects(problem, status)
     return Result(
         x=problem.progress.x(),
         converged=status is Status.CONVERGED,
         status=status,
-        message=f"{explain(status, halt.detail, error, used)} {assumption}".strip(),
+        message=f"{message} {assumption}".strip(),
         error_estimate=error,
-        matvecs=used,
+        matvecs=budget.products,
         cycles=len(history),
         max_dimension=max((cycle.dimension for cycle in history), default=0),
         history=tuple(history),
+        solves=budget.solves,
     )

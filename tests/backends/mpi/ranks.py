@@ -11,6 +11,7 @@ from mpi4py import MPI
 
 import xsketch
 from tests import libraries
+from tests.cases import meshes
 from tests.cases.physics import birth_death
 from tests.cases.small import clique_with_path, oscillators, series
 from tests.cases.spectra import FUNCTIONS
@@ -233,13 +234,70 @@ def failures():
     assert error(whole(call().x), d**-0.5) < 1e-8
 
 
-def petsc():
+def solves():
+    """A solver and a mass matrix of the user's; and a solver that fails on one rank."""
+    (A, b), rows = positive_real(60), own_rows(60)
+    M = meshes.line(60)[1].toarray()
+
+    def solver(sigma):
+        return distributed(la.inv(M @ A - sigma * M), rows)
+
+    operator, options = distributed(M @ A, rows), {"M": distributed(M, rows), "comm": WORLD}
+    for function in (*FUNCTIONS[1:6], FUNCTIONS[-1]):
+        by_products = [None] * (function.name == "exp")  # each takes an iteration for M^-1
+        for method in (xsketch.ShiftInvert(solver=solver), *by_products):
+            result = xsketch.funm_multiply(
+                function.f, operator, b[rows], t=0.2, method=method, **options
+            )
+            assert error(whole(result.x), function.dense(0.2 * A) @ b) < 1e-8, function.name
+            assert len(set(WORLD.allgather((result.solves, result.error_estimate)))) == 1
+    with pytest.raises(TypeError, match="solver="):
+        xsketch.funm_multiply("exp", operator, b[rows], method=xsketch.ShiftInvert(), comm=WORLD)
+    broken = xsketch.ShiftInvert(
+        solver=lambda sigma: lambda v: solver(sigma)(v) + 0 * {False: 0}[LAST]
+    )
+    with pytest.raises(KeyError):
+        xsketch.funm_multiply("exp", operator, b[rows], method=broken, **options)
+
+
+def as_petsc(A, rows):
     from petsc4py import PETSc
 
-    A, rows = xsketch.gallery.convection_diffusion(20), own_rows(400)
-    own, b = sp.csr_matrix(A)[rows], np.linspace(1, 2, 400)
+    own = sp.csr_matrix(A)[rows]
     csr = (own.indptr.astype(PETSc.IntType), own.indices.astype(PETSc.IntType), own.data)
-    matrix = PETSc.Mat().createAIJ([(own.shape[0], 400)] * 2, csr=csr, comm=WORLD)
+    return PETSc.Mat().createAIJ([own.shape] * 2, csr=csr, comm=WORLD)
+
+
+def petsc_solver():
+    from petsc4py import PETSc
+
+    mesh, rows = meshes.Square(30, 2), own_rows(900)
+    K, M, b = as_petsc(mesh.K, rows), as_petsc(mesh.M, rows), np.linspace(1, 2, 900)
+
+    def solver(sigma):
+        shifted, ksp = K.copy(), PETSc.KSP().create(K.comm)
+        shifted.axpy(-sigma, M)
+        ksp.setOperators(shifted)
+        ksp.setTolerances(rtol=1e-12, max_it=2000)
+        x, rhs = shifted.createVecs()
+
+        def solve(v):
+            rhs.array[:] = v
+            ksp.solve(rhs, x)
+            return x.array
+
+        return solve
+
+    method = xsketch.ShiftInvert(solver=solver)
+    for f, t, scalar in (("exp", -0.1, np.exp), ("invsqrt", 1, lambda z: z**-0.5)):
+        result = xsketch.funm_multiply(f, K, b[rows], t=t, M=M, method=method, comm=WORLD)
+        assert error(whole(result.x), mesh.apply(lambda z: scalar(t * z), b)) < 1e-8  # noqa: B023
+        assert 0 < result.solves < 400
+
+
+def petsc():
+    A, rows = xsketch.gallery.convection_diffusion(20), own_rows(400)
+    matrix, b = as_petsc(A, rows), np.linspace(1, 2, 400)
     root = la.sqrtm(A.toarray())
     for method in METHODS.values():
         x = xsketch.funm_multiply("sqrt", matrix, b[rows], method=method, comm=WORLD).x

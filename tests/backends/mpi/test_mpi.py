@@ -65,6 +65,7 @@ def test_every_method_and_function_matches_the_serial_result(ranks):
         ("unequal_lapack", 2),
         ("remedies", 3),
         ("series_and_blocks", 3),
+        ("solves", 2),
         ("collectives", 2),
         ("failures", 1),
         ("failures", 3),
@@ -74,9 +75,9 @@ def test_on_several_ranks(check, ranks):
     assert "passed" in launch(ranks, "-m", "tests.backends.mpi.ranks", check)
 
 
-@pytest.mark.parametrize("ranks", [1, 3])
-def test_petsc_matrix(ranks):
-    assert "passed" in launch(ranks, "-m", "tests.backends.mpi.ranks", "petsc", needs="petsc4py")
+@pytest.mark.parametrize(("check", "ranks"), [("petsc", 1), ("petsc", 3), ("petsc_solver", 2)])
+def test_petsc_matrix(check, ranks):
+    assert "passed" in launch(ranks, "-m", "tests.backends.mpi.ranks", check, needs="petsc4py")
 
 
 def test_stencil_example():

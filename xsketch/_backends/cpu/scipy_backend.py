@@ -3,6 +3,7 @@
 import functools
 import math
 import os
+import sys
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,9 @@ from ..indices import check_compressed, check_range
 from ..signs import SignPattern
 from .csr import Csr, HostEntries
 from .petsc import is_petsc_matrix, petsc_multiplier
+
+if sys.platform != "win32":
+    import resource
 
 # The least ratio of two weights that `recur` divides by.
 _LEAST_RATIO = 1e-6
@@ -54,7 +58,7 @@ class ScipyBackend(Backend):
         return [np.array(array, dtype=self.wide_dtype) for array in arrays]
 
     def capacity(self) -> float:
-        return _memory()
+        return min(_memory(), _process_limit())
 
     def stored(self, A: Any) -> Any:
         if not scipy.sparse.issparse(A):
@@ -147,6 +151,14 @@ class ScipyBackend(Backend):
         return scipy.sparse.csc_array(
             (*self.sign_entries(pattern, index_dtype), starts), (pattern.rows, pattern.columns)
         )
+
+
+def _process_limit() -> float:
+    """That of `ulimit -v` or `ulimit -d`."""
+    if sys.platform == "win32":
+        return math.inf
+    limits = [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
+    return min((limit for limit in limits if limit > 0), default=math.inf)
 
 
 @functools.cache

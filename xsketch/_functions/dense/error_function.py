@@ -1,7 +1,7 @@
 """Restarts for an f known only as a callable on dense matrices, by chaining the projections."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -51,8 +51,12 @@ class DenseFunction(ErrorFunction):
     needs_confirmation = True
     has_cut = False
 
-    def __init__(self, f: Callable[[Host], Any], scales: Host) -> None:
-        self._f, self._scales = f, scales
+    def __init__(
+        self, f: Callable[[Host], Any], scales: Host,
+        original: Callable[[Host], Host] = lambda X: X, far: Iterable[complex] = (),
+    ) -> None:  # fmt: skip
+        """f acts on each scale times original(H). `far` are eigenvalues that a run may miss."""
+        self._f, self._scales, self._original, self._far = f, scales, original, far
         self._chain: Host = np.zeros((0, 0))
         self._source: Host = np.zeros(0)
         self._solution: Host = np.zeros((0, len(scales)))
@@ -72,7 +76,9 @@ class DenseFunction(ErrorFunction):
             )
         if self._previous is None:
             scale = self._scales[np.abs(self._scales).argmax()]
-            self._defect = similarity_defect(self._f, scale, projection)
+            self._defect = similarity_defect(
+                lambda X: self._f(scale * self._original(X)), projection
+            )
         old = self._link(projection)
         n = len(self._chain)
         self._ritz_values = np.append(self._ritz_values, projection.schur[2])
@@ -131,9 +137,9 @@ class DenseFunction(ErrorFunction):
 
     def _apply(self, matrix: Host) -> Host:
         """f(scale * matrix) times the source, one column for each scale."""
-        columns = []
+        columns, argument = [], self._original(matrix)
         for scale in self._scales:
-            value = np.asarray(self._f(scale * matrix))
+            value = np.asarray(self._f(scale * argument))
             if value.shape != matrix.shape:
                 raise ValueError(
                     f"f returned shape {value.shape} for a matrix of shape {matrix.shape}; "
@@ -166,8 +172,8 @@ class DenseFunction(ErrorFunction):
         if last.invariant and not last.leak:
             return errors
         gain, n = last.exit_gain or self._noise, len(self._chain)
-        if probe is not None:
-            probes = _probes(probe.values, last.is_real)
+        groups = [[block_of(value, last.is_real)] for value in self._far]
+        for probes in groups + ([] if probe is None else [_probes(probe.values, last.is_real)]):
             # b cannot excite an eigenvalue at which f is not finite, or x would not be.
             with contextlib.suppress(Halt):
                 errors = np.maximum(errors, _small.norms(self._apply_beside(probes, gain)[n:]))

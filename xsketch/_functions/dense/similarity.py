@@ -24,7 +24,7 @@ def block_of(value: complex, is_real: bool) -> Host:
     return np.array([[x, -y], [y, x]] if y else [[x]])
 
 
-def similarity_defect(f: Callable[[Host], Any], scale: complex, projection: Projection) -> float:
+def similarity_defect(f: Callable[[Host], Any], projection: Projection) -> float:
     """The relative defect beyond f's own rounding, or a `TypeError` if that is plain.
 
     D holds a few Ritz values, at which f has to be defined anyway.
@@ -32,7 +32,7 @@ def similarity_defect(f: Callable[[Host], Any], scale: complex, projection: Proj
     values = projection.schur[2]
     values = np.sort(values[values.imag >= 0] if projection.is_real else values)
     chosen = values[np.unique([0, len(values) // 2, len(values) - 1])]
-    D = scale * scipy.linalg.block_diag(*(block_of(z, projection.is_real) for z in chosen))
+    D = scipy.linalg.block_diag(*(block_of(z, projection.is_real) for z in chosen))
     generator = np.random.default_rng(0)
     Q = np.linalg.qr(generator.standard_normal(D.shape))[0]
     turned, wobble = Q @ D @ Q.T, generator.standard_normal(D.shape)

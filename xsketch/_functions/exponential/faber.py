@@ -111,7 +111,7 @@ def expand(flow: Flow, times: Host, ellipse: Ellipse, log_error: float) -> Expan
     count = 1 << (2 * known + 1).bit_length()
     angles = np.arange(count) * (2 * math.pi / count)
     points = ellipse.centre + ellipse.a * np.cos(angles) + 1j * ellipse.b * np.sin(angles)
-    values = _evaluate(flow, times[:, None] * points)
+    values = evaluate(flow, times[:, None] * points)
     coefficients, peaks = np.fft.fft(values)[:, : known + 2] / count, np.abs(values).max(axis=1)
     coefficients[times == 0, 1:] = 0
     tails = 2 * np.abs(coefficients[:, :0:-1]).cumsum(axis=1)[:, ::-1]
@@ -123,7 +123,7 @@ def expand(flow: Flow, times: Host, ellipse: Ellipse, log_error: float) -> Expan
     return Expansion(coefficients[:, : len(n)] * (n <= degrees[:, None]), tails, peaks)
 
 
-def _evaluate(flow: Flow, z: Host) -> Host:
+def evaluate(flow: Flow, z: Host) -> Host:
     if flow.width == 2:
         return np.sin(z) if flow.component else np.cos(z)
     values, k = np.exp(z), flow.order

@@ -44,8 +44,9 @@ class AdaptiveQuadrature:
         #: The node limit was reached with an error above the tolerance.
         self.is_unresolved = False
 
-    def cover(self, *marks: float) -> None:
-        """Widen the rule's window to hold these values of s."""
+    def cover(self, *marks: float, is_clear: bool) -> None:
+        """Widen the rule's window to hold these values of s. Are all poles a right angle away?"""
+        self._converges_geometrically &= is_clear
         marks += self._density.landmarks
         if not self._rule.covers(min(marks), max(marks)):
             self._rule, self._rules = self._rule.around(min(marks), max(marks)), {}
@@ -69,7 +70,6 @@ class AdaptiveQuadrature:
         The rule doubles until it agrees with its every second node. It is halved for the next
         cycle if that one agrees with its own every second node.
         """
-        self._converges_geometrically &= bool(z.real.min() > 0)
         while True:
             nodes, rho = self._nodes(self._rule), self.rho_on(self._rule)
             solutions = shifted_solves(triangle, z, source, rho, nodes.shifts, nodes.unit)

@@ -49,6 +49,8 @@ class ResolventAfterProducts(Resolvent):
         self._null_noise = self._null_limit = self._eps = 0.0
         #: A guess at the norm of a null space's projector, by which it magnifies that noise.
         self._obliqueness = 1.0
+        #: The updates along Ritz values that are zero, and along those that may be taken for it.
+        self._null_parts: Host = np.zeros((2, 1))
 
     def _is_hit(self, projection: Projection) -> bool:
         if not self._allows_zero:
@@ -82,6 +84,18 @@ class ResolventAfterProducts(Resolvent):
             self._null_limit = eps**_NULL_EXPONENT * self._largest
             radius = min(_NOISE_MARGIN * np.abs(projection.noise).max(), self._null_limit)
             self.has_overshot = self._least_now < radius
+            self._note_null_parts(projection)
+
+    def _note_null_parts(self, projection: Projection) -> None:
+        """A w lacks a null space, so an update there comes from noise or a Jordan block."""
+        radii = (self._cut._zero_radius(projection), self._null_limit)
+        parts = np.array([self._update_below(projection, radius) for radius in radii])
+        self._null_parts = self._null_parts + parts * (self._sizes > 0)
+        # After a breakdown, repetition may replace the rounding error; it would not show this one.
+        name = "krylov" if projection.invariant else "rounding"
+        self.errors = self.errors.replaced(
+            **{name: getattr(self.errors, name) + self._null_parts[0]}
+        )
 
     def _weigh(self, unexplained: float) -> None:
         """`unexplained` is the norm u of the part of w that the run has not met, over |A w|.
@@ -104,7 +118,10 @@ class ResolventAfterProducts(Resolvent):
         elif exponent:  # a null space, which a positive power maps to zero
             self._null_radius = level / unexplained
             assumed = self._sizes * self._null_radius**exponent * unexplained
-            self.errors = errors.replaced(assumed=assumed)
+            spurious = np.minimum(self._null_parts[1], assumed)  # what x has of that part
+            self.errors = errors.replaced(
+                assumed=assumed, rounding=np.maximum(errors.rounding, spurious)
+            )
         elif unexplained > self._eps**_SIGN_SHARE / self._norms[-1]:
             raise Halt(Status.UNDEFINED, self._cut.explanation)
         else:

@@ -14,7 +14,7 @@ from ..._types import Host
 # no rule under the node limit resolves its pole.
 _NEAR, _TOO_NEAR = 0.05, 2e-3
 # A value within this many roundings of |A| cannot be told from zero.
-_ZERO_ROUNDINGS = 8
+ZERO_ROUNDINGS = 8
 # Rounding moves an ill-conditioned zero further: by eps to the minus this times more. Only from
 # the second such factor beyond that on is a value on the cut plainly no zero.
 _DOUBT, _PLAINLY = 0.125, 0.25
@@ -55,6 +55,19 @@ class Cut:
     def variable(self, values: Host) -> Host:
         return self.direction * values + self.shift
 
+    def values(self, z: Host) -> Host:
+        """The inverse of `variable`."""
+        return (z - self.shift) / self.direction
+
+    def poles(self, z: Host) -> Host:
+        """What the nodes' shifts are added to."""
+        return z
+
+    def _ritz_pairs(self, projection: Projection) -> tuple[Host, Host]:
+        """The Ritz values and their residuals, in the variable z."""
+        values, _, residuals = projection.ritz_pairs
+        return self.variable(values), residuals
+
     def clearance(self, enclosure: Enclosure | None, projection: Projection) -> float:
         """A lower bound on the real part of every eigenvalue, or 0 if rounding swamps it."""
         if enclosure is None:
@@ -66,7 +79,7 @@ class Cut:
     def _zero_radius(self, projection: Projection) -> float:
         """Below this, a value cannot be told from zero."""
         size = abs(self.direction) * projection.norm + abs(self.shift)
-        return _ZERO_ROUNDINGS * projection.eps * size
+        return ZERO_ROUNDINGS * projection.eps * size
 
     def _touches(self, z: Host, projection: Projection, angle: float = _TOO_NEAR) -> Host:
         zero = np.abs(z) <= self._zero_radius(projection)
@@ -98,16 +111,14 @@ class Cut:
             is_far = z.real.min() > self._doubt_radius(projection)  # as in most cycles
             if is_far or projection.invariant or not self._touches(z, projection, _NEAR).any():
                 break
-            values, _, residuals = projection.ritz_pairs
-            z = self.variable(values)
+            z, residuals = self._ritz_pairs(projection)
             size = np.maximum(np.abs(z), self._zero_radius(projection))
             least = np.where(self._touches(z, projection), _SPURIOUS_ON, _SPURIOUS_NEAR)
             movable = self._touches(z, projection, _NEAR) & (residuals > least * size)
             if not movable.any():
                 break
             targets = (np.maximum(2 * size, _LEAST_MOVE * residuals) + 1j * z.imag)[movable]
-            targets = (targets - self.shift) / self.direction
-            projection = move_ritz_values(projection, movable, targets)
+            projection = move_ritz_values(projection, movable, self.values(targets))
         return projection
 
     def is_hit(
@@ -127,8 +138,7 @@ class Cut:
             return True
         if z.real.min() > 0 or not self._touches(z, projection).any():
             return False
-        values, _, residuals = projection.ritz_pairs
-        z = self.variable(values)
+        z, residuals = self._ritz_pairs(projection)
         accurate = (residuals < _ACCURATE * abs(z)) & (abs(z) > tiny / projection.eps**_PLAINLY)
         return bool((self._touches(z, projection) & accurate).any())
 

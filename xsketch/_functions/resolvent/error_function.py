@@ -90,18 +90,19 @@ class Resolvent(ErrorFunction):
     def _absorb(self, projection: Projection, tolerance: Tolerance, cycle_length: int) -> None:
         cut, quadrature = self._cut, copy.copy(self._quadrature)
         triangle, vectors = _small.complex_schur(*projection.schur[:2])
-        triangle, kept = cut.direction * triangle, cut.variable(projection.kept_values)
+        z, kept = cut.variable(triangle.diagonal()), cut.variable(projection.kept_values)
+        triangle = cut.direction * triangle
         is_hit = self._is_hit(unmoved := projection.unmoved or projection)
         if is_hit and not unmoved.is_galerkin:
             self._margin = _PSEUDOSPECTRUM_MARGIN
         self._suspect_cycles = self._suspect_cycles + 1 if is_hit else 0
         self._was_hit |= is_hit
-        z = cut.checked(triangle.diagonal() + cut.shift, projection, self._allows_zero)
-        quadrature.cover(*self._note_spectrum(z, kept, projection))
-
+        z = cut.checked(z, projection, self._allows_zero)
+        quadrature.cover(*self._note_spectrum(z, kept, projection), is_clear=z.real.min() > 0)
         least = np.abs(z).argmin()
         is_adrift = 2 * abs(projection.exit_gain * vectors[-1, least]) > abs(z[least])
         self._floor = self._smallest / (1 if quadrature.latest else _FIRST_FALLS[int(is_adrift)])
+        z, kept = cut.poles(z), cut.poles(kept)
 
         source, eps = vectors.conj().T @ projection.start, projection.eps
         nodes, solutions, update = quadrature.integrate(triangle, z, source, tolerance, eps)
@@ -135,6 +136,15 @@ class Resolvent(ErrorFunction):
     def _is_hit(self, projection: Projection) -> bool:
         return self._cut.is_hit(projection, self._smallest, abs(self._quadrature.rho[0, 0]), 0.0)
 
+    def _update_below(self, projection: Projection, radius: float) -> Host:
+        """The norm of each update's part that only the Ritz values below `radius` can give."""
+        if not np.abs(self._cut.variable(projection.schur[2])).min() < radius:
+            return np.zeros(self.coordinates.shape[1])
+        triangle, vectors = _small.complex_schur(*projection.schur[:2])
+        is_above = np.abs(self._cut.variable(triangle.diagonal())) >= radius
+        beyond = _small.reorder_schur(triangle, vectors, is_above)[1][:, is_above.sum() :]
+        return np.linalg.norm(beyond.conj().T @ self.coordinates, axis=0)
+
     def _note_spectrum(self, z: Host, kept: Host, projection: Projection) -> tuple[float, ...]:
         """Take in the Ritz values, and return the values of s at which the integrand changes."""
         sizes, self._steps = np.abs(z).tolist(), self._steps + len(z) - len(kept)
@@ -160,22 +170,35 @@ class Resolvent(ErrorFunction):
         generic = np.exp(1j * np.arange(len(z)) ** 2)
         (response,) = shifted_solves(triangle, z, generic, np.ones((1, len(s))), s, unit)
         coupling = _small.quick_norms(response - generic[:, None] * unit / (z[:, None] + s))
-        nearest = unit / np.abs(z[:, None] + s).min(axis=0)
-        normal = unit / (self._smallest + s)
+        nearest = np.abs(unit) / np.abs(z[:, None] + s).min(axis=0)
+        normal = self._normal_norm(nodes, self._smallest)
         if len(z) >= _TELLING_DIMENSION:
             self._amplification = float(coupling[0] / normal[0])
         else:
             coupling = np.maximum(coupling, self._amplification * normal)
         on_noise = np.max([normal, seen, nearest, coupling], axis=0)
+        hidden = self._hidden_norm(nodes, eps)
+        return on_noise, np.max([on_noise, hidden, _COUPLING_MARGIN * coupling], axis=0)
+
+    def _normal_norm(self, nodes: Nodes, least: float) -> Host:
+        """unit |(A + s)^-1| for a Hermitian A with this least eigenvalue."""
+        s, unit, _ = nodes.thin
+        return unit / (least + s)
+
+    def _reach(self, nodes: Nodes, power: int) -> Host:
+        """The integral for the rounding errors, if A were Hermitian and had this spectrum."""
+        s, _, weights = nodes.thin
+        normal = self._normal_norm(nodes, self._smallest) ** power / (1 + s / self._largest)
+        return weights @ normal + 1e-300
+
+    def _hidden_norm(self, nodes: Nodes, eps: float) -> Host:
+        """That norm on what is left of b, beyond what the Ritz values show."""
         # Near 0 the residual polynomial is exp(-z sum(1 / Ritz values)), so what is left of b has
         # eigenvalues of at most -log|rho(0)| / that sum. Short cycles may never find them.
         fall = max(-math.log(max(abs(self._quadrature.rho[0, 0]), eps)), _LEAST_FALL)
         # And an eigenvalue that b barely excites may lie as low as the entries allow.
         floor = self._floor if fall > _LEAST_FALL else math.inf  # before that nothing is claimed
-        lowest = min(fall / self._reciprocal_sum, self._clearance or floor)
-        return on_noise, np.max(
-            [on_noise, unit / (lowest + s), _COUPLING_MARGIN * coupling], axis=0
-        )
+        return self._normal_norm(nodes, min(fall / self._reciprocal_sum, self._clearance or floor))
 
     def _estimate(
         self, projection: Projection, triangle: Host, nodes: Nodes, solutions: list[Host],
@@ -188,16 +211,15 @@ class Resolvent(ErrorFunction):
 
         For a higher power of the resolvent, the loop is Horner's rule in |(A + s)^-1|.
         """
-        (s, unit, weights), (on_noise, on_residual) = nodes.thin, norms
+        (_, unit, weights), (on_noise, on_residual) = nodes.thin, norms
         rho, krylov = np.abs(self._quadrature.rho_on(nodes.rule, nodes.thinning)), np.zeros(1)
-        scale = abs(self._cut.direction) / unit
+        scale = abs(self._cut.direction) / np.abs(unit)
         for coefficient, solution in zip(rho, solutions, strict=True):
             krylov = (krylov + coefficient) * on_residual
             noise = (noise + scale * _small.quick_norms(projection.noise @ solution)) * on_noise
         # Earlier rounding errors matter more once a smaller eigenvalue has come to light. So they
         # are held relative to the same integral for a normal A with this spectrum.
-        normal = (unit / (self._smallest + s)) ** len(solutions) / (1 + s / self._largest)
-        reach = weights @ normal + 1e-300
+        reach = self._reach(nodes, len(solutions))
         self._rounding = np.hypot(self._rounding, weights @ noise / reach)
         krylov, at_zero = weights @ krylov, abs(self._quadrature.rho[0, 0])
         if self._is_local and not self._clearance:

@@ -25,7 +25,7 @@ from .quadrature import Density
 _GRADED = 1e3
 # An assumption that could cost this share of the tolerance is simply counted as an error.
 _NEGLIGIBLE = 0.01
-_NULL_SPACE = (
+NULL_SPACE = (
     "It is assumed that the eigenvalues below {radius:.0e} |A|, where rounding could have moved a "
     "zero, are exactly zero."
 )
@@ -80,7 +80,7 @@ class Sign:
     is_defined_at_zero = False
 
     def solve(self, problem: Problem) -> Approximation:
-        chain = _Chain(problem, problem.A.fresh(degree=2), 1)
+        chain = ProductChain(problem, problem.A.fresh(degree=2), 1)
         if not chain.norms[0]:
             raise Halt(Status.UNDEFINED, ON_AXIS)
 
@@ -95,10 +95,14 @@ class Sign:
 NAMES.update(invsqrt=PowerFunction(-0.5), sqrt=PowerFunction(0.5), sign=Sign())
 
 
+def is_polynomial(f: object) -> bool:
+    return isinstance(f, PowerFunction) and f.alpha >= 0 and not f.alpha % 1
+
+
 def _fractional_power(alpha: float, problem: Problem) -> Approximation:
     """(tA)^alpha b = (tA)^(alpha - p) (tA)^p b, which keeps clear of a null space."""
     A, p, structure = problem.A.fresh(), math.ceil(alpha), problem.structure
-    chain = _Chain(problem, A, p if problem.times.any() else 0)
+    chain = ProductChain(problem, A, p if problem.times.any() else 0)
     if not (chain.norms and chain.norms[-1]):
         return problem.zeros().with_diagnostics(assumption=NULL_VECTOR * (chain.norms == [0]))
 
@@ -122,15 +126,17 @@ def _with_null_space(problem: Problem, A: Operator, x: Approximation) -> Approxi
     is_negligible = (x.errors.assumed <= _NEGLIGIBLE * tolerance.allowed(x.norms)).all()
     if is_negligible or tolerance.is_met(doubted.errors, x.norms):
         return doubted
-    if A.budget.left >= 2 and _least_row(A, problem.seed) < _GRADED * radius:
+    if A.budget.left >= 2 and _least_row(problem, A) < _GRADED * radius:
         return doubted.with_diagnostics(leak=math.inf)  # no repetition would show this error
     relative = radius * A.unit / x.diagnostics.norm
-    return x.with_diagnostics(assumption=_NULL_SPACE.format(radius=relative))
+    return x.with_diagnostics(assumption=NULL_SPACE.format(radius=relative))
 
 
-def _least_row(A: Operator, seed: int) -> float:
+def _least_row(problem: Problem, A: Operator) -> float:
     """Roughly the norm of the smallest row that is not zero. One product would cancel by chance."""
-    space, xp = A.space, A.space.backend.xp
+    if problem.matrix.has_mass:  # whose inverse spreads a large row over all others
+        return problem.matrix.pencil(problem.progress.A).least_row / A.unit
+    space, xp, seed = A.space, A.space.backend.xp, problem.seed
     sizes = xp.maximum(*(xp.abs(A.image(space.random_vector(seed ^ i))) for i in (0, 1 << 20)))
     return float(-space.largest_entries([-xp.where(sizes > 0, sizes, sizes + math.inf)])[0])
 
@@ -141,7 +147,7 @@ def _whole_power(p: int, problem: Problem) -> Approximation:
     if p == 0:
         x.rows[...] = problem.b[None, :]
         return replace(x, norms=np.full(len(times), problem.b_norm))
-    chain, amplification = _Chain(problem, A, p), 1.0
+    chain, amplification = ProductChain(problem, A, p), 1.0
     norms, last = _sizes(p, times, A.unit, [*chain.norms, problem.b_norm]), chain.norms[-1]
     if not norms.max() < space.largest:
         raise Halt(Status.OVERFLOW)
@@ -164,7 +170,7 @@ def _sizes(alpha: float, times: Host, unit: float, factors: Any = ()) -> Host:
     return np.exp(alpha * (np.log(np.abs(times)) + math.log(unit)) + np.log(factors).sum())
 
 
-class _Chain:
+class ProductChain:
     """Products with A / unit from b on, each of a unit vector; `norms` are those of the results."""
 
     def __init__(self, problem: Problem, A: Operator, products: int) -> None:

@@ -38,6 +38,16 @@ class Density(abc.ABC):
     def weights(self, log_s: Host, log_unit: Host) -> Host:
         """s g(s) / unit ** (order + 1), one row for each output."""
 
+    def at(self, rule: "Rule") -> tuple[Host, Host, Host]:
+        """The `shifts`, `unit` and `weights` of `Nodes`."""
+        floor = rule.low + (_ROOM_BELOW - _LEAST_ROOM)
+        if self.is_pole:
+            shifts, log_shifts, weights = np.zeros(1), np.full(1, -np.inf), np.ones(1)
+        else:
+            shifts, log_shifts, weights = rule.nodes, rule.log_nodes, rule.weights
+        weights = weights * self.weights(log_shifts, np.logaddexp(log_shifts, floor))
+        return shifts, shifts + math.exp(floor), weights
+
     def first_update(
         self, matrix: Host, start: Host, solutions: Host, weights: Host, s: Host
     ) -> tuple[Host, Host, Host | float]:
@@ -96,15 +106,9 @@ class Nodes:
 
     def __init__(self, rule: Rule, density: Density) -> None:
         self.rule, self._density = rule, density
-        floor = rule.low + (_ROOM_BELOW - _LEAST_ROOM)
-        if density.is_pole:
-            self.shifts, log_shifts, weights = np.zeros(1), np.full(1, -np.inf), np.ones(1)
-        else:
-            self.shifts, log_shifts, weights = rule.nodes, rule.log_nodes, rule.weights
-        #: The scale of A + s. Each power of the resolvent is multiplied by it, to stay near 1.
-        self.unit = self.shifts + math.exp(floor)
-        #: One row for each output.
-        self.weights = weights * density.weights(log_shifts, np.logaddexp(log_shifts, floor))
+        #: `unit` is the scale of A + s. Each power of the resolvent is multiplied by it, to stay
+        #: near 1. The weights have one row for each output.
+        self.shifts, self.unit, self.weights = density.at(rule)
         self.thinning = 1 if density.is_pole else min(_THINNING, 2**rule.level)
 
     def nested(self, weights: Host) -> Host:

@@ -1,0 +1,58 @@
+"""Both surveys by `ShiftInvert`, and meshes with mass matrices by every method.
+
+python -m benchmarks.solve_survey [--cases 1020] [--first 0] [--list]
+"""
+
+import argparse
+import multiprocessing
+import os
+
+import numpy as np
+
+import xsketch
+from benchmarks.application_survey import HEADER, list_shortfalls, load_case, summary
+from tests.cases import applications, pencils, spectra
+from tests.cases.applications import BUDGET, Case, explicit_method, try_xsketch
+
+
+def from_spectra(seed):
+    own = spectra.make_case(seed)
+    f, reference = own.function, own.reference.astype(np.clongdouble)  # whose norm cannot overflow
+    return Case(seed, own.kind, f.name, f.f, own.A, True, own.b, own.t, own.rtol, 0.0, reference)
+
+
+def examine(seed):
+    cases, pencil = (load_case(seed), from_spectra(seed)), pencils.make_case(seed)
+    runs = [(case, pencils.shift_invert(case)) for case in (*cases, pencil)]
+    runs += [(pencil, xsketch.Auto()), (pencil, explicit_method(seed))]
+    return [try_xsketch(case, method, BUDGET) for case, method in runs]
+
+
+ROWS = [
+    "From applications, `ShiftInvert`",
+    "From spectra, `ShiftInvert`",
+    "With M, `ShiftInvert`",
+    "With M, `Auto`",
+    "With M, explicit methods",
+]
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--cases", type=int, default=1020)
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--list", action="store_true", help="list the runs that fall short")
+    arguments = parser.parse_args()
+    os.environ["OPENBLAS_NUM_THREADS"] = os.environ["NUMBA_NUM_THREADS"] = "1"  # one worker a core
+    seeds = range(arguments.first, arguments.first + arguments.cases)
+    with multiprocessing.get_context("spawn").Pool() as pool:
+        rows = pool.map(examine, seeds, chunksize=applications.GROUP)
+    print(HEADER)
+    for name, trials in zip(ROWS, zip(*rows, strict=True), strict=True):
+        print(summary(name, trials))
+    if arguments.list:
+        list_shortfalls([trial for row in rows for trial in row])
+
+
+if __name__ == "__main__":
+    main()

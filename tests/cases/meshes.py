@@ -1,0 +1,44 @@
+"""Linear finite elements on tensor meshes, whose modes are those of one line."""
+
+import numpy as np
+import scipy.linalg as la
+import scipy.sparse as sp
+
+
+def line(n, grading=1.0, is_lumped=False, is_free=False):
+    """Stiffness and mass matrices of order n, with nodes at x^grading; fixed or free ends."""
+    widths = np.diff(np.linspace(0, 1, n if is_free else n + 2) ** grading)
+    ends = sp.eye(len(widths), len(widths) + 1, k=1), sp.eye(len(widths), len(widths) + 1)
+    gradient, mean = ends[0] - ends[1], (ends[0] + ends[1]) / 2
+    K = gradient.T @ sp.diags(1 / widths) @ gradient
+    M = mean.T @ sp.diags(widths) @ mean + gradient.T @ sp.diags(widths / 12) @ gradient
+    M = sp.diags(mean.T @ widths) if is_lumped else M
+    inside = slice(None) if is_free else slice(1, -1)
+    return tuple(sp.csr_array(X)[inside, inside] for X in (K, M))
+
+
+class Square:
+    """K and M on an n x n mesh. Without `has_mass`, K is scaled by the lumped masses instead."""
+
+    def __init__(self, n, grading=1.0, has_mass=True, is_free=False):
+        K, M = line(n, grading, not has_mass, is_free)
+        if not has_mass:
+            roots = sp.diags(M.diagonal() ** -0.5)
+            K, M = sp.csr_array(roots @ K @ roots), sp.csr_array(sp.eye(n))
+        self.K = sp.csr_array(sp.kron(K, M, "csr") + sp.kron(M, K, "csr"))
+        self.M = sp.csr_array(sp.kron(M, M, "csr")) if has_mass else None
+        # The inverse problem keeps the small eigenvalues' digits, and this one the large ones'.
+        K, M = K.toarray(), M.toarray()
+        direct, vectors = la.eigh(K, M)
+        inverse, others = la.eigh(M, K + M)
+        count = np.sum(direct < direct[-1] ** 0.5)
+        inverse, others = inverse[: -count - 1 : -1], others[:, : -count - 1 : -1]
+        direct[:count], vectors[:, :count] = 1 / inverse - 1, others / np.sqrt(inverse)
+        direct[0] *= not is_free
+        self.values, self._vectors = np.add.outer(direct, direct), vectors
+
+    def apply(self, f, b):
+        """f(M^-1 K) b for a scalar function f."""
+        V, n = self._vectors, len(self._vectors)
+        modes = la.solve(V, la.solve(V, b.reshape(n, n)).T).T
+        return (V @ (f(self.values) * modes) @ V.T).ravel()

@@ -1,0 +1,122 @@
+"""LU factors of a matrix on the host: SuperLU's for a sparse one, LAPACK's for a dense one."""
+
+import abc
+import math
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+import scipy.sparse.linalg
+
+from ..._types import Host
+
+# Diagonal pivots keep the fill as predicted, and the digits of a graded matrix. They are given up
+# if they leave this backward error in a row.
+_UNSTABLE = 1e-9
+# A row with more than this many times sqrt(N) entries makes minimum degree take quadratic time.
+_DENSE_ROW = 10
+# Narrow panels and supernodes are about a fifth faster on meshes than SuperLU's defaults.
+_SUPERLU: dict[str, Any] = {"panel_size": 8, "relax": 2}
+
+
+class Singular(Exception):
+    """A pivot is zero."""
+
+
+class Factors(abc.ABC):
+    nbytes: int
+
+    @abc.abstractmethod
+    def solve(self, v: Host) -> Host: ...
+
+    @abc.abstractmethod
+    def inertia(self) -> int:
+        """The sign of the pivots, if all are diagonal and agree in it; or else 0."""
+
+
+def factorise(matrix: Any) -> Factors:
+    if not scipy.sparse.issparse(matrix):
+        return _Dense(matrix)
+    diagonal = matrix.diagonal()
+    if np.count_nonzero(diagonal) == np.count_nonzero(matrix.data):
+        return _Diagonal(diagonal)
+    return _Sparse(matrix)
+
+
+def dense_rows(matrix: Any) -> Host:
+    """Which indices of a CSR matrix have a dense row or column."""
+    n = matrix.shape[0]
+    counts = np.maximum(np.diff(matrix.indptr), np.bincount(matrix.indices, minlength=n))
+    return counts > _DENSE_ROW * math.sqrt(n)
+
+
+def _common_sign(pivots: Host) -> int:
+    return int((pivots.real > 0).all()) - int((pivots.real < 0).all())
+
+
+class _Diagonal(Factors):
+    def __init__(self, diagonal: Host) -> None:
+        if not diagonal.all():
+            raise Singular
+        self._diagonal, self.nbytes = diagonal, diagonal.nbytes
+
+    def solve(self, v: Host) -> Host:
+        return v / self._diagonal
+
+    def inertia(self) -> int:
+        return _common_sign(self._diagonal)
+
+
+class _Dense(Factors):
+    def __init__(self, matrix: Host) -> None:
+        self._matrix, self.nbytes = matrix, 2 * matrix.nbytes
+        getrf = scipy.linalg.get_lapack_funcs("getrf", (matrix,))
+        *self._lu, failed = getrf(matrix)
+        if failed:
+            raise Singular
+
+    def solve(self, v: Host) -> Host:
+        return scipy.linalg.lu_solve(self._lu, v, check_finite=False)
+
+    def inertia(self) -> int:
+        sign = _common_sign(self._matrix.diagonal())
+        potrf = scipy.linalg.get_lapack_funcs("potrf", (self._matrix,))
+        is_definite = scipy.linalg.ishermitian(self._matrix) and not potrf(sign * self._matrix)[1]
+        return sign * is_definite
+
+
+class _Sparse(Factors):
+    """Those of the transpose, which a CSR matrix's arrays hold; its solve is the faster, too."""
+
+    def __init__(self, matrix: Any) -> None:
+        matrix = scipy.sparse.csr_array(matrix)
+        indices = (each.astype(np.intc, copy=False) for each in (matrix.indices, matrix.indptr))
+        transpose = scipy.sparse.csc_array((matrix.data, *indices), shape=matrix.shape)
+        ordering = "COLAMD" if dense_rows(matrix).any() else "MMD_AT_PLUS_A"
+        diagonal_pivots = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
+        for options in (diagonal_pivots | {"permc_spec": ordering}, {}):
+            self._lu: Any = None  # the first factors go before the second are made
+            try:
+                self._lu = scipy.sparse.linalg.splu(transpose, **options, **_SUPERLU)
+            except RuntimeError as error:
+                raise (Singular if "singular" in str(error) else MemoryError(error)) from None
+            if self._is_stable(matrix):
+                break
+        self.nbytes = self._lu.nnz * (matrix.dtype.itemsize + 4)
+
+    def solve(self, v: Host) -> Host:
+        return self._lu.solve(v, "T")
+
+    def inertia(self) -> int:
+        lu = self._lu
+        if not np.array_equal(lu.perm_r, lu.perm_c):
+            return 0
+        self.nbytes *= 2  # SciPy keeps the copy that shows U
+        return _common_sign(lu.U.diagonal())
+
+    def _is_stable(self, matrix: Any) -> bool:
+        v = np.random.default_rng(0).uniform(1, 2, matrix.shape[0]).astype(matrix.dtype)
+        x = self.solve(v)
+        terms = abs(matrix) @ np.abs(x) + np.abs(v)
+        return bool((np.abs(matrix @ x - v) <= _UNSTABLE * terms).all())

@@ -1,0 +1,45 @@
+"""A callable f by solves: f(t (sigma + scale / G)) is a callable of G."""
+
+import math
+
+import numpy as np
+
+from ..._restart.errors import Approximation
+from ..._restart.loop import restart
+from ..._restart.problem import Problem
+from ..._result import Halt, Status
+from ..._types import Host
+from ..dense.error_function import DenseFunction
+from ..probe import Probe
+from . import region
+from .placement import low_end
+from .solves import Solves
+
+
+def solve_callable(problem: Problem, solves: Solves) -> Approximation:
+    """With one shift, as far from the spectrum's ends by ratio, on the side that it leaves free."""
+    pencil, bounds = solves.pencil, solves.pencil.bounds
+    middle = bounds.radius or 1.0
+    if not solves.given:
+        middle = math.sqrt(min(low_end(solves, 0.0, problem.seed).low, middle)) * math.sqrt(middle)
+    given = sorted(solves.given, key=abs)[len(solves.given) // 2] if solves.given else None
+    side = pencil.free_side
+    inverse = solves.at(side * (abs(given or 0) or middle), given, abs(given or 0))
+    scale = 1 / inverse.accuracy.gain
+    G = inverse.operator(scale)
+    # Modes off the axis, or on its other side, may be too far out for this shift to see.
+    lengths = np.array([1 / (abs(inverse.sigma) or scale)])
+    _, found, assumption = region.survey(solves, inverse, [side], lengths, problem.seed)
+
+    def original(X: Host) -> Host:
+        try:
+            return inverse.sigma * np.identity(len(X)) + scale * np.linalg.inv(X)
+        except np.linalg.LinAlgError:
+            raise Halt(Status.UNREACHABLE) from None
+
+    far = scale / (found - inverse.sigma)
+    x = restart(
+        problem, G, lambda: DenseFunction(problem.f, problem.times, original, far), problem.zeros(),
+        Probe(problem, G),
+    )  # fmt: skip
+    return solves.charged(inverse, x).with_diagnostics(assumption=assumption)

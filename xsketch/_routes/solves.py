@@ -1,0 +1,103 @@
+"""The route by solves: each family's runs, repeated with more care where that can help."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from .._functions.inverted.bands import BandSum
+from .._functions.inverted.dense import solve_callable
+from .._functions.inverted.flow import solve_flow
+from .._functions.inverted.solves import Solves
+from .._functions.resolvent.powers import Sign, is_polynomial
+from .._matrix.cost import FactorCost
+from .._methods.objects import Auto, ShiftInvert
+from .._restart.errors import Approximation
+from .._restart.problem import Problem
+from .._restart.stopping import Tolerance
+from .._result import Halt, Status
+
+# Solves are refined until their error is this share of the tolerance; on a second try, all the way.
+_SOLVE_SHARE = 0.01
+# A sum that cancels is computed again, aiming this many times below what it lacked.
+_AMPLY = 3.0
+# The order of the exponential's projected matrix, whose cube each look costs: for `ShiftInvert`,
+# and for `Auto`, which has other routes.
+_MOST_ORDER, _MOST_ORDER_IF_CHOSEN = 600, 160
+_TRIES = 3
+# In place of the usual advice, which is for products.
+_ADVICE = {
+    Status.BUDGET: "The budget of products and solves is used up. Raise max_matvecs or rtol.",
+    Status.STAGNATED: "The solves stagnated. Raise max_vectors, and check that f is defined on A.",
+    Status.DIVERGED: "The solves diverged. Raise max_vectors, and check that f is defined on A.",
+}
+
+
+def needs_complex_shifts(problem: Problem) -> bool:
+    shifts = getattr(problem.method, "shifts", None) or 0
+    is_wave = problem.family == "exponential" and problem.f.width == 2
+    return isinstance(problem.f, Sign) or is_wave or np.iscomplexobj(shifts)
+
+
+def factor_room(problem: Problem) -> float:
+    """The bytes that all factors together may take."""
+    space, method = problem.A.space, problem.method
+    vectors = (
+        method.max_vectors / 2 if isinstance(method, Auto) and method.max_vectors else math.inf
+    )
+    return min(FactorCost.spare(space), vectors * space.size * space.backend.dtype.itemsize)
+
+
+def solve_by_solves(problem: Problem) -> Approximation:
+    if is_polynomial(problem.f):
+        return problem.f.solve(problem)
+    method, most_order, room, wanted = (
+        problem.method,
+        _MOST_ORDER,
+        factor_room(problem),
+        problem.tolerance,
+    )
+    if isinstance(method, Auto):
+        most_order = _MOST_ORDER_IF_CHOSEN
+        vectors = max(method.max_vectors // 2, 4) if method.max_vectors else most_order + 1
+        method = ShiftInvert(max_vectors=vectors)
+    assert isinstance(method, ShiftInvert)
+    pencil, eps = problem.matrix.pencil(problem.A, problem.scales), problem.A.space.eps
+    tolerance = Tolerance(eps, 0.0) if wanted.is_zero else wanted
+    aim, best = _SOLVE_SHARE * tolerance.relative(np.array([problem.b_norm])), None
+    for _ in range(_TRIES):
+        solves = Solves(pencil, method, aim, room)
+        x = _once(replace(problem, method=method, tolerance=tolerance), solves, most_order)
+        x = x.with_diagnostics(solve_error=solves.error)
+        if best and not (x.error < best.error or problem.progress.is_stopped):
+            break
+        best, allowed = x, wanted.allowed(x.norms)
+        if x.halt or problem.progress.is_stopped or wanted.is_zero:
+            break
+        if not (failing := x.errors.total > allowed).any():
+            break
+        if (x.errors.fixed > allowed / 2)[failing].any() and min(aim, solves.error) > 100 * eps:
+            aim = eps
+        elif (x.errors.fixed < allowed)[failing].all() and problem.family == "resolvent":
+            gain = ((allowed - x.errors.fixed) / x.errors.krylov)[failing].min() / _AMPLY
+            tolerance = Tolerance(gain * tolerance.rtol, gain * tolerance.atol)
+        else:
+            break
+    assert best is not None
+    if best.halt and best.halt.status in _ADVICE and not best.halt.detail:
+        best = replace(best, halt=Halt(best.halt.status, _ADVICE[best.halt.status]))
+    return replace(best, halt=best.halt or Halt(Status.UNREACHABLE)) if wanted.is_zero else best
+
+
+def _once(problem: Problem, solves: Solves, most_order: int) -> Approximation:
+    try:
+        if problem.family == "exponential":
+            return solve_flow(problem, solves, most_order)
+        if problem.family == "dense":
+            return solve_callable(problem, solves)
+        x = BandSum(problem, solves).run()
+    except Halt as halt:
+        return problem.zeros().abandoned(halt)
+    if not x.halt:
+        problem.progress.record_checks(x.error, is_whole=True)
+    return x

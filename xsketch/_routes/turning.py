@@ -1,0 +1,208 @@
+"""Whether `Auto` should turn from products to solves, by predicted time and memory."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from .._functions.inverted.flow import time_groups
+from .._functions.resolvent.powers import Sign, is_polynomial
+from .._matrix.cost import FactorCost, step_time
+from .._matrix.pencil import Pencil
+from .._methods.auto import can_span
+from .._methods.objects import Auto
+from .._restart.errors import Approximation
+from .._restart.problem import Problem
+from .._result import Status
+from .solves import factor_room
+
+# Reading the structure takes these nanoseconds, and so many for each entry. It is done only once
+# the products, spent or foreseen, take this many times as long.
+_READING, _READING_ENTRY, _PATIENCE = 5e5, 30, 30
+# The solves of an exponential's run, and of a band; the usual number of bands; and the host's
+# nanoseconds for a run.
+_FLOW_SOLVES, _BAND_SOLVES, _BANDS, _RUN_HOST = 30, 50, 3, 1e7
+# Where the entries allow fast oscillations, probes multiply an exponential's cost by about this.
+_PROBING = 4
+# An exponential is stiff if its fastest mode decays by e to this power. Only then do solves help.
+_STIFF = 300.0
+# The calls among which `funm_operator` is taken to share its factorisations.
+_REUSES = 10
+# Solves are tried only with this much of the budget left.
+_LEAST_BUDGET = 300
+# Rather than refuse, solves may take the time of this many products.
+_WORTH_OF_AN_ANSWER = 100_000
+# Products give way once they have taken the first share of the solves' time, if more than all of
+# it seems still to come; and in any case at the second.
+_EARLIEST, _LATEST = 0.25, 2.0
+# Sooner, after this share of the solves' usual time, they give way if the end seems
+# so many times as far off, the rows differ by this factor, and the forecast is above `_LATEST`.
+_FIRST_LOOK, _FAR_OFF, _GRADED = 0.04, 8, 16
+# The factors of a plane mesh have about this many times the entries of A.
+_PLANE_FILL = 16
+# On a mesh, the least eigenvalue is about this times a row's norm over the depth squared; and the
+# products for a factor e are this many times the root of the condition number.
+_DIFFUSION, _STEPS_PER_DIGIT = 10.0, 0.2
+
+
+class Turning:
+    """For one call. Times are for one column."""
+
+    def __init__(self, problem: Problem, columns: int) -> None:
+        self._problem, self._columns = problem, max(columns, 1)
+        #: Solves have served an earlier column, whose factors the next one finds.
+        self.has_turned = self._is_overtaken = False
+
+    @property
+    def is_possible(self) -> bool:
+        problem = self._problem
+        is_suited = problem.family != "dense" and not is_polynomial(problem.f)
+        is_open = isinstance(problem.method, Auto) and not problem.tolerance.is_zero
+        is_open &= problem.A.budget.left >= _LEAST_BUDGET and any(problem.times.tolist())
+        return is_suited and is_open and problem.matrix.is_on_host and self._has_room
+
+    @cached_property
+    def at_once(self) -> bool:
+        """An exponential takes about sqrt(|tA| log(1 / rtol)) products."""
+        problem = self._problem
+        if not (self.is_possible and (problem.family == "exponential" or problem.matrix.has_mass)):
+            return False
+        if problem.family != "exponential":
+            return self._is_plainly_long
+        time = self._time_of(math.sqrt(self._digits * self._norm * abs(problem.times).max()))
+        if problem.matrix.has_mass and time > self._least:  # M has yet to be factorised
+            time += self._pencil.cost.factorisation / self._sharers
+        return time * self._sharers > self._least and time > self._time
+
+    def may_mend(self, x: Approximation) -> bool:
+        """Whether solves are worth a try, after products have failed with x."""
+        problem, eps = self._problem, self._problem.A.space.eps
+        if not (x.halt and self.is_possible):
+            return False
+        # A plain eigenvalue on the cut is not worth a factorisation, unless large rows hide it.
+        is_plain = x.halt.status is Status.UNDEFINED and x.diagnostics.sensitivity < eps**-0.5
+        if is_plain and x.diagnostics.norm < eps**-0.5 * self._pencil.least_row:
+            return False
+        return self._time < max(problem.A.budget.left, _WORTH_OF_AN_ANSWER) * self._step
+
+    def watcher(self) -> Callable[[], bool]:
+        """`Problem.is_overtaken`, for an attempt that begins now."""
+        problem, history = self._problem, self._problem.progress.history
+        first, cycles = problem.A.budget.used, len(history)
+
+        def is_overtaken() -> bool:
+            spent = (problem.A.budget.used - first) * self._step / len(problem.progress.columns)
+            if spent * self._sharers < self._first_look or not self.is_possible:
+                return False
+            error = history[-1].error_estimate if len(history) > cycles else math.inf
+            to_come = math.inf
+            if problem.family == "exponential":  # that error is one time step's
+                to_come = spent
+            elif 0 < error < 1:
+                to_come = spent * (self._digits / -math.log(error) - 1)
+            if spent * self._sharers < self._least:
+                self._is_overtaken = to_come > _FAR_OFF * spent and self._is_plainly_long
+            else:
+                is_long = spent > _EARLIEST * self._time and to_come > self._time
+                self._is_overtaken = is_long or spent > _LATEST * self._time
+            return self._is_overtaken
+
+        self._is_overtaken = False
+        return is_overtaken
+
+    def gave_way(self, x: Approximation) -> bool:
+        """Whether the latest watcher has ended the attempt that gave x."""
+        return self._is_overtaken and x.halt is not None and x.halt.status is Status.BUDGET
+
+    @cached_property
+    def _pencil(self) -> Pencil:
+        return self._problem.matrix.pencil(self._problem.A)
+
+    @cached_property
+    def _step(self) -> float:
+        return step_time(self._problem.A.row_work, self._problem.A.space)
+
+    @cached_property
+    def _is_plainly_long(self) -> bool:
+        """For the resolvent family, whose products go with the root of the condition number.
+
+        Unless the discs keep clear of zero, the least eigenvalue is taken as that of diffusion
+        across the graph at the rate of the smallest row.
+        """
+        problem, pencil = self._problem, self._pencil
+        if not (problem.matrix.has_mass or self._norm > _GRADED * pencil.least_row):
+            return False
+        if self._time == math.inf:
+            return False
+        clearance = -min(pencil.bounds.reaches[:2])
+        least = max(clearance, pencil.least_row / pencil.cost.depth**2 * _DIFFUSION)
+        steps = _STEPS_PER_DIGIT * self._digits * math.sqrt(self._norm / least)
+        return self._time_of(steps) > _LATEST * self._time
+
+    def _time_of(self, products: float) -> float:
+        size = self._problem.A.space.size
+        return min(products, size if can_span(size) else math.inf) * self._step
+
+    @property
+    def _norm(self) -> float:
+        structure = self._problem.structure
+        return structure.norm_bound if structure else self._pencil.bounds.radius
+
+    @property
+    def _digits(self) -> float:
+        """Natural ones."""
+        return float(np.clip(-math.log(self._problem.tolerance.rtol or 1e-8), 1, 36))
+
+    @cached_property
+    def _has_room(self) -> bool:
+        """For factors without fill, which is also about what reading the structure takes."""
+        problem, space = self._problem, self._problem.A.space
+        if not space.size:
+            return False
+        return FactorCost.guessed(2, problem.matrix.row_work, space).bytes <= factor_room(problem)
+
+    @cached_property
+    def _usual_time(self) -> float:
+        """That of the resolvent family's solves, for a plane mesh of this size."""
+        cost = FactorCost.guessed(_PLANE_FILL, self._problem.matrix.row_work, self._problem.A.space)
+        return _BANDS * (cost.factorisation + _BAND_SOLVES * cost.solve)
+
+    @property
+    def _first_look(self) -> float:
+        """The time after which a graded matrix may be given up, if the end is far off."""
+        is_flow = self._problem.family == "exponential"
+        return self._least if is_flow else _FIRST_LOOK * self._usual_time
+
+    @property
+    def _sharers(self) -> int:
+        return self._columns * (_REUSES if self._problem.matrix.is_reused else 1)
+
+    @cached_property
+    def _least(self) -> float:
+        """The time after which the structure is read."""
+        entries = self._problem.matrix.row_work * self._problem.A.space.size
+        reading = _PATIENCE * (_READING + _READING_ENTRY * entries)
+        is_flow = self._problem.family == "exponential"
+        return reading if is_flow else max(reading, _EARLIEST * self._usual_time)
+
+    @cached_property
+    def _time(self) -> float:
+        """That of the route by solves; infinite if the factors would not fit, or not help."""
+        problem, cost = self._problem, self._pencil.cost
+        is_complex = isinstance(problem.f, Sign) and not problem.A.space.backend.is_complex
+        if (1 + is_complex) * cost.bytes > factor_room(problem):
+            return math.inf
+        runs, solves = (
+            _BANDS * (2 + 4 * is_complex if isinstance(problem.f, Sign) else 1),
+            _BAND_SOLVES,
+        )
+        if problem.family == "exponential":
+            bounds, solves, times = self._pencil.bounds, _FLOW_SOLVES, problem.times
+            exponents = np.multiply.outer(times[np.abs(times).argmax()], problem.f.turns).tolist()
+            if problem.f.width == 2 or not bounds.rate(-exponents[0]) > _STIFF:
+                return math.inf
+            is_calm = max(bounds.rate(1j * exponents[0]), bounds.rate(-1j * exponents[0])) < _STIFF
+            runs = len(list(time_groups(times, []))) * (1 if is_calm else _PROBING)
+        factorisation = cost.factorisation / (self._sharers if runs * cost.bytes < cost.room else 1)
+        return runs * (factorisation + solves * cost.solve + _RUN_HOST)
