@@ -7,6 +7,7 @@ import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from tests.cases import applications, extended
 from tests.cases.spectra import FUNCTIONS
 from tests.helpers import (
     METHODS,
@@ -15,7 +16,7 @@ from tests.helpers import (
     every_method,
     failure,
 )
-from xsketch import Power, Status, compat, funm_multiply
+from xsketch import Arnoldi, Power, Status, compat, funm_multiply
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=120)
 
@@ -104,3 +105,36 @@ def test_an_operator_that_rounds_inside_is_noticed(method, f, scalar):
     assert "accurate only to" in result.message
     assert error(result.x, scalar(d)) < 10 * result.error_estimate
     assert error(funm_multiply(f, A, np.ones(400), rtol=1e-3).x, scalar(d)) < 1e-3
+
+
+def damped_chain(n, frequency, rng):
+    """A balanced matrix B and the units D of positions and velocities; A = frequency D B / D."""
+    L = 2 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1)
+    damping = np.diag(rng.uniform(0.3, 3, n)) + rng.random() * L
+    B = np.block([[0 * L, -np.eye(n)], [rng.uniform(0.2, 1) * L + 0.2 * np.eye(n), damping]])
+    return B, np.repeat([1, frequency], n)
+
+
+@pytest.mark.parametrize("method", [None, Arnoldi(10)], ids=["auto", "arnoldi"])
+@pytest.mark.parametrize(
+    ("f", "dense"), [("log", la.logm), ("sqrt", la.sqrtm), (Power(-1), la.inv), ("exp", la.expm)]
+)
+def test_a_residual_that_is_small_only_by_its_units(f, dense, method):
+    """After n steps the velocities are used up, and what is left is a position."""
+    for seed in range(12):
+        rng, n, frequency = np.random.default_rng(seed), (5, 10)[seed % 2], 10.0 ** (3 + seed % 5)
+        (B, D), rtol = damped_chain(n, frequency, rng), (1e-2, 1e-2, 1e-4)[seed % 3]
+        b, t = D * rng.standard_normal(2 * n), -3 if f == "exp" else 1
+        A = sp.kron(sp.eye(40), frequency * D[:, None] * B / D, "csr")
+        options = {"t": t / frequency, "rtol": rtol, "method": method, "max_matvecs": 60}
+        result = funm_multiply(f, A.dot, np.tile(b, 40), on_failure="ignore", **options)
+        limit = rtol if result.converged else 10 * result.error_estimate
+        assert error(result.x[: 2 * n], D * (dense(t * B) @ (b / D))) <= limit
+
+
+@pytest.mark.skipif(not extended.IS_AVAILABLE, reason="the reference needs a wide long double")
+def test_rounding_that_a_brief_hump_magnifies():
+    case = applications.make_case(42285)  # phi_3 of an operator in mixed units, |tA| = 3e10
+    result = funm_multiply(case.f, case.A, case.b, t=case.t, rtol=1e-4, on_failure="ignore")
+    limit = 1e-4 if result.converged else 10 * result.error_estimate
+    assert error(result.x, case.reference.astype(complex)) <= limit

@@ -105,7 +105,7 @@ class Controller:
             projection.dimension, np.concatenate((rows, updates)), estimate.errors,
             estimate.travelled, self._history.must_save(error), projection.invariant,
             self._leak == 0, function.needs_confirmation, self._halt(function, error),
-            self._start(needed),
+            self._start(needed), projection.norm,
         )  # fmt: skip
 
     def confirm(self, evidence: Any) -> Errors:

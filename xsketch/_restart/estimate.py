@@ -23,8 +23,12 @@ _WINDOW, _PLATEAU = 5, 3
 _ROUNDING_SHARE = 0.5
 # An update is rounded about four times on the host, in double precision.
 _HOST_ROUNDING = 2.0**-50
-# If |A| turns out this many times larger than it seemed, so were the earlier rounding errors.
-_NORM_JUMP = 4
+#: If |A| turns out this many times larger than it seemed, so were the earlier errors.
+NORM_JUMP = 4
+# One of the last two steps' gains has dropped if it is this many times below those just before.
+_DROP = 10.0
+# A normal A has Ritz values within this factor of its norm. A larger ratio counts up to the second.
+_NORMAL_RATIO, _MOST_RATIO = 3.0, 1e4
 
 
 class CycleEstimate(NamedTuple):
@@ -38,8 +42,9 @@ class CycleEstimate(NamedTuple):
     travelled: Host
     #: Rounding errors that the error function does not know of.
     unmodelled: Host
-    #: |A| as this cycle knew it.
+    #: |A| as this cycle knew it, and the largest Ritz value so far.
     norm: float
+    radius: float
 
 
 class ErrorEstimate:
@@ -49,15 +54,17 @@ class ErrorEstimate:
         self._space, self.amplitude = space, amplitude
         zero = np.zeros(1)
         #: That of the latest cycle that has ended.
-        self.latest = CycleEstimate(Errors.of(1), zero, zero, zero, zero, 0.0)
+        self.latest = CycleEstimate(Errors.of(1), zero, zero, zero, zero, 0.0, 0.0)
         self._history: list[tuple[Host, Host]] = []
 
     def of(self, projection: Projection, function: ErrorFunction) -> CycleEstimate:
         update = self.amplitude * _small.norms(function.coordinates)
         claim, travelled = self.amplitude * function.errors.krylov, self.latest.travelled + update
         unmodelled = self._unmodelled(projection, function)
-        errors = self._errors(function, self._krylov(claim, update), travelled, unmodelled)
-        return CycleEstimate(errors, claim, update, travelled, unmodelled, projection.norm)
+        radius = max(self.latest.radius, float(np.abs(projection.ritz_values).max()))
+        krylov = self._krylov(claim, update) * _unit_doubt(projection, radius, function.has_cut)
+        errors = self._errors(function, krylov, travelled, unmodelled)
+        return CycleEstimate(errors, claim, update, travelled, unmodelled, projection.norm, radius)
 
     def accept(self, cycle: CycleEstimate) -> None:
         self.latest = cycle
@@ -88,7 +95,7 @@ class ErrorEstimate:
         latest, lengths = self.latest, 1 / np.abs(projection.to_rows.diagonal()[:-1])
         is_touched = (function.errors.rounding > 0) | function.coordinates.any(axis=0)
         further = latest.unmodelled + self._space.underflow * (1 + lengths).sum() * is_touched
-        if 0 < _NORM_JUMP * latest.norm < projection.norm:
+        if 0 < NORM_JUMP * latest.norm < projection.norm:
             further = further + latest.errors.rounding * (projection.norm / latest.norm)
         return further
 
@@ -100,3 +107,19 @@ class ErrorEstimate:
         adding = (self._space.eps + _HOST_ROUNDING) * travelled
         rounding = _ROUNDING_SHARE * errors.rounding + adding + unmodelled
         return errors.replaced(krylov=krylov, rounding=rounding)
+
+
+def _unit_doubt(projection: Projection, radius: float, has_cut: bool) -> float:
+    """The factor by which the Krylov error may be too low if A's unknowns have mixed units.
+
+    A residual may then be small only because it lies in the small unknowns, on which f(A) acts all
+    the more. The signs are a drop in the last gains, and a norm far above the Ritz values. The
+    exponential's own estimate counts the second.
+    """
+    if projection.invariant:
+        return 1.0
+    gains = np.abs(projection.gains[-4:]).tolist()
+    has_dropped = max(gains[:-1], default=0.0) > _DROP * (least := min(gains[-2:])) > 0
+    drop = projection.norm / least if has_dropped else 1.0
+    ratio = min(projection.norm / radius, _MOST_RATIO) if has_cut and radius else 1.0
+    return drop * (ratio if ratio > _NORMAL_RATIO else 1.0)

@@ -14,7 +14,8 @@ from .._result import Halt, Status
 from .._types import Array, Host
 from .controller import Controller
 from .error_function import ErrorFunction
-from .errors import NULL_VECTOR, Approximation, Errors
+from .errors import NULL_VECTOR, Approximation, Diagnostics, Errors
+from .estimate import NORM_JUMP
 from .orders import CycleEnd, CycleStart, Extend
 from .problem import Problem
 
@@ -118,9 +119,11 @@ class _Loop:
         if not np.isfinite(norms).all():
             raise Halt(Status.OVERFLOW)
         errors = end.errors.replaced(krylov=end.errors.krylov * max(norms[-1], 1.0))
+        facts = Diagnostics(norm=end.norm)
         if self._space.width > 1:  # the error of all columns might lie in the least
-            return Approximation(rows, errors, np.nan_to_num(self._space.column_norms(rows).min(1)))
-        return Approximation(rows, errors, norms[:-1])
+            least = np.nan_to_num(self._space.column_norms(rows).min(1))
+            return Approximation(rows, errors, least, None, facts)
+        return Approximation(rows, errors, norms[:-1], None, facts)
 
     def _confirmed(self, x: Approximation, end: CycleEnd) -> Approximation:
         room = None if end.is_exact else self._basis.rows[end.following.leading.shape[1] + 1 :, :]
@@ -140,10 +143,12 @@ class _Loop:
                 hidden = np.inf
         if best and halt.status is not Status.STOPPED:
             # Later cycles may have shown it to be worse than it seemed: by the triangle inequality,
-            # or by a larger estimate for what is much the same vector.
+            # by a larger estimate for what is much the same vector, or by a far larger |A|.
             apart, own = self._space.row_norms(best.rows - x.rows), best.errors.krylov
             least = np.where(apart < best.errors.total, x.errors.krylov, apart - x.errors.total)
             own = np.where((own > 0) & (own < least) & (apart < np.inf), least, own)
+            if 0 < NORM_JUMP * best.diagnostics.norm < x.diagnostics.norm:
+                own = own * (x.diagnostics.norm / best.diagnostics.norm)
             if (best := best.with_errors(krylov=own)).error < x.error:
                 x.rows[...], x = best.rows, replace(best, rows=x.rows)
         return replace(x.with_errors(krylov=np.maximum(x.errors.krylov, hidden)), halt=halt)

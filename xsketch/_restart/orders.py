@@ -37,3 +37,5 @@ class CycleEnd(NamedTuple):
     #: Why the run cannot go on, unless it has converged.
     halt: Halt | None
     following: CycleStart
+    #: |A| in its unit, as far as products have shown it.
+    norm: float

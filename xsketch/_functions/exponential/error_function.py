@@ -283,7 +283,7 @@ class Exponential(ErrorFunction):
         lags = np.append(0, 2.0 ** -np.arange(len(self._log_growth))[::-1])
         logs = np.append(0, np.maximum(self._log_growth[::-1], 2 * _LEAST_RATE))
         krylov, rounding = duhamel_errors(
-            self._step, self._panels, tables(self._p), lambda s: np.interp(s, lags, logs),
+            self._step, self._panels, tables(self._p), (lags, logs),
             self._seen_rate + self._drift, unseen, unseen if self._may_leak else None,
         )  # fmt: skip
         return Errors.of(len(krylov), krylov=krylov, rounding=rounding + self._inside)

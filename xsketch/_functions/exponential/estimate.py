@@ -64,7 +64,7 @@ class UnseenGrowth:
 
 
 def duhamel_errors(
-    step: TimeStep, panels: Panels, table: Tables, seen: Growth, rate: float,
+    step: TimeStep, panels: Panels, table: Tables, seen: tuple[Host, Host], rate: float,
     on_residual: Growth | None, on_noise: Growth | None,
 ) -> tuple[Host, Host]:  # fmt: skip
     """The Krylov and the rounding error of each output at its time t.
@@ -72,15 +72,21 @@ def duhamel_errors(
     krylov   = integral of |exp((t - r) A)| |psi(r)| dr over (0, t), by Gauss's rule on each panel
     rounding = sum of |exp((t - r) A)| noise(r) over the edges r of the panels
 
-    log |exp(s A)| is taken as the largest of seen(s), rate s, and the unseen growth if given.
+    log |exp(s A)| is taken as the largest of rate s, the unseen growth if given, and `seen`:
+    log |exp(s H)| at s = 0 and at powers of two.
     """
     times, mix = step.times[:, None], np.abs(step.mix).sum(axis=1)
+    has_hump = (seen[1] - max(rate, 0.0) * seen[0]).max() > 1
 
     def integral(begins: Host, points: Host, masses: Host, unseen: Host | float) -> Host:
         lag = times - points
-        forward = np.maximum(np.maximum(seen(lag), rate * lag), unseen)
+        forward = np.maximum(np.maximum(np.interp(lag, *seen), rate * lag), unseen)
         # The cell that holds an output's time ends after it, where a growing y is larger.
         logs = np.where(lag < 0, max(rate, 0.0) * lag, np.minimum(forward, _LARGEST_EXPONENT))
+        if has_hump:  # it may be over within the cell next to an output, so take its mean there
+            areas = (seen[0] / 2 * np.exp(np.minimum(seen[1], _LARGEST_EXPONENT))).cumsum()
+            mean = np.interp(width := points - begins, seen[0], areas) / (width + 1e-300)
+            logs = np.maximum(logs, np.where(lag <= width, np.log(mean), -np.inf))
         return (mix * ((np.exp(logs) * (begins < times)) @ masses)).sum(axis=1)
 
     shape = (len(panels.levels), -1, len(table.nodes), len(step.orders))
