@@ -36,6 +36,8 @@ ONCE_WRONG += [24664, 26447]
 ONCE_WRONG += [32075, 34378]
 #: And a callable's result that is all rounding error, in a mode that a late cycle finds.
 ONCE_WRONG += [37257]
+#: And in mixed units: a residual in the small ones; cycles that stall (2).
+ONCE_WRONG += [42287, 41099, 41561]
 
 
 @pytest.mark.skipif(not extended.IS_AVAILABLE, reason="numpy.longdouble is no wider than double")

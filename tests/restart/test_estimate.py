@@ -119,15 +119,18 @@ def damped_chain(n, frequency, rng):
 @pytest.mark.parametrize(
     ("f", "dense"), [("log", la.logm), ("sqrt", la.sqrtm), (Power(-1), la.inv), ("exp", la.expm)]
 )
-def test_a_residual_that_is_small_only_by_its_units(f, dense, method):
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_residual_that_is_small_only_by_its_units(f, dense, method, dtype):
     """After n steps the velocities are used up, and what is left is a position."""
     for seed in range(12):
         rng, n, frequency = np.random.default_rng(seed), (5, 10)[seed % 2], 10.0 ** (3 + seed % 5)
         (B, D), rtol = damped_chain(n, frequency, rng), (1e-2, 1e-2, 1e-4)[seed % 3]
         b, t = D * rng.standard_normal(2 * n), -3 if f == "exp" else 1
-        A = sp.kron(sp.eye(40), frequency * D[:, None] * B / D, "csr")
+        A = sp.kron(sp.eye(40), frequency * D[:, None] * B / D, "csr").astype(dtype)
         options = {"t": t / frequency, "rtol": rtol, "method": method, "max_matvecs": 60}
-        result = funm_multiply(f, A.dot, np.tile(b, 40), on_failure="ignore", **options)
+        result = funm_multiply(
+            f, A.dot, np.tile(b, 40).astype(dtype), on_failure="ignore", **options
+        )
         limit = rtol if result.converged else 10 * result.error_estimate
         assert error(result.x[: 2 * n], D * (dense(t * B) @ (b / D))) <= limit
 

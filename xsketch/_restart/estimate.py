@@ -21,14 +21,18 @@ _SAFETY = 1.5
 _WINDOW, _PLATEAU = 5, 3
 # Rounding errors are spread over many directions, and few of these are the most sensitive one.
 _ROUNDING_SHARE = 0.5
+# But half of them are, in mixed units: where |A| is this many times the largest Ritz value.
+_MIXED_SHARE, _MIXED_RATIO = 2.5, 100.0
 # An update is rounded about four times on the host, in double precision.
 _HOST_ROUNDING = 2.0**-50
 #: If |A| turns out this many times larger than it seemed, so were the earlier errors.
 NORM_JUMP = 4
 # One of the last two steps' gains has dropped if it is this many times below those just before.
-_DROP = 10.0
+_DROP = 5.0
+# No units are this far apart: such a remainder is rounding, and a further step would let it in.
+_NOISE = 1e-10
 # A normal A has Ritz values within this factor of its norm. A larger ratio counts up to the second.
-_NORMAL_RATIO, _MOST_RATIO = 3.0, 1e4
+_NORMAL_RATIO, _MOST_RATIO = 3.0, 1e3
 
 
 class CycleEstimate(NamedTuple):
@@ -63,8 +67,10 @@ class ErrorEstimate:
         unmodelled = self._unmodelled(projection, function)
         radius = max(self.latest.radius, float(np.abs(projection.ritz_values).max()))
         krylov = self._krylov(claim, update) * _unit_doubt(projection, radius, function.has_cut)
-        errors = self._errors(function, krylov, travelled, unmodelled)
-        return CycleEstimate(errors, claim, update, travelled, unmodelled, projection.norm, radius)
+        cycle = CycleEstimate(
+            function.errors, claim, update, travelled, unmodelled, projection.norm, radius
+        )
+        return cycle._replace(errors=self._errors(function, krylov, cycle))
 
     def accept(self, cycle: CycleEstimate) -> None:
         self.latest = cycle
@@ -74,7 +80,7 @@ class ErrorEstimate:
         """The latest cycle's errors, from its error function after `confirm`."""
         latest = self.latest
         krylov = np.maximum(latest.errors.krylov, self.amplitude * function.errors.krylov)
-        return self._errors(function, krylov, latest.travelled, latest.unmodelled)
+        return self._errors(function, krylov, latest)
 
     def _krylov(self, claim: Host, update: Host) -> Host:
         """q times the claim, where q is the factor by which it has lately been too hopeful.
@@ -99,13 +105,13 @@ class ErrorEstimate:
             further = further + latest.errors.rounding * (projection.norm / latest.norm)
         return further
 
-    def _errors(
-        self, function: ErrorFunction, krylov: Host, travelled: Host, unmodelled: Host
-    ) -> Errors:
+    def _errors(self, function: ErrorFunction, krylov: Host, cycle: CycleEstimate) -> Errors:
         """rounding = share (the error function's) + eps sum |update| + unmodelled."""
         errors = Errors(self.amplitude * function.errors.table)
-        adding = (self._space.eps + _HOST_ROUNDING) * travelled
-        rounding = _ROUNDING_SHARE * errors.rounding + adding + unmodelled
+        adding = (self._space.eps + _HOST_ROUNDING) * cycle.travelled
+        is_mixed = function.has_cut and cycle.norm > _MIXED_RATIO * cycle.radius
+        share = _MIXED_SHARE if is_mixed else _ROUNDING_SHARE
+        rounding = share * errors.rounding + adding + cycle.unmodelled
         return errors.replaced(krylov=krylov, rounding=rounding)
 
 
@@ -119,7 +125,7 @@ def _unit_doubt(projection: Projection, radius: float, has_cut: bool) -> float:
     if projection.invariant:
         return 1.0
     gains = np.abs(projection.gains[-4:]).tolist()
-    has_dropped = max(gains[:-1], default=0.0) > _DROP * (least := min(gains[-2:])) > 0
-    drop = projection.norm / least if has_dropped else 1.0
+    has_dropped = max(gains[:-1], default=0.0) > _DROP * (least := min(gains[-2:]))
+    drop = projection.norm / least if has_dropped and least > _NOISE * max(gains) else 1.0
     ratio = min(projection.norm / radius, _MOST_RATIO) if has_cut and radius else 1.0
-    return drop * (ratio if ratio > _NORMAL_RATIO else 1.0)
+    return drop * (ratio**2 if ratio > _NORMAL_RATIO else 1.0)

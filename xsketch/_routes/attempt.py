@@ -29,6 +29,8 @@ _BALANCED_MARGIN = 1e-3
 _CLOSE = 0.03
 # Up to this many roundings in a product are normal, as for a long row or an FFT.
 _USUAL_ROUNDINGS = 16
+# A run may miss this factor of |A| for any smooth b.
+_UNIT_GAP = 100.0
 
 
 class Attempts:
@@ -39,6 +41,8 @@ class Attempts:
         self._prepared: dict[np.dtype[Any], tuple[Operator, Structure | None]] = {}
         #: See `Diagnostics.coarseness`. That of an operator is None until it is measured.
         self._coarseness = None if problem.structure is None else 1.0
+        #: |A r| for the random unit vector r of that measurement.
+        self._reach = 0.0
 
     def make(self, route: Route, problem: Problem) -> Attempt:
         own = self._transformed(route, problem)
@@ -94,7 +98,7 @@ class Attempts:
         is_claim = not (x.halt or progress.is_stopped or problem.tolerance.is_zero)
         is_claim &= bool(problem.times.any())
         if is_claim and self._coarseness is None and A.budget.left >= 2:
-            roundings = _roundings(A.fresh(), space.random_vector(problem.seed), 0.0)
+            roundings, self._reach = _roundings(A.fresh(), space.random_vector(problem.seed), 0.0)
             self._coarseness = roundings if roundings > _USUAL_ROUNDINGS else 1.0
         factors = [x.diagnostics.coarseness, self._coarseness or 1.0]
         if norm:  # the entries of a product underflow where A is near the end of the range
@@ -102,11 +106,24 @@ class Attempts:
         close = x.norms * (x.errors.rounding > _CLOSE * problem.tolerance.allowed(x.norms))
         if is_claim and close.any() and A.budget.left >= 2:
             # Long rows round more than short ones, and most on the smooth vectors that results are.
-            factors.append(_roundings(A.fresh(), x.rows[int(np.argmax(close)), :], norm))
+            factors.append(_roundings(A.fresh(), x.rows[int(np.argmax(close)), :], norm)[0])
         if not x.halt:
             progress.record_checks(x.error)
         x = x.with_diagnostics(coarseness=max(factors))
-        return x.with_errors(rounding=max(factors) * x.errors.rounding)
+        return x.with_errors(rounding=max(factors) * self._unit_gap(problem, x) * x.errors.rounding)
+
+    def _unit_gap(self, problem: Problem, x: Approximation) -> float:
+        """A breakdown may have dropped, as rounding, all there is of unknowns in far smaller units.
+
+        A magnifies those by about its whole norm over the norm that the run has seen. The
+        exponential family and callables probe for that.
+        """
+        facts, structure = x.diagnostics, problem.structure
+        if not (problem.family == "resolvent" and 0 < facts.leak < math.inf and facts.norm):
+            return 1.0
+        reach = structure.norm_bound if structure else self._reach
+        gap = min(reach / facts.norm, structure.imbalance if structure else math.inf)
+        return gap if gap > _UNIT_GAP else 1.0
 
     def _as_returned(self, problem: Problem, x: Approximation) -> Approximation:
         """x in the user's units and precision. Scales are at most 1, so they enlarge no error."""
@@ -135,12 +152,12 @@ def _verdict(problem: Problem, x: Approximation, aimed_at: Tolerance) -> Halt | 
     return Halt(Status.QUADRATURE if is_unresolved.any() else Status.UNREACHABLE)
 
 
-def _roundings(A: Operator, vector: Array, norm: float) -> float:
-    """|A v - A (c v) / c| in units of eps max(|A v|, norm), for the unit vector v.
+def _roundings(A: Operator, vector: Array, norm: float) -> tuple[float, float]:
+    """|A v - A (c v) / c| in units of eps s, and s = max(|A v|, norm), for the unit vector v.
 
     The two differ by rounding alone, whatever precision the operator uses inside.
     """
     space, v = A.space, Basis(A.space, vector, A.space.norm(vector)).rows[0, :]
     image, other = A.image(v), A.image(GENERIC_FACTOR * v) / GENERIC_FACTOR
     size = max(space.norm(image), norm / A.unit)
-    return space.norm(image - other) / (space.eps * size) if size else 0.0
+    return space.norm(image - other) / (space.eps * size) if size else 0.0, size * A.unit
