@@ -59,6 +59,15 @@ def test_a_matrix_with_duplicates_is_not_changed(gpu):
     assert gpu.host(A.data).tolist() == values
 
 
+def test_values_may_change_in_place_although_the_indices_are_unsorted(gpu):
+    values, indices, starts = [1.0, 2.0, 3.0], np.int32([1, 0, 1]), np.int32([0, 2, 3])
+    A = gpu.sparse.csr_matrix(tuple(map(gpu.array, (values, indices, starts))), shape=(2, 2))
+    operator = xsketch.funm_operator("exp", A)
+    for dense in np.multiply.outer([1, 2], [[2.0, 1], [0, 3]]):
+        assert error(gpu.host(operator @ gpu.array([1.0, 1.0])), la.expm(dense) @ [1, 1]) < 1e-8
+        A.data[...] *= 2
+
+
 def test_linear_operators_go_in_and_come_out(gpu):
     A, b = positive_real()
     matrix = gpu.matrix(A)

@@ -9,8 +9,8 @@ from tests.helpers import error
 N = 300
 
 
-def problem(gpu):
-    A, b = xsketch.gallery.convection_diffusion(N), np.ones(N * N)
+def problem(gpu, n=N):
+    A, b = xsketch.gallery.convection_diffusion(n), np.ones(n * n)
     return gpu.matrix(A), gpu.array(b), xsketch.funm_multiply("invsqrt", A, b).x
 
 
@@ -33,12 +33,12 @@ def test_work_happens_on_the_device_of_b(gpu):
     if cupy.cuda.runtime.getDeviceCount() < 2:
         pytest.skip("there is only one GPU")
     with cupy.cuda.Device(1):
-        A, b, expected = problem(gpu)
+        A, b, expected = problem(gpu, 20)
     with cupy.cuda.Device(0):
         x = xsketch.funm_multiply("invsqrt", A, b, method=xsketch.SketchedArnoldi(30)).x
         assert cupy.cuda.runtime.getDevice() == 0
         with pytest.raises(ValueError, match="device"):
-            xsketch.funm_multiply("invsqrt", A, cupy.ones(N * N))
+            xsketch.funm_multiply("invsqrt", A, cupy.ones(400))
     assert x.device.id == 1
     assert error(gpu.host(x), expected) < 2e-8
 

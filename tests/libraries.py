@@ -3,6 +3,7 @@
 import functools
 import importlib.util
 import os
+import shutil
 import subprocess
 import sys
 import warnings
@@ -26,6 +27,12 @@ def has_gpu():
 
 def gpu_is_required():
     return os.environ.get("XSKETCH_REQUIRE_GPU") == "1"
+
+
+def lacking(name, reason):
+    """Skip the test; or fail it, if XSKETCH_REQUIRE names what is lacking."""
+    assert name not in os.environ.get("XSKETCH_REQUIRE", "").split(), reason
+    pytest.skip(reason)
 
 
 class NumPy:
@@ -84,6 +91,8 @@ class CuPy:
             pytest.skip("CuPy with a GPU is not available")
         if not on_gpu and has_gpu():
             pytest.skip("the stand-in and the real CuPy cannot share a process")
+        if not (on_gpu or shutil.which("g++")):
+            pytest.skip("the stand-in needs g++ for the CUDA kernels")
         path = sys.path[:]
         sys.path[:0] = [] if on_gpu else [str(STAND_IN)]
         try:

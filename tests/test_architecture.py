@@ -51,7 +51,7 @@ class PowerProcess(Process):
             self.operator.step(self.basis.rows, j)
             row = self.basis.rows[j : j + 1, :]
             norm = self.xp.sqrt(self.backend.real(self.space.inner(row, row)[0, 0]))
-            self._finish_step(j, self.backend.zeros(0), norm)
+            self._finish_step(j, self.backend.column(self.backend.zeros(0), norm))
 
 
 class PowerMethod(Method):

@@ -124,7 +124,8 @@ def expm_multiply(
     grid: dict[str, Any] = {"start": start, "stop": stop, "num": num, "endpoint": endpoint}
     grid = {name: value for name, value in grid.items() if value is not None}
     is_sparse = hasattr(B, "toarray")
-    b = choice.as_array(B.toarray() if is_sparse else B)
+    with choice.working_on(B):
+        b = choice.as_array(B.toarray() if is_sparse else B)
     # What is below the smallest normal number is as good as zero.
     tiny = float(np.finfo(Matrix(A, Communicator()).check_vectors(b)[1]).tiny)
     result = funm_multiply(
@@ -132,7 +133,8 @@ def expm_multiply(
         on_failure="ignore",
     )  # fmt: skip
     _warn_unless_at_full_precision(result)
-    return type(B)(result.x) if is_sparse and not grid else result.x
+    with choice.working_on(b):
+        return type(B)(result.x) if is_sparse and not grid else result.x
 
 
 def _warn_unless_at_full_precision(result: Result) -> None:
@@ -144,6 +146,7 @@ def _warn_unless_at_full_precision(result: Result) -> None:
 
 def _norm(vector: Array) -> float:
     xp = array_namespace(vector)
-    wide = xp.abs(xp.astype(vector, getattr(xp, floating_type(vector.dtype, "b").name)))
-    peak = float(xp.max(wide)) if wide.shape[0] else 0.0
-    return peak * float(xp.linalg.vector_norm(wide / peak)) if 0 < peak < np.inf else peak
+    with choice.working_on(vector):
+        wide = xp.abs(xp.astype(vector, getattr(xp, floating_type(vector.dtype, "b").name)))
+        peak = float(xp.max(wide)) if wide.shape[0] else 0.0
+        return peak * float(xp.linalg.vector_norm(wide / peak)) if 0 < peak < np.inf else peak

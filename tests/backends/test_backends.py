@@ -228,3 +228,12 @@ def test_a_sparse_tensor_b_is_refused():
     torch = libraries.Torch().torch
     with pytest.raises(TypeError, match=r"b\.to_dense"):
         xsketch.funm_multiply("exp", torch.eye(3), torch.ones(3).to_sparse())
+
+
+def test_integers_stay_single_on_a_device_without_double_precision(monkeypatch):
+    xp = libraries.Torch()
+    monkeypatch.setattr(choice, "has_double", lambda _: False)  # as on Apple's MPS
+    d = np.arange(1, 21)
+    x = xp.host(funm_multiply("sqrt", xp.array(np.diag(d)), xp.array(d)).x)
+    assert x.dtype == np.float32
+    assert error(x, d**1.5) < 1e-4

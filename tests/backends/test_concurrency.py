@@ -3,6 +3,8 @@
 import multiprocessing
 import os
 import signal
+import subprocess
+import sys
 import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -83,3 +85,36 @@ def test_ctrl_c_during_the_kernels_leaves_the_next_call_right():
         sender.join()
         signal.signal(signal.SIGINT, previous)
     assert np.array_equal(power(-0.5), expected)
+
+
+def test_the_thread_count_heeds_a_list_and_a_containers_quota(monkeypatch, tmp_path):
+    pytest.importorskip("numba")
+    from xsketch._backends.cpu import numba_backend, threads
+
+    monkeypatch.delenv("NUMBA_NUM_THREADS", raising=False)
+    monkeypatch.setenv("OMP_NUM_THREADS", "5,2")
+    assert numba_backend._thread_count(False) == 5
+    read = threads.cpu_quota.__wrapped__
+    (tmp_path / "cpu").mkdir()
+    (tmp_path / "cpu/cpu.cfs_period_us").write_text("100000\n")
+    for name, text, cores in [
+        ("cpu.max", "max 100000", np.inf),
+        ("cpu/cpu.cfs_quota_us", "-1", np.inf),
+        ("cpu/cpu.cfs_quota_us", "250000", 3),
+        ("cpu.max", "50000 100000", 1),
+    ]:
+        (tmp_path / name).write_text(text + "\n")
+        assert read(tmp_path) == cores
+    monkeypatch.delenv("OMP_NUM_THREADS")
+    monkeypatch.setattr(numba_backend, "cpu_quota", lambda: read(tmp_path))
+    assert numba_backend._thread_count(False) == 1
+
+
+def test_the_thread_count_heeds_numbas_setting():
+    pytest.importorskip("numba")
+    program = (
+        "import numba; from xsketch._backends.cpu.numba_backend import _thread_count as count\n"
+        "assert count(False) == 4; numba.set_num_threads(3); assert count(False) == 3"
+    )
+    environment = os.environ | {"NUMBA_NUM_THREADS": "4"}
+    subprocess.run([sys.executable, "-c", program], env=environment, check=True)

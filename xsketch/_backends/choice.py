@@ -103,8 +103,9 @@ def describe_matrix(A: Any, ranks: int) -> tuple[Any, tuple[int, ...] | None, An
         return A, None, dtype, _OPAQUE_ROW_WORK
     if len(shape) != 2 or shape[0] != shape[1]:
         raise ValueError(f"A must be a square matrix, but its shape is {shape}.")
-    if hasattr(A, "nnz"):
-        return A, shape, dtype, A.nnz / max(shape[0], 1)
+    with _current_device(A):  # counting may take a kernel
+        if (count := getattr(A, "nnz", None)) is not None:
+            return A, shape, dtype, count / max(shape[0], 1)
     is_dense = is_array_api_obj(A) and "sparse" not in str(getattr(A, "layout", ""))
     return A, shape, dtype, shape[0] if is_dense else _OPAQUE_ROW_WORK
 
@@ -162,6 +163,10 @@ def check_same_place(A: Any, b: Array) -> None:
         )
 
 
+def has_double(like: Array) -> bool:
+    return not (is_torch_array(like) and like.device.type == "mps")
+
+
 def plain_backend(like: Array, dtype: np.dtype[Any]) -> Backend:
     """The backend for vectors like this one, without compiled kernels."""
     if is_numpy_array(like):
@@ -173,14 +178,18 @@ def plain_backend(like: Array, dtype: np.dtype[Any]) -> Backend:
     if is_torch_array(like):
         from .torch_backend import TorchBackend
 
-        return TorchBackend(like, dtype)
+        return TorchBackend(like, dtype, has_double(like))
     return Backend(like, dtype)
 
 
 def fastest_backend(
     b: Array, dtype: np.dtype[Any], *, shares_cores: bool = False, is_reused: bool = False
 ) -> Backend:
-    """Numba's backend if it is installed and b is long enough, or else the plain one."""
+    """With CUDA kernels; or with Numba's, if it is installed and b is long enough."""
+    if type(b) is not np.ndarray and is_cupy_array(b):
+        from .cuda.kernel_backend import KernelBackend
+
+        return KernelBackend(b, dtype)
     is_long = b.shape[0] * (_REUSE_FACTOR if is_reused else 1) >= NUMBA_MIN_LENGTH
     if is_long and is_numpy_array(b) and (tuned := _numba_backend()):
         return tuned(b, dtype, shares_cores)
@@ -201,7 +210,7 @@ def _numba_backend() -> Callable[[Array, np.dtype[Any], bool], Backend] | None:
 
 
 def working_on(like: Array) -> contextlib.AbstractContextManager[Any]:
-    """Make the array's device the current one, with products in the precision of their dtype."""
+    """Make an array's or a matrix's device the current one, with products in full precision."""
     # Overflow and breakdown are looked for where they matter, and reported by their cause.
     quiet = np.errstate(all="ignore")
     return quiet if type(like) is np.ndarray else _on_its_device(like, quiet)
@@ -210,14 +219,20 @@ def working_on(like: Array) -> contextlib.AbstractContextManager[Any]:
 @contextlib.contextmanager
 def _on_its_device(like: Array, quiet: np.errstate) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
-        if is_cupy_array(like):
-            stack.enter_context(like.device)
-        elif is_torch_array(like):
+        stack.enter_context(_current_device(like))
+        if is_torch_array(like):
             from .torch_backend import full_precision
 
             stack.enter_context(full_precision(like))
         stack.enter_context(quiet)
         yield
+
+
+def _current_device(like: Any) -> Any:
+    """CuPy works on the current device, and array-api-compat ignores `device` for it."""
+    if _is_cupy_sparse(like):
+        return like.data.device
+    return like.device if is_cupy_array(like) else contextlib.nullcontext()
 
 
 def linear_operator_class(A: Any) -> Any:
@@ -238,7 +253,8 @@ def _allows_assignment(b: Array) -> bool:
     if not (is_writeable_array(b) and hasattr(b, "__setitem__")):
         return False
     try:
-        array_namespace(b).zeros(1, device=device(b))[0] = 1.0
+        with _current_device(b):
+            array_namespace(b).zeros(1, device=device(b))[0] = 1.0
     except (TypeError, NotImplementedError):
         return False
     return True

@@ -12,7 +12,9 @@ import numpy as np
 from array_api_compat import array_namespace, device, is_array_api_obj, is_torch_array
 
 from .._types import Array, Host
+from .coefficients import Coefficients
 from .entries import DenseEntries, Entries
+from .gather_sketch import GatherSketch
 from .signs import SignPattern
 
 #: rows[j] = alpha A x + beta rows[j - 1] + gamma rows[j - 2], as (x, rows, j, weights).
@@ -21,6 +23,8 @@ Product = Callable[[Array, Array, int, tuple[complex, complex, complex]], None]
 Sketch = Callable[[Array], Array]
 # `dtype.name` takes as long as a small product.
 _NAMES = {"f": "float32", "d": "float64", "F": "complex64", "D": "complex128"}
+#: `Backend.host_weight` of a GPU: the ratio of its memory bandwidth to that of a few cores.
+GPU_HOST_WEIGHT = 30.0
 
 
 class NeedsWiderType(Exception):
@@ -46,7 +50,7 @@ def floating_type(dtype: Any, name: str) -> np.dtype[Any]:
     raise TypeError(f"{name} must hold real or complex numbers, not {dtype}; convert it to float.")
 
 
-class Backend:
+class Backend(Coefficients):
     """Operations on vectors of one array library, device and dtype."""
 
     #: Columns handled at once where a whole block of rows would need a temporary of its size.
@@ -54,6 +58,10 @@ class Backend:
     #: The factor by which the library's matrix products round above the precision of the dtype.
     coarseness = 1.0
     has_double = True
+    #: Whether its arithmetic takes subnormal numbers for zero.
+    flushes = False
+    #: The host's work, a wait included, counts this many times what it does beside CPU products.
+    host_weight = 1.0
 
     def __init__(self, like: Array, dtype: np.dtype[Any]) -> None:
         self.xp, self.device = self._place_of(like)
@@ -66,6 +74,10 @@ class Backend:
 
     def _place_of(self, like: Array) -> tuple[Any, Any]:
         return array_namespace(like), device(like)
+
+    def holds(self, array: Array) -> bool:
+        xp, place = self._place_of(array)
+        return xp is self.xp and place == self.device
 
     # Memory and transfers
 
@@ -93,8 +105,8 @@ class Backend:
 
     def download(self, *arrays: Array) -> list[Host]:
         """Copy small arrays to the host in one transfer, and widen them to double precision."""
-        flat = self.xp.concat([self.xp.reshape(self.cast(a), (-1,)) for a in arrays])
-        host = self._to_host(flat).astype(self.wide_dtype)
+        flat = [self.xp.reshape(self.cast(a), (-1,)) for a in arrays]
+        host = self._to_host(self.xp.concat(flat) if flat[1:] else flat[0]).astype(self.wide_dtype)
         parts, offset = [], 0
         for array in arrays:
             size = math.prod(array.shape)
@@ -111,7 +123,7 @@ class Backend:
             return np.from_dlpack(small)
 
     def capacity(self) -> float:
-        """Bytes that the device can hold."""
+        """Bytes that the device has room for."""
         return math.inf
 
     # Products with A
@@ -245,10 +257,14 @@ class Backend:
             outputs[:, columns] += sums[replaced:, :]
             rows[:replaced, columns] = sums[:replaced, :]
 
+    def transformed(self, weights: Host, rows: Array) -> Array:
+        """weights @ rows, for a block of columns of the basis."""
+        return self.upload(weights) @ rows
+
     # The sketch
 
     def sketch_matrix(self, pattern: SignPattern) -> Any:
-        return GatherSketch(self, pattern)
+        return GatherSketch(*self.sign_entries(pattern, self.xp.int64), pattern)
 
     def sketch(self, pattern: SignPattern) -> Sketch:
         matrix = self.sketch_matrix(pattern)
@@ -267,30 +283,3 @@ class Backend:
             rows[lo:hi] = xp.astype(flat >> 1, index_dtype)
             lo = hi
         return values, rows
-
-
-class GatherSketch:
-    """The sparse sign matrix as rows padded to one length: the Array API has no scatter-add."""
-
-    def __init__(self, backend: Backend, pattern: SignPattern) -> None:
-        xp = self._xp = backend.xp
-        self.shape = (pattern.rows, pattern.columns)
-        values, rows = backend.sign_entries(pattern, xp.int64)
-        order = xp.argsort(rows, stable=True)
-        numbers = xp.arange(pattern.rows + 1, dtype=xp.int64, device=backend.device)
-        starts = xp.searchsorted(xp.take(rows, order), numbers)
-        width = int(xp.max(starts[1:] - starts[:-1]))
-        places = starts[:-1][:, None] + xp.arange(width, dtype=xp.int64, device=backend.device)
-        filled = places < starts[1:][:, None]
-        entries = xp.take(order, xp.reshape(xp.where(filled, places, 0 * places), (-1,)))
-        self._columns = entries // pattern.nonzeros
-        self._values = xp.reshape(xp.take(values, entries), places.shape) * backend.cast(filled)
-
-    def __matmul__(self, x: Array) -> Array:
-        xp = self._xp
-        if x.ndim not in (1, 2) or x.shape[0] != self.shape[1]:
-            raise ValueError(f"x must have {self.shape[1]} rows, not shape {tuple(x.shape)}.")
-        if x.ndim == 2:
-            return xp.stack([self @ x[:, i] for i in range(x.shape[1])], axis=1)
-        gathered = xp.reshape(xp.take(x, self._columns), self._values.shape)
-        return xp.sum(self._values * gathered, axis=1)

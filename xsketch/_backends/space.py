@@ -59,8 +59,9 @@ class Space:
         self.eps = float(info.eps)
         self.is_single = info.bits == 32
         self.largest = float(info.max)
+        least = info.smallest_normal if backend.flushes else info.smallest_subnormal
         #: The most by which underflow changes a vector in one operation.
-        self.underflow = float(info.smallest_subnormal) * math.sqrt(self.size)
+        self.underflow = float(least) * math.sqrt(self.size)
         #: Between its inverse and this, a magnitude can be raised to the fourth power, with room.
         self.safe_magnitude = self.largest ** (1 / 8)
         self._sketches: dict[tuple[int, int], Sketch] = {}
@@ -95,10 +96,9 @@ class Space:
         backend = self.backend
         if whitening is None:
             return self.comm.sum(backend, backend.gram(rows))
-        matrix = backend.upload(whitening)
         total = backend.zeros(rows.shape[0], rows.shape[0])
         for columns in backend.blocks(rows):
-            total += backend.gram(matrix @ rows[:, columns])
+            total += backend.gram(backend.transformed(whitening, rows[:, columns]))
         return self.comm.sum(backend, total)
 
     def sketch(self, size: int, seed: int) -> Sketch:

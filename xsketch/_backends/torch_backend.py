@@ -10,14 +10,15 @@ import torch
 
 from .._types import Array
 from .entries import Entries
-from .generic import Backend
+from .generic import GPU_HOST_WEIGHT, Backend
 from .indices import check_compressed
 
 
 class TorchBackend(Backend):
-    def __init__(self, like: Array, dtype: np.dtype[Any]) -> None:
+    def __init__(self, like: Array, dtype: np.dtype[Any], has_double: bool) -> None:
         super().__init__(like, dtype)
-        self.has_double = like.device.type != "mps"
+        self.has_double = has_double
+        self.host_weight = 1.0 if like.device.type == "cpu" else GPU_HOST_WEIGHT
 
     def stored(self, A: Any) -> Any:
         layout = getattr(A, "layout", None)

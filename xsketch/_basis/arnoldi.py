@@ -1,6 +1,6 @@
 """The Arnoldi process, with two passes over the basis and one reduction in a step."""
 
-from .._types import Array, Host
+from .._types import Host
 from .process import CyclePlan, Measurement, Process
 
 
@@ -27,33 +27,13 @@ class ArnoldiProcess(Process):
         return 0
 
     def _step(self) -> None:
-        xp, backend, j, first = self.xp, self.backend, self.dimension, self._window_start()
-        rows = self.basis.rows
+        rows, j, first = self.basis.rows, self.dimension, self._window_start()
         self.operator.step(rows, j + 1)
         products = self.space.inner(rows[first : j + 2, :], rows[j : j + 2, :])
-        overlaps, square = products[:-1, 1], backend.real(products[-1, 1])
-        weights = overlaps
-        if first <= j:
-            gram = self._gram = self._bordered(products[:-1, 0])
-            diagonal = self._nonzero(xp.linalg.diagonal(gram))
-            weights = overlaps / diagonal
-            weights += (overlaps - gram @ weights) / diagonal
-            # Pythagoras, kept above its own rounding error. The next step sees the true norm.
-            remainder = square - backend.real(backend.conj(overlaps) @ weights)
-            square = xp.maximum(remainder, self.space.eps * square)
-        self._finish_step(first, weights, xp.sqrt(square))
-
-    def _bordered(self, column: Array) -> Array:
-        """The Gram matrix of the window whose last row has these products with the others."""
-        n, known = column.shape[0] - 1, self._gram.shape[0]
-        gram = self.backend.zeros(n + 1, n + 1)
-        if n:
-            gram[:n, :n] = self._gram[known - n :, known - n :]
-        gram[n, :] = self.backend.conj(column)
-        gram[:, n] = column
-        return gram
+        self._gram, column = self.backend.arnoldi_column(self._gram, products, self.space.eps)
+        self._finish_step(first, column)
 
     def _measure(self) -> Measurement:
         column = self.space.inner(self._rows(0), self._rows(self.dimension))[:, 0]
-        hessenberg, gram = self._download(self._bordered(column))
+        hessenberg, gram = self._download(self.backend.bordered(self._gram, column))
         return Measurement(hessenberg, gram)

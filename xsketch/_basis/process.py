@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._backends.coefficients import Column
 from .._backends.operator import Operator
 from .._backends.space import Space
 from .._types import Array, Host
@@ -109,7 +110,6 @@ class Process(abc.ABC):
         self.basis = basis
         self.seed = seed
         self.dimension = 0
-        self._one = self.backend.upload(np.ones(()))
 
     def begin(self, plan: CyclePlan, leading: Host) -> None:
         """Start a cycle from k + 1 rows, with A B[:k] = B[:k + 1] leading."""
@@ -136,7 +136,7 @@ class Process(abc.ABC):
         """
         j = self.dimension = len(c)
         rows, hessenberg = self.basis.rows, self._hessenberg[: j + 1, :j].copy()
-        self.backend.eliminate(rows, 0, j, self.backend.upload(c), self._one)
+        self.backend.eliminate(rows, 0, j, *map(self.backend.upload, (c, np.ones(()))))
         norm = self.space.norm(rows[j, :])
         if norm > 0:
             self.space.normalise(rows, j, norm)
@@ -166,13 +166,9 @@ class Process(abc.ABC):
         self._hessenberg, self._waiting = hessenberg, []
         return [hessenberg, *parts[: len(arrays)]]
 
-    def _finish_step(self, first: int, weights: Array, norm: Array) -> None:
-        """Subtract weights @ B[first:] from the new row, divide it by the norm, record both."""
-        # After an exact breakdown the row stays zero; it is found when the cycle is measured.
-        norm = self._nonzero(self.backend.cast(norm))
+    def _finish_step(self, first: int, column: Column) -> None:
+        """Subtract the column's weights @ B[first:] from the new row, and divide by its norm."""
         self.dimension += 1
-        self.backend.eliminate(self.basis.rows, first, self.dimension, weights, 1 / norm)
-        self._waiting.append((first, self.xp.concat([weights, norm[None]])))
-
-    def _nonzero(self, divisor: Array) -> Array:
-        return self.xp.where(divisor == 0, self._one, divisor)
+        weights = column.entries[:-1]
+        self.backend.eliminate(self.basis.rows, first, self.dimension, weights, column.scale)
+        self._waiting.append((first, column.entries))

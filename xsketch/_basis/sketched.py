@@ -68,20 +68,12 @@ class SketchedProcess(SketchingProcess):
             image = pair[1, :]
             self._add_dual(j, image if self.plan.harmonic else pair[0, :])
             sketches, duals = self._sketches[: j + 1, :], self._duals[: j + 1, :]
-            weights = duals @ image
-            remainder = image - weights @ sketches
-            correction = duals @ remainder
-            remainder = remainder - correction @ sketches
-            self._finish_step(0, weights + correction, xp.linalg.vector_norm(remainder))
+            self._finish_step(0, backend.sketched_column(sketches, duals, image))
 
     def _add_dual(self, j: int, test: Array) -> None:
-        sketches, duals = self._sketches, self._duals
-        dual = self.backend.conj(test)
-        if j:
-            dual = dual - (sketches[:j, :] @ dual) @ duals[:j, :]
-        duals[j, :] = dual / self._nonzero(dual @ sketches[j, :])
-        if 0 < j <= self.kept:  # later rows are orthogonal to the earlier duals by construction
-            duals[:j, :] -= (duals[:j, :] @ sketches[j, :])[:, None] * duals[j : j + 1, :]
+        # Rows after the kept ones are orthogonal to the earlier duals by construction.
+        sketches, duals = self._sketches[: j + 1, :], self._duals[: j + 1, :]
+        self.backend.add_dual(sketches, duals, test, j <= self.kept)
 
     def _measure(self) -> Measurement:
         m = self.dimension

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from .._backends import choice
-from .._backends.generic import floating_type
+from .._backends.generic import Backend, floating_type
 from .._backends.operator import Budget, Operator
 from .._backends.space import Communicator, Space
 from .._types import Array
@@ -66,7 +66,10 @@ class Matrix:
         if self._mass:
             with choice.speaking_of("M"):
                 dtype = self._mass.check_vectors(b)[1]
-        return b, dtype if self.dtype is None else np.result_type(dtype, self.dtype)
+        dtype = dtype if self.dtype is None else np.result_type(dtype, self.dtype)
+        if type(b) is not np.ndarray and not choice.has_double(b):  # to which integers would go
+            dtype = np.dtype("F" if dtype.kind == "c" else "f")
+        return b, dtype
 
     def snapshot(self) -> tuple[Any, ...] | None:
         """What equals an earlier one only if A has not changed; None unless A is small."""
@@ -82,16 +85,16 @@ class Matrix:
         comm, products = self._comm, []
 
         def convert() -> tuple[float, bool]:
-            if dtype not in self._spaces:
+            if dtype not in self._spaces or not self._spaces[dtype].backend.holds(b):
                 backend = choice.fastest_backend(
                     b, dtype, shares_cores=comm.size > 1, is_reused=self.is_reused
                 )
                 self._spaces[dtype] = Space(backend, comm, lengths)
             backend = self._spaces[dtype].backend
-            self._stored = backend.stored(self._stored)
+            self._store(backend)
             if self._mass:
                 with choice.speaking_of("M"):
-                    self._mass._stored = backend.stored(self._mass._stored)
+                    self._mass._store(backend)
             products.append(backend.product(self._stored))
             capacity = backend.capacity() / (dtype.itemsize * max(*lengths, 1))
             return capacity, choice.has_entries(self.value)
@@ -103,6 +106,11 @@ class Matrix:
         if self._mass:
             return self._over_mass(A), None
         return A, Structure(A.space, self._stored) if all(have_entries) else None
+
+    def _store(self, backend: Backend) -> None:
+        """A backend may have copied a CSR matrix to sort it, and that copy may be stale."""
+        is_csr = getattr(self.value, "format", None) == "csr"
+        self._stored = backend.stored(self.value if is_csr else self._stored)
 
     def pencil(self, A: Operator, scales: Array = None) -> Pencil:
         """For an operator from `prepare`. What earlier calls found is kept while it holds.

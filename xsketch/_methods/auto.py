@@ -88,7 +88,8 @@ class AutoSchedule(Schedule):
             return dimension, dimension // 3
         if self._is_careful or self._family == "dense":
             return _CAREFUL_SIZE if self._is_careful else _DENSE_SIZE
-        square = _RESTART_LOSS + _HOST_COST / self._size + _PRODUCT_COST * step_work
+        host = _HOST_COST * self._space.backend.host_weight
+        square = _RESTART_LOSS + host / self._size + _PRODUCT_COST * step_work
         steps = min(round(math.sqrt(square)), _LONGEST)
         return steps + steps // 5, steps // 5
 

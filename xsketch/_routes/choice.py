@@ -139,7 +139,9 @@ def _may_use_series(problem: Problem, count: int) -> bool:
 
 
 def _terms(problem: Problem, count: int) -> int:
-    wants_many = len(problem.times) > _FEW_TERMS or count * problem.A.space.longest <= _FEW_ENTRIES
+    space = problem.A.space
+    is_short = count * space.longest <= _FEW_ENTRIES * space.backend.host_weight
+    wants_many = len(problem.times) > _FEW_TERMS or is_short
     return int(min(_MANY_TERMS if wants_many else _FEW_TERMS, _max_vectors(problem)))
 
 

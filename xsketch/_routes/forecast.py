@@ -69,15 +69,16 @@ def forecast(problem: Problem, rtol: float, width: int) -> Forecast | None:
     best = space.comm.on_root(_cheapest, problem, enclosure, exponents, rtol, noise, can_step)
     if best is None:
         return None
-    cost = best.products * (space.longest * (work + _SERIES_WORK) + _SERIES_HOST / width)
-    if cost <= _KRYLOV_START:
+    host = space.backend.host_weight
+    cost = best.products * (space.longest * (work + _SERIES_WORK) + host * _SERIES_HOST / width)
+    if cost <= host * _KRYLOV_START:
         return best
     degree = space.comm.on_root(_least_degree, enclosure, exponents, max(rtol, space.eps))
-    restarts = _ADAPTIVITY * degree * (space.longest * (work + _KRYLOV_WORK) + _KRYLOV_HOST)
-    if cost < _KRYLOV_START + restarts:  # hubs or dense rows widen the discs
+    restarts = _ADAPTIVITY * degree * (space.longest * (work + _KRYLOV_WORK) + host * _KRYLOV_HOST)
+    if cost < host * _KRYLOV_START + restarts:  # hubs or dense rows widen the discs
         centre, radius = best.ellipse.centre, float(max(best.ellipse.a, best.ellipse.b))
         restarts *= min(_RADIUS_OVER_IMAGE * structure.random_image(centre) / radius, 1.0)
-    return best if cost < _KRYLOV_START + restarts else None
+    return best if cost < host * _KRYLOV_START + restarts else None
 
 
 def _least_degree(enclosure: Enclosure, exponents: Host, rtol: float) -> float:

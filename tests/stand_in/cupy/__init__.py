@@ -1,6 +1,7 @@
 """A host stand-in for CuPy. It runs on NumPy, never on a GPU, and refuses what CuPy refuses.
 
-Arrays do not convert to NumPy implicitly, and NumPy arrays are not accepted as operands.
+Arrays do not convert to NumPy implicitly, NumPy arrays are not accepted as operands, and operands
+must be on the current one of two devices. Launches, passes and waits can be counted.
 """
 
 import builtins
@@ -9,9 +10,11 @@ import types
 import numpy as _np
 
 from . import cuda, fft, linalg
-from ._array import asarray, asnumpy, ndarray, wrapped
+from ._array import asarray, asnumpy, empty, ndarray, wrapped
+from ._raw import RawKernel
 
 IS_STAND_IN = True
+__version__ = "stand-in"
 
 _TYPES = """
     bool_ int8 int16 int32 int64 intp uint8 uint16 uint32 uint64 float32 float64 complex64
@@ -19,7 +22,7 @@ _TYPES = """
 """.split()
 _FUNCTIONS = """
     abs all allclose arange arccos arccosh arcsin arcsinh arctan arctan2 arctanh array_equal
-    concatenate conj diagonal empty exp full_like invert left_shift log2 max maximum min
+    ascontiguousarray concatenate conj diagonal exp full_like invert left_shift log2 max maximum min
     minimum ones ones_like power real imag reshape right_shift round sqrt stack sum where zeros
     zeros_like
 """.split()
@@ -27,8 +30,14 @@ globals().update({name: getattr(_np, name) for name in _TYPES})
 globals().update({name: wrapped(getattr(_np, name)) for name in _FUNCTIONS})
 
 
+_pool = types.SimpleNamespace(
+    get_limit=builtins.int, free_bytes=builtins.int, used_bytes=builtins.int
+)
+
+
 def get_default_memory_pool():
-    return types.SimpleNamespace(get_limit=builtins.int)
+    return _pool
 
 
-__all__ = ["asarray", "asnumpy", "cuda", "fft", "linalg", "ndarray", *_TYPES, *_FUNCTIONS]
+__all__ = ["RawKernel", "asarray", "asnumpy", "cuda", "empty", "fft", "linalg", "ndarray"]
+__all__ += [*_TYPES, *_FUNCTIONS]

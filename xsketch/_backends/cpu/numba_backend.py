@@ -2,6 +2,7 @@
 
 import math
 import os
+import sys
 from typing import Any
 
 import numba
@@ -15,7 +16,7 @@ from ..signs import SignPattern
 from . import numba_kernels as kernels
 from .csr import Csr
 from .scipy_backend import ScipyBackend
-from .threads import run_together
+from .threads import cpu_quota, run_together
 
 # Multiplications that repay waking one more thread.
 _WORK_PER_THREAD = 150_000
@@ -139,10 +140,14 @@ class NumbaBackend(ScipyBackend):
 
 
 def _thread_count(shares_cores: bool) -> int:
+    # Asking would start Numba's own pool, unless `set_num_threads` or a parallel loop has.
+    has_pool = getattr(sys.modules.get("numba.np.ufunc.parallel"), "_is_initialized", False)
+    if has_pool and (chosen := numba.get_num_threads()) < numba.config.NUMBA_NUM_THREADS:
+        return int(chosen)
     for name in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"):
-        if os.environ.get(name, "").isdigit():
-            return max(1, int(os.environ[name]))
-    return 1 if shares_cores else int(numba.config.NUMBA_DEFAULT_NUM_THREADS)
+        if (outermost := os.environ.get(name, "").partition(",")[0].strip()).isdigit():
+            return max(1, int(outermost))
+    return 1 if shares_cores else int(min(numba.config.NUMBA_DEFAULT_NUM_THREADS, cpu_quota()))
 
 
 def _unsigned(indices: Host) -> Host:

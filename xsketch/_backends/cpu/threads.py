@@ -4,14 +4,29 @@ Numba's own pools are not used: its workqueue aborts when two Python threads ent
 does not survive a fork, and idle OpenMP threads spin against those of BLAS. These threads sleep.
 """
 
+import contextlib
+import functools
+import math
 import os
 import queue
 import threading
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 _tasks: queue.SimpleQueue[Any] = queue.SimpleQueue()
 _workers: list[threading.Thread] = []
+
+
+@functools.cache
+def cpu_quota(root: Path = Path("/sys/fs/cgroup")) -> float:
+    """The cores whose time a container may use, by either version of Linux's control groups."""
+    for names in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
+        with contextlib.suppress(OSError, ValueError):
+            quota, period = map(int, " ".join((root / name).read_text() for name in names).split())
+            if quota > 0:
+                return math.ceil(quota / period)
+    return math.inf
 
 
 def run_together(kernel: Callable[..., None], calls: Sequence[tuple[Any, ...]]) -> None:

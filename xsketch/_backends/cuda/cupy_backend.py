@@ -1,5 +1,6 @@
 """CuPy vectors with the sparse matrices of cupyx. All work is queued on the current stream."""
 
+import math
 import os
 from collections.abc import Callable
 from typing import Any
@@ -10,26 +11,32 @@ import numpy as np
 
 from ..._types import Array, Host
 from ..entries import Entries, longest_row
-from ..generic import Backend
+from ..generic import GPU_HOST_WEIGHT, Backend
 from ..indices import check_compressed
 from ..signs import SignPattern
+
+# By columns, by rows, and cuSPARSE's buffer between them.
+_SKETCH_COPIES = 3
 
 
 class CupyBackend(Backend):
     # Large blocks: each costs a few kernel launches.
     block = 1 << 18
+    host_weight = GPU_HOST_WEIGHT
 
     def __init__(self, like: Array, dtype: np.dtype[Any]) -> None:
         super().__init__(like, dtype)
-        if os.environ.get("CUPY_TF32", "0") not in ("", "0") and np.finfo(dtype).bits == 32:
+        is_single = np.finfo(dtype).bits == 32
+        self.flushes = is_single  # CuPy compiles every kernel with -ftz=true
+        if os.environ.get("CUPY_TF32", "0") not in ("", "0") and is_single:
             self.coarseness = 2.0**13  # TF32 keeps 10 of the 23 bits
 
     def _to_host(self, small: Array) -> Host:
         return cupy.asnumpy(small)
 
     def capacity(self) -> float:
-        _, total = cupy.cuda.runtime.memGetInfo()
-        return float(cupy.get_default_memory_pool().get_limit() or total)
+        (free, _), pool = cupy.cuda.runtime.memGetInfo(), cupy.get_default_memory_pool()
+        return min(free + pool.free_bytes(), (pool.get_limit() or math.inf) - pool.used_bytes())
 
     def stored(self, A: Any) -> Any:
         if not cupyx.scipy.sparse.issparse(A):
@@ -53,6 +60,8 @@ class CupyBackend(Backend):
         return cupyx.scipy.sparse.issparse(A) or super()._takes_blocks(A)
 
     def _multiplier(self, A: Any) -> Callable[[Array], Array]:
+        if isinstance(A, cupy.ndarray) and not A.flags.f_contiguous:
+            A = cupy.ascontiguousarray(A, self.dtype)  # or each product would copy a strided one
         if not cupyx.scipy.sparse.issparse(A):
             return super()._multiplier(A)
         matrix = A if A.dtype == self.dtype else A.astype(self.dtype)
@@ -65,13 +74,20 @@ class CupyBackend(Backend):
                 f"A sketch with {entries} entries exceeds CuPy's 32-bit indices; "
                 "use a method without a sketch, such as Arnoldi()."
             )
+        if (needed := _SKETCH_COPIES * entries * (self.dtype.itemsize + 4)) > self.capacity():
+            raise MemoryError(
+                f"Building the sketch needs {needed / 2**30:,.1f} GiB, which the GPU has not free; "
+                "use a method without a sketch, such as Arnoldi()."
+            )
         starts = cupy.arange(0, entries + 1, pattern.nonzeros, dtype=cupy.int32)
         by_columns = cupyx.scipy.sparse.csc_matrix(
             (*self.sign_entries(pattern, cupy.int32), starts),
             shape=(pattern.rows, pattern.columns),
         )
         # By rows, the product needs no atomic additions.
-        return by_columns.tocsr()
+        matrix = by_columns.tocsr()
+        matrix.has_canonical_format = True  # or the first product would scan it, a thread a row
+        return matrix
 
 
 class _CsrEntries(Entries):
@@ -80,6 +96,7 @@ class _CsrEntries(Entries):
         super().__init__(A, sign)
         # Not abs(A), which merges duplicates in the user's arrays.
         self._moduli = type(A)((abs(A.data), A.indices, A.indptr), shape=A.shape)
+        self._moduli.has_canonical_format = True
 
     def diagonal(self) -> Array:
         return self._matrix.diagonal()

@@ -1,8 +1,5 @@
-import types
-
+from . import runtime
 from .device import Device
-
-runtime = types.SimpleNamespace(memGetInfo=lambda: (2**30, 2**32))
 
 
 def is_available():

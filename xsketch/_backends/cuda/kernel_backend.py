@@ -1,0 +1,223 @@
+"""The tuned CuPy path: kernels of our own for single operations, each used only if it is sound."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import cupy
+import cupyx.scipy.sparse
+import numpy as np
+
+from ..._types import Array, Host
+from ..coefficients import Column
+from ..entries import longest_row
+from ..generic import Product, Sketch
+from ..signs import SignPattern
+from . import guard
+from .cupy_backend import CupyBackend
+from .sources import PANEL_BYTES, THREADS, TILE, Variant
+
+# One thread adds up a row, while the others of its block wait. Longer rows are left to cuSPARSE.
+_LONGEST_ROW = 128
+# Blocks for each multiprocessor; a reduction gives each thread at least so many entries.
+_RESIDENT_BLOCKS, _LEAST_TERMS = 8, 16
+# The kernel draws at most this many entries in a column of the sketch.
+_NONZEROS = 8
+# A kernel's `int` and `int64`. CuPy would pass a Python integer as the latter.
+_int, _long = np.int32, np.int64
+
+
+class KernelBackend(CupyBackend):
+    def __init__(
+        self, like: Array, dtype: np.dtype[Any], kernels: Callable[[Variant], Any] | None = None,
+        most_blocks: int = 0,
+    ) -> None:  # fmt: skip
+        """In place of the guard, `kernels` gives a `RawKernel`, or None for the plain form."""
+        super().__init__(like, dtype)
+        self._kernels, attributes = kernels, like.device.attributes
+        self._threads = min(attributes["MaxThreadsPerBlock"], THREADS)
+        self._most_blocks = most_blocks or _RESIDENT_BLOCKS * attributes["MultiProcessorCount"]
+
+    # Products with A
+
+    def product(self, A: Any, width: int = 1) -> Product:
+        if not (cupyx.scipy.sparse.issparse(A) and longest_row(A.indptr) <= _LONGEST_ROW):
+            return super().product(A, width)
+        entry, index = self.entry_dtype(A), np.result_type(A.indptr.dtype, A.indices.dtype)
+        name = "csr_block" if width > 1 else "csr_vector"
+        if not (kernel := self._kernel(name, entry != self.dtype, index.itemsize == 8)):
+            return super().product(A, width)
+        arrays = ((A.indptr, index), (A.indices, index), (A.data, entry))
+        matrix = [_long(A.shape[0]), *[_long(width)] * (width > 1)]
+        matrix += [cupy.ascontiguousarray(array, dtype) for array, dtype in arrays]
+
+        def apply(x: Array, rows: Array, j: int, weights: tuple[complex, complex, complex]) -> None:
+            self._over(kernel, x.shape[0], *matrix, *self._recurrence(x, rows, j, weights))
+
+        return apply
+
+    def recur(self, w: Array, rows: Array, j: int, weights: tuple[complex, ...]) -> None:
+        if not (kernel := self._kernel("recurrence")):
+            return super().recur(w, rows, j, weights)
+        return self._over(kernel, len(w), _long(len(w)), *self._recurrence(w, rows, j, weights))
+
+    def _recurrence(self, x: Array, rows: Array, j: int, weights: tuple[complex, ...]) -> list[Any]:
+        x = self._packed(x)
+        backs = [rows[j - back, :] if weights[back] else x for back in (1, 2)]
+        return [x, self._own(rows)[j, :], *backs, *np.array(weights, self.dtype)]
+
+    # Reductions
+
+    def inner(self, rows: Array, others: Array) -> Array:
+        (m, n), k = rows.shape, others.shape[0]
+        if not (m * k and (kernel := self._kernel("inner"))):
+            return super().inner(rows, others)
+        tiles = math.ceil(m / TILE) * math.ceil(k / TILE)
+        partial = self.empty(slices := self._slices(n, tiles), m, k)
+        self._launch(
+            kernel, slices * tiles, _long(n), *self._strided(rows), *self._strided(others),
+            _int(rows is others), _int(slices), partial,
+        )  # fmt: skip
+        return _total(partial)
+
+    def gram(self, rows: Array) -> Array:
+        return self.inner(rows, rows) if self._kernel("inner") else super().gram(rows)
+
+    def squares(self, rows: Array) -> Array:
+        return self._squares(rows, 1)[:, 0] if self._kernel("squares") else super().squares(rows)
+
+    def column_squares(self, rows: Array, width: int) -> Host:
+        if not self._kernel("squares"):
+            return super().column_squares(rows, width)
+        return self.download(self._squares(rows, width))[0].real
+
+    def _squares(self, rows: Array, width: int) -> Array:
+        (m, n), (rows, _, stride) = rows.shape, self._strided(rows)
+        groups = math.ceil(self._slices(n, m) * self._threads / width)
+        partial, lanes = cupy.empty((m, groups, width), self.part_dtype), groups * width
+        arguments = (_long(n), rows, _long(m), stride, _long(lanes), partial)
+        self._over(self._kernel("squares"), m * lanes, *arguments)
+        return partial.sum(axis=1)
+
+    # Updates
+
+    def eliminate(self, rows: Array, lo: int, j: int, weights: Array, scale: Array) -> None:
+        if not (kernel := self._kernel("eliminate")):
+            return super().eliminate(rows, lo, j, weights, scale)
+        n, small = self._own(rows).shape[1], (self._packed(weights), self._packed(scale))
+        return self._over(kernel, n, _long(n), *self._strided(rows[lo:j, :]), *small, rows[j, :])
+
+    def combine(self, rows: Array, weights: Host, outputs: Array) -> None:
+        (k, m), (added, n) = weights.shape, outputs.shape
+        if not (0 < m * self.dtype.itemsize <= PANEL_BYTES and (kernel := self._kernel("combine"))):
+            return super().combine(rows, weights, outputs)
+        return self._over(
+            kernel, n * m, _long(n), *self._strided(rows[:m, :]), self.upload(weights),
+            self._own(rows)[: k - added, :], _int(k - added), *self._strided(self._own(outputs)),
+        )  # fmt: skip
+
+    def transformed(self, weights: Host, rows: Array) -> Array:
+        outputs = self.zeros(len(weights), rows.shape[1])
+        self.combine(self._strided(rows)[0], weights, outputs)
+        return outputs
+
+    # The sketch
+
+    def sketch(self, pattern: SignPattern) -> Sketch:
+        if not (pattern.nonzeros <= _NONZEROS and (kernel := self._kernel("sketch"))):
+            return super().sketch(pattern)
+        ranges = math.ceil(2 * pattern.rows * self.dtype.itemsize / PANEL_BYTES)
+
+        def apply(rows: Array) -> Array:
+            (m, n), tasks = rows.shape, math.ceil(rows.shape[0] / 2) * ranges
+            partial = self.empty(slices := self._slices(n, tasks), m, pattern.rows)
+            arguments = (*self._strided(rows), *self._pattern(pattern), _int(slices), partial)
+            self._launch(kernel, slices * tasks, _long(n), *arguments)
+            return _total(partial)
+
+        return apply
+
+    def sign_entries(self, pattern: SignPattern, index_dtype: Any) -> tuple[Array, Array]:
+        if not (pattern.nonzeros <= _NONZEROS and (kernel := self._kernel("sign_entries"))):
+            return super().sign_entries(pattern, index_dtype)
+        n, count = pattern.columns, pattern.columns * pattern.nonzeros
+        values, places = self.empty(count), cupy.empty(count, _int)
+        self._over(kernel, n, _long(n), *self._pattern(pattern), values, places)
+        return values, places.astype(index_dtype, copy=False)
+
+    def _pattern(self, pattern: SignPattern) -> tuple[Any, ...]:
+        numbers = _int(pattern.rows), _long(pattern.seed), _int(pattern.nonzeros)
+        return *numbers, _long(pattern.first), self.part_dtype.type(pattern.magnitude)
+
+    # The coefficients of a step
+
+    def arnoldi_column(self, gram: Array, products: Array, eps: float) -> tuple[Array, Column]:
+        if not (kernel := self._kernel("arnoldi_column")):
+            return super().arnoldi_column(gram, products, eps)
+        m = products.shape[0] - 1
+        bordered, column = self.empty(m, m), self.empty(m + 2)
+        self._launch(
+            kernel, 1, _int(m), self._packed(products), self._packed(gram), _int(gram.shape[0]),
+            self.part_dtype.type(eps), bordered, self.empty(m), column,
+        )  # fmt: skip
+        return bordered, Column(column[:-1], column[-1])
+
+    def add_dual(self, sketches: Array, duals: Array, test: Array, mends_earlier: bool) -> None:
+        if not (kernel := self._kernel("add_dual")):
+            return super().add_dual(sketches, duals, test, mends_earlier)
+        m, size = duals.shape
+        return self._launch(
+            kernel, 1, _int(m - 1), _int(size), self._packed(sketches), duals, self._packed(test),
+            _int(mends_earlier), self.empty(m),
+        )  # fmt: skip
+
+    def sketched_column(self, sketches: Array, duals: Array, image: Array) -> Column:
+        if not (kernel := self._kernel("sketched_column")):
+            return super().sketched_column(sketches, duals, image)
+        (m, size), inputs = duals.shape, map(self._packed, (sketches, duals, image))
+        column = self.empty(m + 2)
+        self._launch(kernel, 1, _int(m), _int(size), *inputs, self.empty(size + m), column)
+        return Column(column[:-1], column[-1])
+
+    # Launching
+
+    def _kernel(self, name: str, *types: bool) -> Any:
+        variant = Variant(name, self.dtype, *types)
+        if self._kernels:
+            return self._kernels(variant)
+        return guard.sound_kernel(KernelBackend, self.device.id, variant)
+
+    def _launch(self, kernel: Any, blocks: int, *arguments: Any) -> None:
+        if blocks:
+            kernel((blocks,), (self._threads,), arguments)
+
+    def _over(self, kernel: Any, count: int, *arguments: Any) -> None:
+        """With a thread for each of so many items, as far as the device holds them."""
+        self._launch(kernel, min(math.ceil(count / self._threads), self._most_blocks), *arguments)
+
+    def _slices(self, length: int, tasks: int) -> int:
+        """The parts in which each of these tasks reduces its rows."""
+        wanted = min(length // (_LEAST_TERMS * self._threads), self._most_blocks // max(tasks, 1))
+        return max(wanted, 1)
+
+    def _packed(self, array: Array) -> Array:
+        """A kernel sees only an address. This copies nothing that the backend has made."""
+        return cupy.ascontiguousarray(array, self.dtype)
+
+    def _strided(self, rows: Array) -> tuple[Array, Any, Any]:
+        """Rows that are each contiguous, their number, and the distance between them."""
+        rows = rows if self._is_like_own(rows) else self._packed(rows)
+        return rows, _int(rows.shape[0]), _long(rows.strides[0] // self.dtype.itemsize)
+
+    def _own(self, rows: Array) -> Array:
+        """Rows to write to, for which no copy would do."""
+        assert self._is_like_own(rows)
+        return rows
+
+    def _is_like_own(self, rows: Array) -> bool:
+        is_contiguous = rows.strides[1] == self.dtype.itemsize or rows.shape[1] < 2 or not rows.size
+        return bool(is_contiguous and rows.dtype == self.dtype)
+
+
+def _total(partial: Array) -> Array:
+    return partial[0] if partial.shape[0] == 1 else partial.sum(axis=0)
