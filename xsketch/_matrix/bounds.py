@@ -7,11 +7,10 @@ for a decay chain, a reversible Markov chain or a graded mesh.
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import csgraph
 
 from .._types import Host
 from .enclosure import AXES
-from .graph import Forest, row_numbers, with_data
+from .graph import Forest, components, row_numbers, with_data
 
 # A matrix whose entries are this near to those of its adjoint is Hermitian but for rounding.
 _ROUNDING = 1e-11
@@ -44,7 +43,7 @@ def without_one_way_couplings(A: Any, M: Any) -> tuple[Any, Any]:
     """The diagonal blocks of a block triangular form, which have the same eigenvalues."""
     graph = abs(A) if M is None else abs(A) + abs(M)
     graph.eliminate_zeros()
-    count, labels = csgraph.connected_components(graph, connection="strong")
+    count, labels = components(graph, "strong")
 
     def blocks(matrix: Any) -> Any:
         is_inside = labels[row_numbers(matrix)] == labels[matrix.indices]

@@ -39,7 +39,7 @@ class Forest(NamedTuple):
 
         parents, labels = search(degrees.argmin()), np.zeros(n, int)
         if parents.min() < 0:
-            labels = csgraph.connected_components(with_data(graph, 1.0), directed=False)[1]
+            labels = components(graph, "weak")[1]
             order = np.lexsort((degrees, labels))
             parents = search(order[np.diff(labels[order], prepend=-1) > 0])
         return cls(np.where(parents == n, np.arange(n), parents), labels)
@@ -51,6 +51,14 @@ class Forest(NamedTuple):
         while (ancestors != (further := ancestors[ancestors])).any():
             steps, ancestors = steps + steps[ancestors], further
         return steps
+
+
+def components(graph: Any, connection: str) -> tuple[int, Host]:
+    """The number of weak or strong components of a CSR pattern, and each node's."""
+    # With 64-bit indices, SciPy 1.11 would print an error and return nonsense.
+    indices = (each.astype(np.int32, copy=False) for each in (graph.indices, graph.indptr))
+    pattern = scipy.sparse.csr_array((np.ones(graph.nnz), *indices), graph.shape)
+    return csgraph.connected_components(pattern, connection=connection)
 
 
 def with_data(matrix: Any, data: Host | float) -> Any:
