@@ -29,8 +29,8 @@ _BALANCED_MARGIN = 1e-3
 _CLOSE = 0.03
 # Up to this many roundings in a product are normal, as for a long row or an FFT.
 _USUAL_ROUNDINGS = 16
-# A run may miss this factor of |A| for any smooth b.
-_UNIT_GAP = 100.0
+# A run may miss this factor of |A| for any smooth b. A probe makes up for the second over eps.
+_UNIT_GAP, _PROBED_GAP = 100.0, 1e-3
 
 
 class Attempts:
@@ -116,14 +116,15 @@ class Attempts:
         """A breakdown may have dropped, as rounding, all there is of unknowns in far smaller units.
 
         A magnifies those by about its whole norm over the norm that the run has seen. The
-        exponential family and callables probe for that.
+        exponential family and callables probe for that, as far as the precision lets them.
         """
         facts, structure = x.diagnostics, problem.structure
-        if not (problem.family == "resolvent" and 0 < facts.leak < math.inf and facts.norm):
+        if not (0 < facts.leak < math.inf and facts.norm):
             return 1.0
         reach = structure.norm_bound if structure else self._reach
         gap = min(reach / facts.norm, structure.imbalance if structure else math.inf)
-        return gap if gap > _UNIT_GAP else 1.0
+        limit = _UNIT_GAP if problem.family == "resolvent" else _PROBED_GAP / problem.A.space.eps
+        return gap if gap > limit else 1.0
 
     def _as_returned(self, problem: Problem, x: Approximation) -> Approximation:
         """x in the user's units and precision. Scales are at most 1, so they enlarge no error."""

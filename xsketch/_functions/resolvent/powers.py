@@ -127,7 +127,8 @@ def _with_null_space(problem: Problem, A: Operator, x: Approximation) -> Approxi
     if is_negligible or tolerance.is_met(doubted.errors, x.norms):
         return doubted
     if A.budget.left >= 2 and _least_row(problem, A) < _GRADED * radius:
-        return doubted.with_diagnostics(leak=math.inf)  # no repetition would show this error
+        # As for a large leak, no repetition would show this error.
+        return doubted.with_diagnostics(leak=max(x.diagnostics.leak, 1.0))
     relative = radius * A.unit / x.diagnostics.norm
     return x.with_diagnostics(assumption=NULL_SPACE.format(radius=relative))
 
