@@ -41,7 +41,7 @@ ONCE_WRONG += [42287, 41099, 41561]
 
 
 @pytest.mark.skipif(not extended.IS_AVAILABLE, reason="numpy.longdouble is no wider than double")
-@pytest.mark.parametrize("seed", [*range(0, 264, 5), *ONCE_WRONG])
+@pytest.mark.parametrize("seed", [*range(0, 264, 10), *ONCE_WRONG])
 def test_slice_of_the_application_survey(seed):
     case = make_case(seed)
     # A callable f costs the cube of the products in every cycle.

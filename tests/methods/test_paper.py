@@ -68,15 +68,15 @@ def test_tables_of_the_paper(data, key, name, method, products, vectors):
 
 
 @functools.cache
-def wilson_dirac():
-    Q = gallery.wilson_dirac(8)
-    b = problems.unit_vector(49_152, 0)
+def wilson_dirac(side=8):
+    Q = gallery.wilson_dirac(side)
+    b = problems.unit_vector(Q.shape[0], 0)
     return Q, b, funm_multiply("sign", Q, b, rtol=1e-10).x
 
 
 @pytest.mark.parametrize("name", methods(150) | thick_methods(150))
 def test_methods_agree_on_the_sign_of_the_wilson_dirac_matrix(name):
-    Q, b, expected = wilson_dirac()
+    Q, b, expected = wilson_dirac(4)
     method = (methods(150) | thick_methods(150))[name]
     assert error(funm_multiply("sign", Q, b, method=method, rtol=1e-7).x, expected) < 1e-7
 

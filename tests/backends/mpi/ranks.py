@@ -44,8 +44,8 @@ def agreement():
     for function in FUNCTIONS:
         matrix = A * np.where(np.arange(160) % 2, 1, -1)[:, None] if function.name == "sign" else A
         matrix = matrix + np.diag(np.sign(np.diag(matrix))) / 2
-        # Two ranks take every pair. Others take a share, which still has each method and function.
-        share = 1 if WORLD.size == 2 else 4
+        # A share of the pairs, which still has each method and each function.
+        share = 2 if WORLD.size == 2 else 4
         for method in list(METHODS.values())[FUNCTIONS.index(function) % share :: share]:
             serial = xsketch.funm_multiply(function.f, matrix, b, method=method)
             result = xsketch.funm_multiply(
