@@ -179,10 +179,11 @@ def test_the_root_of_a_null_vector_is_defined_and_needs_atol(n):
     assert la.norm(funm_multiply("sqrt", L, np.ones(n), atol=1e-5).x) < 1e-5
 
 
-@pytest.mark.parametrize("is_rotated", [False, True])
+@pytest.mark.parametrize("seed", [None, *range(6)])
 @pytest.mark.parametrize("share", [1e-4, 1e-5, 1e-6])
-def test_a_small_share_of_a_jordan_block_at_zero_is_refused(share, is_rotated):
-    Q = la.qr(np.random.default_rng(0).standard_normal((4, 4)))[0] if is_rotated else np.eye(4)
+def test_a_small_share_of_a_jordan_block_at_zero_is_refused(share, seed):
+    """Rounding moves the Ritz value of a rotated one to either side of zero."""
+    Q = np.eye(4) if seed is None else la.qr(np.random.default_rng(seed).standard_normal((4, 4)))[0]
     A = Q @ (np.diag([0, 0, 1, 2]) + np.diag([1, 0, 0], 1)) @ Q.T
     assert not failure(Power(0.9), A, Q @ [share, share, 1, 1]).converged
 

@@ -141,9 +141,9 @@ class AutoSchedule(Schedule):
             return False
         then, earlier = self._progress[len(self._progress) // 2 - 1]
         now, excess = self._progress[-1]
-        if not excess < earlier:
-            return True
-        remaining = (now - then) * math.log(max(excess, 1.0)) / math.log(earlier / excess)
+        if not 1 < excess < earlier:
+            return not excess < earlier
+        remaining = (now - then) * math.log(excess) / math.log(earlier / excess)
         return remaining > _SLOW * self._steps
 
     def _grow(self) -> None:

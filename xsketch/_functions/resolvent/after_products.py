@@ -23,6 +23,9 @@ from .quadrature import Density, Nodes
 _NOISE_MARGIN, _OBLIQUE_MARGIN = 16.0, 4.0
 # However noisy H is, no eigenvalue above eps to this power times |A| is taken for zero.
 _NULL_EXPONENT = 2 / 3
+# Rounding splits a Jordan block at zero into eigenvalues of up to this times sqrt(eps) |A|. They
+# show by a part of the witness that is this many times w, and unexplained.
+_SPLIT, _JORDAN_GAIN = 4.0, 10.0
 # An unexplained part whose eigenvalues are above this share of the least Ritz value hides nothing.
 _VISIBLE = 0.5
 # The sign's run is on A^2, and cannot tell from zero an eigenvalue of A below eps to the first
@@ -49,8 +52,9 @@ class ResolventAfterProducts(Resolvent):
         self._null_noise = self._null_limit = self._eps = 0.0
         #: A guess at the norm of a null space's projector, by which it magnifies that noise.
         self._obliqueness = 1.0
-        #: The updates along Ritz values that are zero, and along those that may be taken for it.
-        self._null_parts: Host = np.zeros((2, 1))
+        #: The updates along Ritz values that are zero, that may be taken for it, and that may be
+        #: those of a Jordan block there.
+        self._null_parts: Host = np.zeros((3, 1))
 
     def _is_hit(self, projection: Projection) -> bool:
         if not self._allows_zero:
@@ -88,9 +92,11 @@ class ResolventAfterProducts(Resolvent):
 
     def _note_null_parts(self, projection: Projection) -> None:
         """A w lacks a null space, so an update there comes from noise or a Jordan block."""
-        radii = (self._cut._zero_radius(projection), self._null_limit)
+        split = _SPLIT * projection.eps**0.5 * self._largest
+        radii = (self._cut._zero_radius(projection), self._null_limit, split)
         parts = np.array([self._update_below(projection, radius) for radius in radii])
-        self._null_parts = self._null_parts + parts * (self._sizes > 0)
+        parts[:2] *= self._sizes > 0
+        self._null_parts = self._null_parts + parts
         # After a breakdown, repetition may replace the rounding error; it would not show this one.
         name = "krylov" if projection.invariant else "rounding"
         self.errors = self.errors.replaced(
@@ -104,6 +110,9 @@ class ResolventAfterProducts(Resolvent):
         f makes of it the error hidden = size (|r| / u)^exponent u.
         """
         errors, residual, exponent = self.errors, abs(self._quadrature.rho[0, 0]), self._exponent
+        if min(unexplained, self._null_parts[2, -1]) * self._norms[-1] > _JORDAN_GAIN:
+            split = self._null_parts[2] * (self._sizes > 0)
+            errors = errors.replaced(rounding=np.maximum(errors.rounding, split))
         seen, largest = np.array([self._smallest, self._largest]) ** (1 if exponent else 0.5)
         hidden = self._sizes * residual**exponent * unexplained ** (1 - exponent)
         if exponent:  # below the noise, the residual of a null vector does not fall any further
