@@ -187,7 +187,7 @@ def test_mixed_units_are_balanced():
 
 @on_mesh
 @pytest.mark.parametrize(
-    "shifts", [-1000, 0, [-10, -1e3, -1e5], -1000 + 500j, MESH.values[0, 0], MESH.values[1, 2]]
+    "shifts", [-1000, 0, [-10, -1e3, -1e5], -1000 + 500j, *MESH.values[[0, 1, 2, 5], [0, 2, 2, 7]]]
 )
 def test_given_shifts_and_those_that_hit_an_eigenvalue(shifts, f, t, expected):
     x = funm_multiply(f, MESH.K, B, t=t, M=MESH.M, method=ShiftInvert(shifts=shifts)).x

@@ -49,13 +49,13 @@ class Placement(NamedTuple):
 def low_end(solves: Solves, tip: complex, seed: int) -> LowEnd:
     """By Arnoldi from a random vector, with the shift nearest to the tip."""
     pencil = solves.pencil
-    given = sorted(solves.given, key=lambda sigma: abs(sigma - tip))[:1]
+    given = min(solves.given, key=lambda sigma: abs(sigma - tip), default=None)
 
     def find() -> LowEnd:
         eps, least = pencil.space.eps, pencil.least_row
         tiny = max(eps**_TINY * least, _NULL_MARGIN * eps * abs(tip))
-        shifts = [*given, *(tip - tiny * _RETRY**i for i in range(4))]
-        inverse = solves.first_of(shifts, is_rough=True)
+        ours, distance = [tip - tiny * _RETRY**i for i in range(4)], abs((given or 0) - tip)
+        inverse = solves.given_or(given, distance, ours, is_rough=True)
         scale, offset = 1 / inverse.accuracy.gain, inverse.sigma - tip
         error = min(inverse.accuracy.error, 1.0)
         lowest_modes = inverse(pencil.space.random_vector(seed))
@@ -81,13 +81,13 @@ def low_end(solves: Solves, tip: complex, seed: int) -> LowEnd:
             return LowEnd(low, radius, has_null, inverse.sigma if is_usable else None), is_settled
 
         G = inverse.operator(scale, is_rough=True)
-        for projection in solves.probe(G, seed, _STEPS_IF_GIVEN if given else _STEPS):
+        for projection in solves.probe(G, seed, _STEPS if given is None else _STEPS_IF_GIVEN):
             found, is_settled = pencil.space.comm.on_root(examine, projection)
             if is_settled:
                 break
         return found
 
-    return pencil.remembered(("low end", tip, *given), find)
+    return pencil.remembered(("low end", tip, given), find)
 
 
 def placements(solves: Solves, end: LowEnd, tip: complex, high: float) -> list[Placement]:

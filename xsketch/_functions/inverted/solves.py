@@ -62,12 +62,17 @@ class Solves:
             "Check the entries of A and M, or what the solver returns."
         )
 
-    def at(self, own: complex, given: complex | None = None, distance: float = 0.0) -> Inverse:
+    def given_or(
+        self, given: complex | None, distance: float, ours: list[complex], is_rough: bool = False
+    ) -> Inverse:
         """With the given shift, unless that is far nearer to an eigenvalue than `distance`."""
-        ours = [own * _NUDGE**i for i in range(3)]
-        inverse = self.first_of(ours if given is None else [given, *ours])
-        if inverse.sigma == given and inverse.accuracy.gain * distance > _HIT:
-            inverse = self.first_of(ours)
+        inverse = self.first_of(ours if given is None else [given, *ours], is_rough)
+        has_hit = inverse.sigma == given and inverse.accuracy.gain * distance > _HIT
+        return self.first_of(ours, is_rough) if has_hit else inverse
+
+    def at(self, own: complex, given: complex | None = None, distance: float = 0.0) -> Inverse:
+        """`given_or` one near our own, for solves that go into x."""
+        inverse = self.given_or(given, distance, [own * _NUDGE**i for i in range(3)])
         self.error = max(self.error, inverse.accuracy.error)
         if not inverse.accuracy.error < _USELESS:
             raise Halt(Status.UNREACHABLE)
