@@ -212,3 +212,12 @@ def test_early_outputs_of_a_high_order_state_their_error(order):
     reference = scipy.special.hyp1f1(1, order + 1, np.outer(times, d))
     worst = max(map(error, result.x * scipy.special.factorial(order), reference))
     assert worst <= 2 * result.error_estimate
+
+
+@pytest.mark.parametrize("method", [None, Arnoldi(10)])
+@pytest.mark.parametrize("t", [1e2, 1e5, 1e8])
+def test_phi_of_a_matrix_whose_modes_all_decay_at_once(t, method):
+    """The residual then counts only in the last 1 / t of the step, between two Gauss nodes."""
+    d, b = -np.linspace(1, 3, 400), np.random.default_rng(0).standard_normal(400)
+    x = funm_multiply(Phi(2), diagonal(d), b, t=t, method=method).x
+    assert error(x, (np.expm1(t * d) - t * d) / (t * d) ** 2 * b) < 1e-8

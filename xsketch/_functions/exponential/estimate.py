@@ -83,10 +83,13 @@ def duhamel_errors(
         forward = np.maximum(np.maximum(np.interp(lag, *seen), rate * lag), unseen)
         # The cell that holds an output's time ends after it, where a growing y is larger.
         logs = np.where(lag < 0, max(rate, 0.0) * lag, np.minimum(forward, _LARGEST_EXPONENT))
-        if has_hump:  # it may be over within the cell next to an output, so take its mean there
+        # A decay or a hump may be over within the cell next to an output, so take its mean there.
+        is_next = lag <= (width := points - begins)
+        logs = np.where(is_next & (logs < 0), -np.log1p(np.abs(logs)), logs)
+        if has_hump:
             areas = (seen[0] / 2 * np.exp(np.minimum(seen[1], _LARGEST_EXPONENT))).cumsum()
-            mean = np.interp(width := points - begins, seen[0], areas) / (width + 1e-300)
-            logs = np.maximum(logs, np.where(lag <= width, np.log(mean), -np.inf))
+            mean = np.interp(width, seen[0], areas) / (width + 1e-300)
+            logs = np.maximum(logs, np.where(is_next, np.log(mean), -np.inf))
         return (mix * ((np.exp(logs) * (begins < times)) @ masses)).sum(axis=1)
 
     shape = (len(panels.levels), -1, len(table.nodes), len(step.orders))
