@@ -38,6 +38,8 @@ ONCE_WRONG += [32075, 34378]
 ONCE_WRONG += [37257]
 #: And in mixed units: a residual in the small ones; cycles that stall (2).
 ONCE_WRONG += [42287, 41099, 41561]
+#: And: a large rank-1 update's rounding; a decay within one cell of time; a first-order estimate.
+ONCE_WRONG += [50435, 49233, 48224]
 
 
 @pytest.mark.skipif(not extended.IS_AVAILABLE, reason="numpy.longdouble is no wider than double")

@@ -9,6 +9,11 @@ from .. import _small
 from .._types import Host
 
 
+def schur_rounding(m: int) -> float:
+    """The Schur form of H of order m is exact for a matrix within this times |H| of H."""
+    return float((1 + 1.5 * m**0.5) * 2.0**-52)
+
+
 @dataclass(frozen=True)
 class Projection:
     """A V = V H + h v e_m^T, where V is orthonormal (exactly, or after sketching).

@@ -18,7 +18,7 @@ import numpy as np
 
 from .. import _small
 from .._types import Host
-from .projection import Projection
+from .projection import Projection, schur_rounding
 
 
 def orthogonal_update(images: Host, inverse: Host, m: int) -> tuple[Host, complex]:
@@ -27,7 +27,7 @@ def orthogonal_update(images: Host, inverse: Host, m: int) -> tuple[Host, comple
     With B = V R the decomposition A B[:m] = B H reads A V[:m] = V (R H R^-1). That is the update
     by B[:m]^+ b[m], or (S B[:m])^+ S b[m], and a change of basis in one.
     """
-    return images[:m, :m] @ inverse[:m, :m], images[m, m - 1] * inverse[m - 1, m - 1]
+    return images[:m, :m].dot(inverse[:m, :m]), images[m, m - 1] * inverse[m - 1, m - 1]
 
 
 def harmonic_update(projection: Projection, limit: float = np.inf) -> Projection:
@@ -71,7 +71,10 @@ def _update(projection: Projection, c: Host) -> Projection:
     matrix[:, -1] += c
     residual = projection.exit_gain * projection.next_vector - np.append(c, 0)
     gain = float(_small.norms(residual))
-    rounding = np.eye(1, len(c), len(c) - 1) * (projection.eps * _small.norms(c))
+    # c rounds in its own column, and the Schur form spreads its size over all the others.
+    rounding = np.identity(len(c)) * schur_rounding(len(c))
+    rounding[-1, -1] = projection.eps
+    rounding *= _small.norms(c)
     return replace(
         projection, matrix=matrix, exit_gain=gain, next_vector=residual / gain,
         noise=np.vstack([projection.noise, rounding]), is_galerkin=False,

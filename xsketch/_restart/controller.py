@@ -195,7 +195,10 @@ class Controller:
         if not projection.invariant:
             # Rounding errors scale with the updates to come, and an exponential's pass a hump.
             to_come = min(error, 1.0) * (1.0 if function.has_cut else max(function.growth, 1.0))
-            self._inflation = max(self._inflation, float(conditions[-1]) * min(error, 1.0))
+            inflation = float(conditions[-1])
+            if projection.unmoved:  # long orthonormal cycles seldom need to move a Ritz value
+                inflation = max(inflation, np.abs(projection.matrix).max() / projection.norm)
+            self._inflation = max(self._inflation, inflation * min(error, 1.0))
             usable = self._usable_condition(function.sensitivity * to_come)
             is_last = excess <= 1 and not (function.needs_confirmation or self._tolerance.is_zero)
             cycle = CycleSummary(projection, conditions, usable, excess, function.growth, is_last)

@@ -21,7 +21,7 @@ from .turning import Turning
 
 # A refusal's estimate is trusted only where this many times it leaves a digit; that of rounding
 # errors is less sure, since it is a first-order one.
-_DOUBT, _ROUNDING_DOUBT = 2, 30
+_DOUBT, _ROUNDING_DOUBT = 2, 200
 # That estimate is of typical rounding errors; the accuracy that a refusal states allows for worse.
 _WORST_ROUNDING = 2
 _CONVERGED = Halt(Status.CONVERGED)
