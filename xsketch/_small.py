@@ -1,6 +1,7 @@
 """Small dense linear algebra, straight from LAPACK.
 
-At the order of a short cycle, SciPy's checks and workspace queries cost more than the work.
+At the order of a short cycle, SciPy's checks and workspace queries cost more than the work, and
+NumPy's reductions take several times as long as an `argmax` or a product.
 """
 
 import functools
@@ -17,6 +18,20 @@ def _routine(name: str, matrix: Host) -> Any:
     return getattr(lapack, ("z" if matrix.dtype.kind == "c" else "d") + name)
 
 
+def largest(values: Host) -> float:
+    """Of real values; NaN if one is."""
+    return float(values.item(values.argmax()))
+
+
+def least(values: Host) -> float:
+    return float(values.item(values.argmin()))
+
+
+def peak(values: Host) -> float:
+    """The largest modulus."""
+    return largest(np.abs(values))
+
+
 def norms(columns: Host) -> Host:
     """The norm of a vector, or of each column, without overflow or underflow."""
     return np.hypot.reduce(np.abs(columns), axis=0)
@@ -24,7 +39,13 @@ def norms(columns: Host) -> Host:
 
 def quick_norms(columns: Host) -> Host:
     """The norm of each column, for entries whose squares are in range."""
-    return np.sqrt(np.add.reduce((columns * columns.conj()).real))
+    lengths: Host = np.sqrt(_ones(len(columns)).dot((columns * columns.conj()).real))
+    return lengths
+
+
+@functools.lru_cache(maxsize=64)
+def _ones(n: int) -> Host:
+    return np.ones(n)
 
 
 def triangular_inverse(upper: Host) -> Host:
@@ -88,15 +109,16 @@ def complex_schur(triangle: Host, vectors: Host) -> tuple[Host, Host]:
     (blocks,) = triangle.diagonal(-1).nonzero()
     if not len(blocks):
         return triangle, vectors
-    rotation = np.identity(len(triangle), complex)
+    rotation = np.zeros(triangle.shape, complex)
+    rotation.flat[:: len(triangle) + 1] = 1
     for i in blocks.tolist():
         # [[a, b], [c, a]] with b c < 0 has the eigenvector (sign(b) sqrt|b|, i sqrt|c|).
         b, c = triangle.item(i, i + 1), triangle.item(i + 1, i)
         rotation[i, i] = rotation[i + 1, i + 1] = math.copysign(math.sqrt(b / (b - c)), b)
         rotation[i + 1, i] = rotation[i, i + 1] = 1j * math.sqrt(c / (c - b))
-    return rotation.conj().T @ triangle @ rotation, vectors @ rotation
+    return rotation.conj().T.dot(triangle).dot(rotation), vectors.dot(rotation)
 
 
 def departure(triangle: Host) -> float:
     """Henrici's departure from normality, of a complex Schur form."""
-    return float(norms(np.triu(triangle, 1).ravel()))
+    return float(norms(triangle.T[~upper_triangle(len(triangle))]))

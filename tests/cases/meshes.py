@@ -1,4 +1,4 @@
-"""Linear finite elements on tensor meshes, whose modes are those of one line."""
+"""Tensor meshes: linear finite elements whose modes are those of one line, and a random medium."""
 
 import numpy as np
 import scipy.linalg as la
@@ -15,6 +15,23 @@ def line(n, grading=1.0, is_lumped=False, is_free=False):
     M = sp.diags(mean.T @ widths) if is_lumped else M
     inside = slice(None) if is_free else slice(1, -1)
     return tuple(sp.csr_array(X)[inside, inside] for X in (K, M))
+
+
+def random_medium(shape, is_periodic=False):
+    """Diffusion with a coefficient from 1 to 3 on each edge, and a drift along each axis."""
+    generator, size = np.random.default_rng(0), int(np.prod(shape))
+    A = sp.csr_array((size, size))
+    for axis, n in enumerate(shape):
+        step = sp.eye(n + 1, n, k=-1) - sp.eye(n + 1, n)
+        if is_periodic:
+            step = sp.eye(n) - sp.eye(n, k=-1) - sp.eye(n, k=n - 1)
+        before, after = (sp.eye(int(np.prod(part))) for part in (shape[:axis], shape[axis + 1 :]))
+        gradient = sp.kron(sp.kron(before, step), after, "csr")
+        A = A + gradient.T @ sp.diags(generator.uniform(1, 3, gradient.shape[0])) @ gradient
+        A = A + 0.1 * sp.kron(sp.kron(before, sp.eye(n) - sp.eye(n, k=-1)), after, "csr")
+    A = sp.csr_array(A)
+    A.eliminate_zeros()
+    return A
 
 
 class Square:

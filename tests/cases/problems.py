@@ -117,13 +117,13 @@ def wilson():
     Q = gallery.wilson_dirac(8)
     b = unit_vector(Q.shape[0], 0, complex)
     reference = cached("wilson-8-sign", lambda: sign_by_arnoldi(Q, b))
-    return Problem("Wilson-Dirac 8⁴, sign", "sign", Q, b, reference, 2)
+    return Problem("Wilson-Dirac 8⁴, sign", "sign", Q, b, reference, 3)
 
 
 def wiki_vote():
     W = sp.csr_array(read_or_exit(data_file("wiki-Vote.mtx.gz")), dtype=float)
     reference = np.load(data_file("wiki-Vote.exp.npy"))
-    return Problem("wiki-Vote, exp(−W)", "exp", -W, np.ones(W.shape[0]), reference, 1)
+    return Problem("wiki-Vote, exp(−W)", "exp", -W, np.ones(W.shape[0]), reference, 1.2)
 
 
 def mesh_decay(n=500):

@@ -14,7 +14,7 @@ from .._backends.operator import Budget
 from .._backends.space import Communicator
 from .._functions.catalog import Phi, Power, Stieltjes
 from .._matrix.matrix import Matrix
-from .._methods.objects import Method
+from .._methods.objects import Auto, Method
 from .._restart.problem import Problem
 from .._restart.progress import Progress, load_bar
 from .._restart.stopping import Tolerance
@@ -27,6 +27,8 @@ from .options import Options
 
 # The defaults: about half the digits, and far more products than a solvable problem takes.
 _DOUBLE_RTOL, _SINGLE_RTOL, _MATVECS_PER_COLUMN = 1e-8, 1e-4, 100_000
+# A faster form of A may take this share of the memory, unless the method states its own storage.
+_COPY_SHARE = 0.15
 
 
 def funm_multiply(
@@ -183,6 +185,8 @@ class Solver:
         self, dtype: np.dtype[Any], b: Array, columns: int, prepare: Prepare, history: list[Cycle]
     ) -> Result:
         options, (A, structure) = self.options, prepare(dtype)
+        if isinstance(options.method, Auto) and not options.method.max_vectors:
+            A.spare_bytes = _COPY_SHARE * A.space.backend.capacity()
         default = _SINGLE_RTOL if A.space.is_single else _DOUBLE_RTOL
         tolerance = Tolerance(default if options.rtol is None else options.rtol, options.atol)
         has_axes = (options.t.ndim == 1, b.ndim == 2)

@@ -5,7 +5,7 @@ vectors and return local sums; `Space` makes them global.
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,8 +17,10 @@ from .entries import DenseEntries, Entries
 from .gather_sketch import GatherSketch
 from .signs import SignPattern
 
+#: alpha, beta and gamma.
+Weights = tuple[complex, complex, complex]
 #: rows[j] = alpha A x + beta rows[j - 1] + gamma rows[j - 2], as (x, rows, j, weights).
-Product = Callable[[Array, Array, int, tuple[complex, complex, complex]], None]
+Product = Callable[[Array, Array, int, Weights], None]
 #: The sketches of some rows of a basis, one in each row.
 Sketch = Callable[[Array], Array]
 # `dtype.name` takes as long as a small product.
@@ -160,6 +162,14 @@ class Backend(Coefficients):
             self.recur(multiply(x), rows, j, weights)
 
         return apply
+
+    def steps(self, product: Product, rows: Array, j: int, weights: Sequence[Weights]) -> None:
+        """A step for each of the weights, from row j on. Each multiplies the row before its own."""
+        for k, own in enumerate(weights, j):
+            product(rows[k - 1, :], rows, k, own)
+
+    def expect(self, product: Product, count: float, room: float) -> None:
+        """So many products are likely to come. A faster form of A may take `room` bytes."""
 
     def _takes_blocks(self, A: Any) -> bool:
         return is_array_api_obj(A)

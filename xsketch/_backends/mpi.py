@@ -3,6 +3,7 @@
 Only small host arrays are sent, so MPI need not know of devices.
 """
 
+import functools
 import pickle
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -10,7 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .._types import Array, Host
-from .generic import Backend
+from .generic import Backend, Product
 from .space import Communicator
 
 T = TypeVar("T")
@@ -62,6 +63,9 @@ class MpiCommunicator(Communicator):
             task(*arguments)
         except BaseException as error:
             self._error = self._error or error
+
+    def guarding(self, product: Product) -> Product:
+        return functools.partial(self.guarded, product)
 
     def _outcome(self, task: Callable[[], Any]) -> tuple[Any, BaseException | None]:
         values: list[Any] = []

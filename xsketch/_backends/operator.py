@@ -1,11 +1,11 @@
 """The operator whose Krylov space is built: A or its square, scaled into a safe range."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 from .._types import Array
-from .generic import Product
+from .generic import Product, Weights
 from .space import Space
 
 
@@ -59,6 +59,8 @@ class Operator:
     degree: int = 1
     #: Its norm is known to be moderate, so its unit is 1.
     is_scaled: bool = False
+    #: The memory that a faster form of A may take.
+    spare_bytes: float = 0.0
 
     def __post_init__(self) -> None:
         self.unit, self._calibrated = 1.0, self.is_scaled
@@ -101,6 +103,20 @@ class Operator:
             self.multiply(x, self._halfway, 0)
             x = self._halfway[0, :]
         self.multiply(x, rows, j, weights)
+
+    def steps(self, rows: Array, j: int, weights: Sequence[Weights]) -> None:
+        """A `step` for each of the weights, from row j on. A backend may sweep them together."""
+        if self.degree == 1 and self._calibrated:
+            self.budget.spend(len(weights))
+            scaled = [(alpha / self.unit, beta, gamma) for alpha, beta, gamma in weights]
+            self.space.backend.steps(self.space.comm.guarding(self.product), rows, j, scaled)
+            return
+        for k, own in enumerate(weights, j):
+            self.step(rows, k, own)
+
+    def expect(self, products: float) -> None:
+        """So many are likely to come, and may repay storing A in a faster form."""
+        self.space.backend.expect(self.product, products, self.spare_bytes)
 
     def multiply(
         self, x: Array, rows: Array, j: int, weights: tuple[complex, ...] = (1.0, 0.0, 0.0)

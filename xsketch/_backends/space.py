@@ -40,6 +40,10 @@ class Communicator:
         """Run the user's code. If it raises, all raise by the next reduction."""
         task(*arguments)
 
+    def guarding(self, product: Product) -> Product:
+        """With each of its calls `guarded`."""
+        return product
+
 
 class Space:
     """Vectors of global length `size`, of which this process holds `length` from `offset` on."""

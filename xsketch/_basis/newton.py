@@ -22,9 +22,10 @@ class NewtonProcess(Process):
         known, rows = self._hessenberg, self.basis.rows
         hessenberg = np.zeros((dimension + 1, dimension), known.dtype)
         hessenberg[: len(known), : len(known) - 1] = known
-        for j in range(self.dimension, dimension):
-            shift, back, scale = self.plan.recurrence[j - self.kept]
-            self.operator.step(rows, j + 1, (1 / scale, -shift / scale, -back / scale))
+        steps = self.plan.recurrence[self.dimension - self.kept : dimension - self.kept]
+        weights = [(1 / scale, -shift / scale, -back / scale) for shift, back, scale in steps]
+        self.operator.steps(rows, self.dimension + 1, weights)
+        for j, (shift, back, scale) in enumerate(steps, self.dimension):
             hessenberg[j, j], hessenberg[j + 1, j] = shift, scale
             if back:
                 hessenberg[j - 1, j] = back

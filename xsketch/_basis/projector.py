@@ -8,7 +8,7 @@ from .. import _small
 from .._backends.operator import NonFiniteProduct
 from .._types import Host
 from .process import CyclePlan, Measurement, Process, gram_resolution, sketch_resolution
-from .projection import Projection
+from .projection import Projection, schur_rounding
 from .rank_one import orthogonal_update
 from .thick_restart import KeptVectors
 
@@ -17,8 +17,6 @@ from .thick_restart import KeptVectors
 _LENGTH_RANGE = 1.4
 # A remainder of at most this many roundings of its step is a breakdown.
 _BREAKDOWN = 8
-# The Schur form of H of order m is exact for a matrix within (1 + this sqrt(m)) eps |H| of H.
-_SCHUR_ROUNDINGS = 1.5
 
 
 class Repair(NamedTuple):
@@ -63,8 +61,8 @@ class Projector:
 
         # A B = V R H. Step j rounds by eps terms[j], the size of what it added up:
         # terms[j] = max(|diag(lengths) H e_j|, |A| |b[j]|).
-        images = factor[: m + 1, : m + 1] @ hessenberg[: m + 1, :m]
-        norm = max(self.norm, float((_small.quick_norms(images) / lengths[:m]).max()))
+        images = factor[: m + 1, : m + 1].dot(hessenberg[: m + 1, :m])
+        norm = max(self.norm, _small.largest(_small.quick_norms(images) / lengths[:m]))
         sums = _small.quick_norms(hessenberg[: m + 1, :m] * lengths[: m + 1, None])
         if self._repairs:
             sums = np.maximum(sums, self._sums[:m])
@@ -110,7 +108,7 @@ class Projector:
             exit_gain=gain,
             next_vector=np.eye(1, m + 1, m, factor.dtype)[0],
             leading_rows=factor[:m, : k + 1],
-            start=factor[:m, : k + 1] @ kept.start,
+            start=factor[:m, : k + 1].dot(kept.start),
             kept_values=kept.values,
             kept_vectors=kept.vectors,
             to_rows=to_rows,
@@ -127,19 +125,19 @@ class Projector:
         m, k = len(terms), len(kept.values)
         noise = self._eps * terms[:, None] * inverse
         # H may be far larger than the images of the stored rows, if those are far from orthogonal.
-        norm = max(self.norm, float(_small.quick_norms(matrix).max()))
+        norm = max(self.norm, _small.largest(_small.quick_norms(matrix)))
         # The inner products that give H round in the working precision, its Schur form in double.
-        dense_error = (self._eps + (1 + _SCHUR_ROUNDINGS * m**0.5) * 2.0**-52) * norm
+        dense_error = (self._eps + schur_rounding(m)) * norm
         noise.flat[:: m + 1] += np.copysign(dense_error, noise.diagonal().real)
-        return np.concatenate([noise, kept.noise @ inverse[:k]]) if k else noise
+        return np.concatenate([noise, kept.noise.dot(inverse[:k])]) if k else noise
 
     def _factor(self, measured: Measurement) -> tuple[Host, Host, float]:
         """R for the leading finite rows, their norms, and the worst condition that R resolves."""
         products = measured.factor if measured.gram is None else measured.gram
         assert products is not None
         finite = np.isfinite(products.diagonal())
-        finite[1:] &= np.isfinite(measured.hessenberg).all(axis=0)
-        n = len(finite) if finite.all() else int(np.argmin(finite))
+        finite[1:] &= np.logical_and.reduce(np.isfinite(measured.hessenberg))
+        n = [*finite.tolist(), False].index(False)
         if n < 2:
             raise NonFiniteProduct
         if measured.factor is None:
@@ -158,7 +156,7 @@ def _non_normality(images: Host, inverse: Host) -> float:
     n = images.shape[1]
     matrix = images[:n] @ inverse[:n, :n]
     radius = float(np.abs(np.linalg.eigvals(matrix)).max())
-    return max(float(_small.quick_norms(matrix).max()) / radius, 1.0) if radius else 1.0
+    return max(_small.largest(_small.quick_norms(matrix)) / radius, 1.0) if radius else 1.0
 
 
 def run_cycle(process: Process, projector: Projector, plan: CyclePlan) -> Projection:

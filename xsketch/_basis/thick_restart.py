@@ -46,13 +46,13 @@ def thick_restart(
     m, v = projection.dimension, projection.next_vector
     triangle, vectors, values = _invariant_subspace(projection, min(count, m - 1), priority)
     k = len(values)
-    noise = _small.triangular_factor(projection.noise @ vectors) if k else triangle
+    noise = _small.triangular_factor(projection.noise.dot(vectors)) if k else triangle
     roundings = min(max(roundings, _HARMLESS_ROUNDINGS), projection.eps**-_MOST_DIGITS_LOST)
-    if k and np.abs(noise).max() > roundings * projection.eps * projection.norm:
+    if k and _small.peak(noise) > roundings * projection.eps * projection.norm:
         return thick_restart(projection, 0, priority, roundings)
     rows, start = np.zeros((m + 1, k + 1), v.dtype), np.zeros(k + 1, v.dtype)
     rows[:m, :k], rows[:, k], start[k] = vectors, v, 1
-    if k and v[:m].any():
+    if k and np.count_nonzero(v[:m]):
         # After a rank-1 update v leans on the kept vectors; the last row of Y is the rest of it.
         start[:k] = vectors.conj().T @ v[:m]
         rows[:m, k] -= vectors @ start[:k]
@@ -60,7 +60,7 @@ def thick_restart(
         rows[:, k] /= start[k]
     leading = start[:, None] * (projection.exit_gain * vectors[-1])
     leading[:k] += triangle
-    return KeptVectors(leading, start, values, vectors, noise), (projection.to_rows @ rows).T
+    return KeptVectors(leading, start, values, vectors, noise), projection.to_rows.dot(rows).T
 
 
 def _invariant_subspace(

@@ -44,9 +44,10 @@ class Enclosure:
 
     def rates(self, z: complex) -> list[float]:
         """The three bounds for z A; mu is subadditive and positively homogeneous."""
-        weights = (z.real, -z.real, z.imag, -z.imag)
+        z = complex(z)
         return [
-            sum(weight * mu for weight, mu in zip(weights, row, strict=True) if weight > 0)
+            (z.real * row[0] if z.real > 0 else -z.real * row[1] if z.real else 0.0)
+            + (z.imag * row[2] if z.imag > 0 else -z.imag * row[3] if z.imag else 0.0)
             for row in self.log_norms.tolist()
         ]
 

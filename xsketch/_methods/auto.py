@@ -20,6 +20,8 @@ _CAREFUL_SIZE, _DENSE_SIZE = (120, 40), (45, 15)
 # A cycle of m steps costs N m a step for its inner products. Against that it loses about
 # (_RESTART_LOSS + _PRODUCT_COST row_work) / m by restarting, and _HOST_COST / (N m) on the host.
 _RESTART_LOSS, _PRODUCT_COST, _HOST_COST = 90, 3, 2e6
+# Up to this many steps, the inner products of long vectors cost little more than reading them.
+_USUAL_STEPS = 13
 # Longer Newton bases are seldom well conditioned; shorter ones do not repay their dense work; and
 # a first cycle of this many steps is enough to see where the spectrum lies.
 _LONGEST, _SHORTEST, _FIRST_STEPS = 25, 5, 8
@@ -90,7 +92,7 @@ class AutoSchedule(Schedule):
             return _CAREFUL_SIZE if self._is_careful else _DENSE_SIZE
         host = _HOST_COST * self._space.backend.host_weight
         square = _RESTART_LOSS + host / self._size + _PRODUCT_COST * step_work
-        steps = min(round(math.sqrt(square)), _LONGEST)
+        steps = min(max(round(math.sqrt(square)), _USUAL_STEPS), _LONGEST)
         return steps + steps // 5, steps // 5
 
     def _resize(self, dimension: int, keep: int) -> None:

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from .. import _small
 from .._backends.generic import NeedsWiderType
 from .._backends.operator import Operator
 from .._basis.process import Measurement
@@ -152,7 +153,7 @@ class Controller:
         return None
 
     def _relative_tolerance(self) -> float:
-        size = max(float(self._estimate.latest.travelled.max()), self._estimate.amplitude)
+        size = max(_small.largest(self._estimate.latest.travelled), self._estimate.amplitude)
         return max(self._tolerance.rtol, self._tolerance.atol / size)
 
     # Stop early, or go on
@@ -182,8 +183,8 @@ class Controller:
         # What cannot change an output is dropped before it turns subnormal and slow. That is
         # judged in orthonormal coordinates: the stored rows may have any length.
         coordinates[np.abs(coordinates) < space.eps**2 * sizes] = 0
-        updates: Host = projection.to_rows[:, :-1] @ coordinates
-        if not np.abs(updates).max() < space.largest / 4:  # room for a few to be added
+        updates: Host = projection.to_rows[:, :-1].dot(coordinates)
+        if not _small.peak(updates) < space.largest / 4:  # room for a few to be added
             raise Halt(Status.OVERFLOW)
         return updates.T
 

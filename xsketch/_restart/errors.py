@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -43,12 +42,12 @@ class Errors:
         """The further error if an assumption is false. It is no part of the total."""
         return self.table[3, :]
 
-    @cached_property
+    @property
     def fixed(self) -> Host:
         """The part that more cycles cannot remove."""
-        return self.rounding + self.quadrature
+        return np.add(self.table[1], self.table[2])
 
-    @cached_property
+    @property
     def total(self) -> Host:
         return self.krylov + self.fixed
 

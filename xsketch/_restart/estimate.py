@@ -62,10 +62,11 @@ class ErrorEstimate:
         self._history: list[tuple[Host, Host]] = []
 
     def of(self, projection: Projection, function: ErrorFunction) -> CycleEstimate:
-        update = self.amplitude * _small.norms(function.coordinates)
+        size = _small.norms(function.coordinates)
+        update = self.amplitude * size
         claim, travelled = self.amplitude * function.errors.krylov, self.latest.travelled + update
-        unmodelled = self._unmodelled(projection, function)
-        radius = max(self.latest.radius, float(np.abs(projection.ritz_values).max()))
+        unmodelled = self._unmodelled(projection, function, size)
+        radius = max(self.latest.radius, _small.peak(projection.ritz_values))
         krylov = self._krylov(claim, update) * _unit_doubt(projection, radius, function.has_cut)
         cycle = CycleEstimate(
             function.errors, claim, update, travelled, unmodelled, projection.norm, radius
@@ -88,19 +89,22 @@ class ErrorEstimate:
         If error = q claim in cycles j and k, then the updates in between add up to at least
         q (claim_j - claim_k). So q = max(_SAFETY, sum of the updates / fall of the claim).
         """
-        if not (self._history and claim.any()):
+        if not (self._history and np.count_nonzero(claim)):
             return _SAFETY * claim
         earlier, travelled = self._history[-max(1, len(self._history) // _WINDOW)]
         distance = update + (self.latest.travelled - travelled)
         fall = np.maximum(earlier - claim, earlier / _PLATEAU)
         return claim * np.fmax(_SAFETY, np.where(fall > 0, distance / fall, 0))
 
-    def _unmodelled(self, projection: Projection, function: ErrorFunction) -> Host:
+    def _unmodelled(self, projection: Projection, function: ErrorFunction, size: Host) -> Host:
         """Underflow on the device, and the rounding of cycles that took A for much smaller."""
         # Each weight may underflow, and is multiplied by its row's length; so may each product.
         latest, lengths = self.latest, 1 / np.abs(projection.to_rows.diagonal()[:-1])
-        is_touched = (function.errors.rounding > 0) | function.coordinates.any(axis=0)
-        further = latest.unmodelled + self._space.underflow * (1 + lengths).sum() * is_touched
+        is_touched = (function.errors.rounding > 0) | (size != 0)
+        further = (
+            latest.unmodelled
+            + self._space.underflow * sum(lengths.tolist(), len(lengths)) * is_touched
+        )
         if 0 < NORM_JUMP * latest.norm < projection.norm:
             further = further + latest.errors.rounding * (projection.norm / latest.norm)
         return further

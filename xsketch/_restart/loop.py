@@ -100,6 +100,8 @@ class _Loop:
         if not process.is_adaptive:
             dimension = max(kept, plan.keep) + min(plan.steps, A.steps_left)
             self._basis.reserve(int(min(dimension, A.space.size)) + 1, kept + 1)
+        # A call that has yet to converge is likely to go on for as long again.
+        A.expect(A.budget.products + A.degree * (start.order.dimension - kept))
         process.begin(plan, start.leading)
         order: Extend | Repair | CycleEnd = start.order
         while not isinstance(order, CycleEnd):
@@ -116,7 +118,7 @@ class _Loop:
         k, magnitudes = end.following.leading.shape[1], (end.magnitudes + initial_norms).tolist()
         start = self._basis.rows[k : k + 1, :]
         norms = self._space.norms(rows, start, magnitudes=[*magnitudes, 1.0])
-        if not np.isfinite(norms).all():
+        if not all(map(math.isfinite, norms.tolist())):
             raise Halt(Status.OVERFLOW)
         errors = end.errors.replaced(krylov=end.errors.krylov * max(norms[-1], 1.0))
         facts = Diagnostics(norm=end.norm)

@@ -67,7 +67,7 @@ class Tolerance:
 
     def is_settled(self, errors: Errors, norms: Host) -> bool:
         """The stopping test: whether more cycles are needless or useless, for every output."""
-        return not self.is_zero and bool((errors.krylov <= self.target(errors, norms)).all())
+        return not self.is_zero and all((errors.krylov <= self.target(errors, norms)).tolist())
 
 
 class ConvergenceHistory:

@@ -117,6 +117,7 @@ class _Summation:
 
     def run(self) -> Approximation:
         problem, halt = self._problem, None
+        self._A.expect(self._plan.products)
         if len(self._plan.steps) > 1:
             self._rows = problem.zeros().rows
         for i, step in enumerate(self._plan.steps):
@@ -139,10 +140,9 @@ class _Summation:
         last, first, row, k = coefficients.shape[1] - 1, 0, 0, 0
         while True:
             count = min(terms.shape[0] - 1 - row, last - k)
-            for j in range(row + 1, row + count + 1):
-                A.product(terms[j - 1, :], terms, j, self._recurrence[min(k, 2)])
-                k += 1
-            row += count
+            steps = [self._recurrence[min(i, 2)] for i in range(k, k + count)]
+            self._backend.steps(A.product, terms, row + 1, steps)
+            row, k = row + count, k + count
             A.budget.spend(count)
             weights = coefficients[:, k - row + first : k + 1]
             (active,) = np.nonzero(weights.any(axis=1))  # early times need fewer terms

@@ -37,6 +37,11 @@ class Csr(NamedTuple):
     def order(self) -> int:
         return len(self.indptr) - 1
 
+    def unsigned(self) -> "Csr":
+        """The same arrays, with indices that a kernel need not test for their sign."""
+        dtype = f"u{self.indices.itemsize}"
+        return Csr(self.indptr.view(dtype), self.indices.view(dtype), self.data)
+
     def as_matrix(self) -> Any:
         return scipy.sparse.csr_array(self[::-1], shape=(self.order, self.order))
 

@@ -4,23 +4,38 @@ Numba vectorises long loops only. It keeps neither a row of a block nor the two 
 number in one register, and it multiplies a real number by a complex one as if both were complex.
 """
 
+import math
 import operator
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, overload, register_model
 
+from ..._types import Host
+
 _INDEX = ir.IntType(32)
+_CACHE_LINE = 64
+
+
+def aligned(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Host:
+    """An empty array that starts on a cache line, so that fewer loads straddle two."""
+    count = math.prod(shape)
+    room = np.empty(count + _CACHE_LINE // dtype.itemsize, dtype)
+    first = -room.__array_interface__["data"][0] % _CACHE_LINE // dtype.itemsize
+    return room[first : first + count].reshape(shape)
 
 
 class Lanes(types.Type):  # type: ignore[misc]
-    """So many real or complex numbers. They can be added, and multiplied by a number."""
+    """So many real or complex numbers. They can be added and multiplied, also by a number."""
 
     def __init__(self, number: Any, count: int) -> None:
         self.number, self.count = number, count
         self.part = getattr(number, "underlying_float", number)
-        self.parts = count if self.part == number else 2 * count
+        #: The real numbers in memory; and in the register, where LLVM needs a power of two.
+        self.stored = count if self.part == number else 2 * count
+        self.parts = 1 << (self.stored - 1).bit_length()
         super().__init__(f"Lanes({number}, {count})")
 
     def fits(self, array: Any) -> bool:
@@ -41,7 +56,10 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any, vector:
 
 
 def _shuffled(builder: Any, vector: Any, order: list[int]) -> Any:
-    return builder.shuffle_vector(vector, vector, ir.VectorType(_INDEX, len(order))(order))
+    """Places beyond the vector's end stand for zeros."""
+    return builder.shuffle_vector(
+        vector, vector.type(None), ir.VectorType(_INDEX, len(order))(order)
+    )
 
 
 def _alternating(builder: Any, even: Any, odd: Any, count: int) -> Any:
@@ -60,16 +78,19 @@ def _load(_: Any, array: Any, _index: Any, like: Lanes) -> Any:
     """The entries from this flat index on."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        place = _address(context, builder, signature, arguments, arguments[2].type)
-        return builder.load(place, align=like.part.bitwidth // 8)
+        stored = ir.VectorType(arguments[2].type.element, like.stored)
+        place = _address(context, builder, signature, arguments, stored)
+        vector = builder.load(place, align=like.part.bitwidth // 8)
+        return _shuffled(builder, vector, list(range(like.parts)))
 
     return (like(array, types.uint64, like), generate) if like.fits(array) else None
 
 
 def _store(_: Any, array: Any, _index: Any, value: Lanes) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        place = _address(context, builder, signature, arguments, arguments[2].type)
-        builder.store(arguments[2], place, align=value.part.bitwidth // 8)
+        vector = _shuffled(builder, arguments[2], list(range(value.stored)))
+        place = _address(context, builder, signature, arguments, vector.type)
+        builder.store(vector, place, align=value.part.bitwidth // 8)
 
     return (types.void(array, types.uint64, value), generate) if value.fits(array) else None
 
@@ -88,27 +109,42 @@ def _sum(_: Any, left: Lanes, right: Lanes) -> Any:
     return left(left, right), generate
 
 
-def _multiple(_: Any, factor: Any, lanes: Lanes) -> Any:
-    is_complex = isinstance(factor, types.Complex)
+def _repeat(_: Any, number: Any, like: Lanes) -> Any:
+    """As many copies of a real or complex number as `like` has."""
+    is_complex = isinstance(number, types.Complex)
+    lanes = Lanes(like.number if is_complex else like.part, like.count)
 
     def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        def times(even: Any, odd: Any, vector: Any) -> Any:
-            factors = _alternating(builder, even, odd, lanes.parts)
+        value = arguments[0]
+        even, odd = (builder.extract_value(value, i) if is_complex else value for i in (0, 1))
+        return _alternating(builder, even, odd, lanes.parts)
+
+    return lanes(lanes.number, like), generate
+
+
+def _product(_: Any, left: Lanes, right: Lanes) -> Any:
+    """Entry by entry. If only one is complex, it is the right."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        def times(factors: Any, vector: Any) -> Any:
             return builder.fmul(factors, vector, flags=["contract"])
 
-        c, v = arguments
-        if not is_complex:
-            return times(c, c, v)
-        # (a + ib) (x, y) = a (x, y) + (-b, b) (y, x)
-        a, b = builder.extract_value(c, 0), builder.extract_value(c, 1)
-        swapped = _shuffled(builder, v, [i ^ 1 for i in range(lanes.parts)])
-        return builder.fadd(times(a, a, v), times(builder.fneg(b), b, swapped), flags=["contract"])
+        (u, v), places = arguments, range(right.parts)
+        if left.number == left.part:
+            return times(_shuffled(builder, u, [i * left.parts // right.parts for i in places]), v)
+        # (a + ib) (x, y) = a (x, y) + b (-y, x)
+        a, b = (_shuffled(builder, u, [i & ~1 | odd for i in places]) for odd in (0, 1))
+        order = [i - 1 + right.parts if i % 2 else i + 1 for i in places]
+        turned = builder.shuffle_vector(
+            builder.fneg(v), v, ir.VectorType(_INDEX, len(order))(order)
+        )
+        return builder.fadd(times(a, v), times(b, turned), flags=["contract"])
 
-    return lanes(lanes.number if is_complex else lanes.part, lanes), generate
+    return right(left, right), generate
 
 
-zeros, load, store, pair, _add, _scale = map(
-    intrinsic, (_zeros, _load, _store, _pair, _sum, _multiple)
+zeros, load, store, pair, repeat, _add, _multiply = map(
+    intrinsic, (_zeros, _load, _store, _pair, _repeat, _sum, _product)
 )
 
 
@@ -117,7 +153,11 @@ def _plus(_left: Any, right: Any) -> Any:
 
 
 def _times(_left: Any, right: Any) -> Any:
-    return (lambda _left, right: _scale(_left, right)) if isinstance(right, Lanes) else None
+    if isinstance(_left, Lanes):
+        return lambda _left, right: _multiply(_left, right)
+    if isinstance(right, Lanes):
+        return lambda _left, right: _multiply(repeat(_left, right), right)
+    return None
 
 
 overload(operator.add, strict=False)(_plus)

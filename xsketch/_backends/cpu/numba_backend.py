@@ -1,8 +1,8 @@
 """The tuned CPU path: threaded, compiled versions of single operations."""
 
-import math
 import os
 import sys
+from collections.abc import Sequence
 from typing import Any
 
 import numba
@@ -11,17 +11,17 @@ import scipy.sparse
 
 from ..._small import upper_triangle
 from ..._types import Array, Host
-from ..generic import Product, Sketch
+from ..generic import Product, Sketch, Weights
 from ..signs import SignPattern
+from . import lanes
 from . import numba_kernels as kernels
 from .csr import Csr
+from .numba_product import SparseProduct
 from .scipy_backend import ScipyBackend
 from .threads import cpu_quota, run_together
 
 # Multiplications that repay waking one more thread.
 _WORK_PER_THREAD = 150_000
-# The columns of a block that a product sums at once fill half the registers of AVX2, in two sums.
-_TILE_BYTES, _CACHE_LINE = 128, 64
 
 
 class NumbaBackend(ScipyBackend):
@@ -30,31 +30,23 @@ class NumbaBackend(ScipyBackend):
         self._threads = _thread_count(shares_cores)
 
     def empty(self, *shape: int) -> Array:
-        """It starts on a cache line, so that a product reads fewer for each row of a block."""
-        count, itemsize = math.prod(shape), self.dtype.itemsize
-        room = np.empty(count + _CACHE_LINE // itemsize, self.dtype)
-        first = -room.__array_interface__["data"][0] % _CACHE_LINE // itemsize
-        return room[first : first + count].reshape(shape)
+        return lanes.aligned(shape, self.dtype)
 
     def product(self, A: Any, width: int = 1) -> Product:
         if not scipy.sparse.issparse(A):
             return super().product(A, width)
         # A real matrix stays real beside complex vectors: half the traffic.
-        indptr, indices, data = csr = Csr.of(A, self.entry_dtype(A))
-        matrix, count = (_unsigned(indptr), _unsigned(indices), data), int(indptr[-1])
-        parts = self._parts((count + csr.order) * width)
-        shares = np.array([i * count // parts for i in range(parts)], indptr.dtype)
-        edges = indptr.searchsorted(shares).tolist()
-        ranges = list(zip(edges, [*edges[1:], csr.order], strict=True))
-        tile = (0,) * min(1 << width.bit_length() - 1, _TILE_BYTES // self.dtype.itemsize)
-        layout = (width if width > 1 else None, tile)
+        return SparseProduct(Csr.of(A, self.entry_dtype(A)), self.dtype, width, self._parts)
 
-        def apply(x: Array, rows: Array, j: int, weights: tuple[complex, complex, complex]) -> None:
-            vectors = (np.ascontiguousarray(x), rows[j], rows[max(j - 1, 0)], rows[max(j - 2, 0)])
-            arguments = (*matrix, *vectors, np.array(weights, self.dtype), *layout)
-            run_together(kernels.csr_recurrence, [(*r, *arguments) for r in ranges])
+    def steps(self, product: Product, rows: Array, j: int, weights: Sequence[Weights]) -> None:
+        if isinstance(product, SparseProduct):
+            product.steps(rows[j - 1], rows, j, weights)
+        else:
+            super().steps(product, rows, j, weights)
 
-        return apply
+    def expect(self, product: Product, count: float, room: float) -> None:
+        if isinstance(product, SparseProduct):
+            product.expect(count, room)
 
     def inner(self, rows: Array, others: Array) -> Array:
         return self._inner(rows, others, upper=False)
@@ -134,9 +126,9 @@ class NumbaBackend(ScipyBackend):
             return [(0, n)]
         return [(n * i // parts, n * (i + 1) // parts) for i in range(parts)]
 
-    def _parts(self, work: int) -> int:
+    def _parts(self, work: float) -> int:
         work *= 3 if self.is_complex else 1
-        return max(1, min(self._threads, work // _WORK_PER_THREAD))
+        return max(1, min(self._threads, int(work // _WORK_PER_THREAD)))
 
 
 def _thread_count(shares_cores: bool) -> int:
@@ -148,10 +140,6 @@ def _thread_count(shares_cores: bool) -> int:
         if (outermost := os.environ.get(name, "").partition(",")[0].strip()).isdigit():
             return max(1, int(outermost))
     return 1 if shares_cores else int(min(numba.config.NUMBA_DEFAULT_NUM_THREADS, cpu_quota()))
-
-
-def _unsigned(indices: Host) -> Host:
-    return indices.view(f"u{indices.itemsize}")
 
 
 def _padded(count: int, multiple: int) -> int:

@@ -1,72 +1,16 @@
-"""Compiled loops over the columns ``first:last`` of long vectors.
+"""Compiled loops over the columns ``first:last`` of long vectors."""
 
-Every kernel is serial and releases the GIL; ``threads.py`` hands out the ranges. Loops run
-over slices from zero or over unsigned indices, so that no test for a negative index is left
-to stop vectorisation.
-"""
-
-from collections.abc import Callable
-from typing import Any
-
-import numba
 import numpy as np
 
 from ..._types import Host
 from . import lanes
+from .compiled import kernel
 
 # Columns that stay in the level-2 cache while a block of rows is read several times.
 _CHUNK = 1024
 
 
-def _kernel(*liberties: str) -> Callable[[Callable[..., None]], Any]:
-    """Compile with fused multiply-adds and these other liberties; NaN and Inf must propagate."""
-    options = {"nogil": True, "fastmath": {"contract", *liberties}}
-
-    def compiled(function: Callable[..., None]) -> Any:
-        try:
-            return numba.njit(cache=True, **options)(function)
-        except RuntimeError:  # no folder for the cache is writable
-            return numba.njit(**options)(function)
-
-    return compiled
-
-
-@_kernel()
-def csr_recurrence(
-    first: int, last: int, indptr: Host, indices: Host, data: Host,
-    x: Host, out: Host, previous: Host, earlier: Host, weights: Host,
-    width: int | None, tile: tuple[int, ...],
-) -> None:  # fmt: skip
-    """out = weights[0] A x + weights[1] previous + weights[2] earlier, for the rows first:last.
-
-    The vectors are flattened blocks of `width` columns, of which len(tile) are taken at a time.
-    None stands for a single tile, and lets the compiler drop the loop over tiles.
-    """
-    alpha, beta, gamma = weights[0], weights[1], weights[2]
-    plain = beta == 0 and gamma == 0  # then previous and earlier may hold anything
-    zero, one, step = lanes.zeros(x, tile), np.uint64(1), np.uint64(len(tile))
-    stride = step if width is None else np.uint64(width)
-    end = np.uint64(indptr[first])
-    for row in range(np.uint64(first), np.uint64(last)):
-        begin, end = end, np.uint64(indptr[row + one])
-        for start in range(np.uint64(0), stride, step):
-            c: Any = min(start, stride - step)  # the last tile overlaps the one before
-            entry, even, odd = begin, zero, zero
-            while entry + one < end:
-                i, j = indices[entry] * stride + c, indices[entry + one] * stride + c
-                even = even + data[entry] * lanes.load(x, i, zero)
-                odd = odd + data[entry + one] * lanes.load(x, j, zero)
-                entry += one + one
-            if entry < end:
-                even = even + data[entry] * lanes.load(x, indices[entry] * stride + c, zero)
-            own, total = row * stride + c, alpha * (even + odd)
-            if not plain:
-                total = total + beta * lanes.load(previous, own, zero)
-                total = total + gamma * lanes.load(earlier, own, zero)
-            lanes.store(out, own, total)
-
-
-@_kernel("reassoc")
+@kernel("reassoc")
 def inner(first: int, last: int, rows: Host, others: Host, upper: bool, out: Host) -> None:
     """out[i, j] += conj(rows[i]) . others[j], in tiles of 4 x 2 that `out` is padded to."""
     m, n = rows.shape[0], others.shape[0]
@@ -93,7 +37,7 @@ def inner(first: int, last: int, rows: Host, others: Host, upper: bool, out: Hos
                     out[i + offset, j + 1] += right
 
 
-@_kernel("reassoc")
+@kernel("reassoc")
 def squares(first: int, last: int, rows: Host, out: Host) -> None:
     """out[i] += |rows[i]|^2, for real rows."""
     for i in range(rows.shape[0]):
@@ -104,7 +48,7 @@ def squares(first: int, last: int, rows: Host, out: Host) -> None:
         out[i] += total
 
 
-@_kernel("reassoc")
+@kernel("reassoc")
 def eliminate(
     first: int, last: int, rows: Host, target: Host, weights: Host, scale: complex
 ) -> None:
@@ -123,7 +67,7 @@ def eliminate(
             out[c] *= scale
 
 
-@_kernel("reassoc")
+@kernel("reassoc")
 def combine(
     first: int, last: int, rows: Host, replaced: int, outputs: Host, weights: Host, paired: bool
 ) -> None:  # fmt: skip
@@ -166,7 +110,7 @@ def combine(
                     target[c] += source[c]
 
 
-@_kernel()
+@kernel()
 def scatter(first: int, last: int, codes: Host, lefts: Host, rights: Host, out: Host) -> None:
     """out[i, code] += (lefts[i, c], rights[i, c]) for each of the 8 codes of column c.
 

@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse
 
 from ..._types import Array, Host
+from ..coefficients import Column
 from ..entries import Entries
 from ..generic import Backend, Product
 from ..indices import check_compressed, check_range
@@ -130,6 +131,12 @@ class ScipyBackend(Backend):
 
     def maxima(self, vectors: Iterable[Array]) -> Host:
         return np.array([vector.item(vector.argmax()) for vector in vectors])  # quicker than `max`
+
+    def column(self, weights: Array, norm: Array) -> Column:
+        norm = norm or 1.0
+        return Column(
+            np.concatenate((weights, [norm]), dtype=self.dtype), self.dtype.type(1 / norm)
+        )
 
     def inner(self, rows: Array, others: Array) -> Array:
         products = np.empty((len(others), len(rows)), self.dtype)

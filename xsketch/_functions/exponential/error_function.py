@@ -130,7 +130,7 @@ class Exponential(ErrorFunction):
 
         exit_row, axes = projection.exit_gain * np.eye(1, m, m - 1), None
         propagator, logs = self._propagator(projection, exit_row)
-        if not self._squares_stably(np.array(logs), float(z.real.max())):
+        if not self._squares_stably(logs, _small.largest(z.real)):
             triangle, axes, _ = projection.schur
             start, noise = axes.conj().T @ projection.start, projection.noise @ axes
             projection = replace(projection, matrix=triangle, start=start, noise=noise)
@@ -158,12 +158,12 @@ class Exponential(ErrorFunction):
         is_plain = len(z) == 1 and self._step.orders == (0,)
         if self._panels is None and is_plain and not projection.is_real:
             self._spin = 0.5j * (z.imag.max() + z.imag.min())
-        self._abscissa = max(self._abscissa, float(z.real.max()))
-        self._trusted = max(self._trusted, float(np.max(z.real - doubt)))
+        self._abscissa = max(self._abscissa, _small.largest(z.real))
+        self._trusted = max(self._trusted, _small.largest(z.real - doubt))
         self._rate = min(self._abscissa, max(self._trusted, 0.0))
         # An eigenvalue may lie a residual's length beyond a Ritz value.
-        self._seen_rate = max(min(float(np.max(z.real + doubt)), 0.0), self._abscissa)
-        drift = _DRIFT_MARGIN * self._speed * float(np.abs(projection.noise).max())
+        self._seen_rate = max(min(_small.largest(z.real + doubt), 0.0), self._abscissa)
+        drift = _DRIFT_MARGIN * self._speed * _small.peak(projection.noise)
         self._drift, self._capacity = max(self._drift, drift), self._speed * projection.capacity
         self.sensitivity = max(1.0, self._speed * projection.norm)
         return z - self._spin
@@ -174,7 +174,7 @@ class Exponential(ErrorFunction):
         """Take in log |exp(t H)| and the size of y, and refuse a step whose hump is too high."""
         self._log_growth = [*map(max, zip_longest(logs, self._log_growth or logs, fillvalue=0.0))]
         sizes = np.abs(states).max(axis=(0, 1)) * [math.factorial(j) for j in self._step.orders]
-        self.growth = float(sizes.max()) / math.exp(max(self._rate, 0.0))
+        self.growth = _small.largest(sizes) / math.exp(max(self._rate, 0.0))
         if not projection.is_galerkin:  # then H can grow where A does not, which swells the bounds
             self.growth *= float(np.exp(max(max(logs) - max(self._rate, 0.0), 0.0)))
         if not projection.invariant:  # the logarithm of the hump goes with the step's length
@@ -183,11 +183,13 @@ class Exponential(ErrorFunction):
         if not self.growth < (1e100 if projection.invariant else hump_limit):
             raise StepTooLong(0.5)
 
-    def _squares_stably(self, logs: Host, abscissa: float) -> bool:
+    def _squares_stably(self, logs: list[float], abscissa: float) -> bool:
         """Squaring E = exp(s H) acts like a change of eps |E|^2 exp(-2 s abscissa) / 2s in H."""
-        lags = 2.0 ** -np.arange(1, len(logs))
-        changes = 2 * (logs[1:] - abscissa * lags) - np.log(2 * lags)
-        return bool((changes < math.log(_SQUARING_LOSS * self.sensitivity)).all())
+        limit = math.log(_SQUARING_LOSS * self.sensitivity)
+        return all(
+            2 * (log - abscissa * 2.0**-k) + (k - 1) * math.log(2) < limit
+            for k, log in enumerate(logs[1:], 1)
+        )
 
     def _propagator(self, projection: Projection, exit_row: Host) -> tuple[Propagator, list[float]]:
         """For y' = (G x H) y + psi e, with log |exp(t H)| at t = 1, 1/2, 1/4, ..."""
@@ -204,11 +206,11 @@ class Exponential(ErrorFunction):
         """Refuse at once a step that would overflow, or turn too often for these cycles."""
         if self._abscissa > _MAX_RATE:
             raise StepTooLong(_SAFE_RATE / self._abscissa, z)
-        turning = z.imag[:, np.all(z.real > DAMPED, axis=0)]
+        turning = z.imag[:, np.logical_and.reduce(z.real > DAMPED)]
         if projection.invariant or not turning.size:
             return
-        hump = _HUMP_RATE * float(np.ptp(turning, axis=1).max()) / capacity
-        excess = max(hump, float(np.abs(turning).max()) / (2 * _MAX_PANELS))
+        hump = _HUMP_RATE * max(max(row) - min(row) for row in turning.tolist()) / capacity
+        excess = max(hump, _small.peak(turning) / (2 * _MAX_PANELS))
         self._slack = min(self._slack, 1 / max(excess, 1e-3))
         if excess > 1:
             raise StepTooLong(_STEP_MARGIN / excess, z)
@@ -227,8 +229,7 @@ class Exponential(ErrorFunction):
             by_component = states.reshape(count + 1, -1, projection.dimension, columns)
             density = self._speed * np.abs(projection.noise @ by_component).max(axis=1)
             density = _small.norms(density.transpose(1, 0, 2))
-            reach = (np.append(panels.widths, 0) + np.append(0, panels.widths)) / 2
-            noise = np.hypot(panels.noise, density * reach[:, None])
+            noise = np.hypot(panels.noise, density * panels.reaches[:, None])
             tails = np.abs(psi.reshape(count, -1, self._p, columns)[:, :, -2:]).max(axis=(1, 2))
             tails *= panels.widths[:, None]
 
@@ -236,9 +237,9 @@ class Exponential(ErrorFunction):
             for rate in {0.0, max(self._abscissa, _LEAST_RATE)}:
                 weight = np.exp(rate * (1 - panels.edges))[:, None]
                 share = (noise * weight).sum(axis=0) + 1e-320
-                unresolved |= np.any(tails * np.maximum(weight[:-1], weight[1:]) > share, axis=1)
+                unresolved |= (tails * np.maximum(weight[:-1], weight[1:]) > share).any(axis=1)
             unresolved &= panels.levels < propagator.base + 2
-            if projection.invariant or not unresolved.any():
+            if projection.invariant or not np.count_nonzero(unresolved):
                 if not projection.invariant:
                     noise[:-1] = np.hypot(noise[:-1], _TAIL_SHARE * tails)
                 return panels, states, Panels(panels.levels, psi, noise)
@@ -257,7 +258,7 @@ class Exponential(ErrorFunction):
         allowed = np.maximum(tolerance.atol, tolerance.rtol * sizes)
         growth, is_proved = None, not self._may_leak
         if not projection.invariant:
-            last = float(allowed[step.times == step.times.max()].min())
+            last = _small.least(allowed[step.times == _small.largest(step.times)])
             growth, is_proved = unseen.presumed(self._directions, last, projection.eps)
             centre = (self._directions[0] * projection.matrix.trace()).real / projection.dimension
             self._unseen_distance = float(growth(np.ones(1))[0] - centre)
@@ -280,8 +281,8 @@ class Exponential(ErrorFunction):
         So that growth acts on psi alone, or after a breakdown on the remainder that was dropped.
         """
         assert self._panels is not None
-        lags = np.append(0, 2.0 ** -np.arange(len(self._log_growth))[::-1])
-        logs = np.append(0, np.maximum(self._log_growth[::-1], 2 * _LEAST_RATE))
+        lags = np.array([0.0, *(2.0**-k for k in reversed(range(len(self._log_growth))))])
+        logs = np.maximum([0.0, *self._log_growth[::-1]], 2 * _LEAST_RATE)
         krylov, rounding = duhamel_errors(
             self._step, self._panels, tables(self._p), (lags, logs),
             self._seen_rate + self._drift, unseen, unseen if self._may_leak else None,

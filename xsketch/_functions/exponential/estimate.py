@@ -6,9 +6,11 @@ docs/estimates.md derives the formulas.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
+from ... import _small
 from ..._matrix.enclosure import Enclosure
 from ..._types import Host
 from ..probe import RitzValues
@@ -38,7 +40,7 @@ class UnseenGrowth:
         enclosure = self.enclosure
         if enclosure is None:
             return lambda s: np.where(s > 0, np.inf, 0.0)
-        return lambda s: np.max([enclosure.log_growth(z, s) for z in directions], axis=0)
+        return lambda s: reduce(np.maximum, [enclosure.log_growth(z, s) for z in directions])
 
     def presumed(self, directions: Host, allowed: float, eps: float) -> tuple[Growth, bool]:
         """The growth to reckon with, and whether it is a bound.
@@ -76,7 +78,7 @@ def duhamel_errors(
     log |exp(s H)| at s = 0 and at powers of two.
     """
     times, mix = step.times[:, None], np.abs(step.mix).sum(axis=1)
-    has_hump = (seen[1] - max(rate, 0.0) * seen[0]).max() > 1
+    has_hump = _small.largest(seen[1] - max(rate, 0.0) * seen[0]) > 1
 
     def integral(begins: Host, points: Host, masses: Host, unseen: Host | float) -> Host:
         lag = times - points
@@ -97,8 +99,8 @@ def duhamel_errors(
     points = (panels.edges[:-1, None] + panels.widths[:, None] * table.nodes).ravel()
     masses = (values * (panels.widths[:, None] * table.weights)[:, :, None]).reshape(-1, shape[3])
     hidden = on_residual(times - points) if on_residual else -np.inf
-    krylov = integral(np.append(0, points[:-1]), points, masses, hidden)
-    begins, edges = np.append(0, panels.edges[:-1]), panels.edges
+    krylov = integral(np.concatenate(([0.0], points[:-1])), points, masses, hidden)
+    begins, edges = np.concatenate(([0.0], panels.edges[:-1])), panels.edges
     # A leak's growth may be sudden, so it starts a cell earlier.
     hidden = np.maximum(on_noise(times - edges), on_noise(times - begins)) if on_noise else -np.inf
     return krylov, integral(begins, edges, panels.noise, hidden)

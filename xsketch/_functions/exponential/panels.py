@@ -55,6 +55,12 @@ class Panels:
         return 2.0**-self.levels
 
     @cached_property
+    def reaches(self) -> Host:
+        """The time that belongs to each edge: half of the panels beside it."""
+        widths = np.concatenate(([0.0], self.widths, [0.0]))
+        return np.add(widths[:-1], widths[1:]) / 2
+
+    @cached_property
     def edges(self) -> Host:
         return np.concatenate(([0.0], self.widths.cumsum()))
 
@@ -70,19 +76,20 @@ class Panels:
 
     def propagate(self, propagator: Propagator, initial: Host) -> tuple[Host, Host]:
         """With this function as the input: y at the edges, and the output's coefficients."""
-        n, output = propagator.order, np.empty_like(self.coefficients)
-        states = np.empty((len(self.edges), n, initial.shape[-1]), initial.dtype)
-        states[0] = initial.reshape(n, -1)
+        n, (count, p, columns) = propagator.order, self.coefficients.shape
+        # Row i holds y at edge i and the input on panel i; row i of `results`, what they give.
+        states = np.empty((count + 1, n + p, columns), initial.dtype)
+        results = np.empty((count, n + p, columns), initial.dtype)
+        states[0, :n], states[:-1, n:] = initial.reshape(n, -1), self.coefficients
         for i, level in enumerate(self.levels.tolist()):
-            result = propagator.map(level) @ np.concatenate((states[i], self.coefficients[i]))
-            states[i + 1], output[i] = result[:n], result[n:]
-        return states, output
+            states[i + 1, :n] = propagator.map(level).dot(states[i], results[i])[:n]
+        return states[:, :n], results[:, n:]
 
     def states_at(self, times: Host, propagator: Propagator, states: Host) -> Host:
         """y at any times, from y at the edges."""
-        edge = np.searchsorted(self.edges, times, side="right") - 1
+        edge = self.edges.searchsorted(times, "right") - 1
         solutions, interior = states[edge], times > self.edges[edge]
-        if interior.any():
+        if np.count_nonzero(interior):
             i = edge[interior]
             left = np.concatenate((states[i], self.coefficients[i]), axis=1)
             positions = (times[interior] - self.edges[i]) / self.widths[i]

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial import legendre
 
+from ... import _small
 from ..._types import Host
 
 # Terms of Taylor's series that reach double precision for a matrix of norm 1.
@@ -87,8 +88,12 @@ class Propagator:
         self._inputs, self._outputs = inputs, outputs
         self._tables = tables(p)
         self.halves = self._tables.halves if len(outputs) == 1 else self._tables.halves_of_two
+        left, right = self.halves
+        # A panel's state to its left half's, and its u to its right half's; and w back from both.
+        self._halvings = np.identity(n + len(left)), right
+        self._halvings[0][n:, n:], self._joining = left, np.concatenate(self.halves).T / 2
         sizes = np.abs(matrix)
-        norm = math.sqrt(sizes.sum(axis=0).max()) * math.sqrt(sizes.sum(axis=1).max())
+        norm = math.prod(math.sqrt(_small.largest(np.add.reduce(sizes, axis))) for axis in (0, 1))
         #: From this level on, |M| times the width is at most 1.
         self.base = max(0, math.frexp(norm)[1])
         self._powers = np.empty((_TERMS, n, n), matrix.dtype)
@@ -114,11 +119,11 @@ class Propagator:
         n = self.order
         power, scale, logs = self._maps[self.base][:n, :n], 0.0, []
         for _ in range(self.base + 1):
-            norm = math.sqrt((power * power.conj()).real.sum(axis=0).max()) + 1e-300
+            norm = _small.largest(_small.quick_norms(power)) + 1e-300
             logs.append(scale + math.log(norm))
             # The size is carried as a logarithm, so that no power leaves the range.
             power, scale = power / norm, 2 * logs[-1]
-            power = power @ power
+            power = power.dot(power)
         return np.array(logs[::-1])
 
     def inside(self, states: Host, levels: Host, positions: Host) -> Host:
@@ -163,12 +168,11 @@ class Propagator:
         return result
 
     def _doubled(self, half: Host) -> Host:
-        n, (left, right) = self.order, self.halves
-        first = half.copy()
-        first[:, n:] = half[:, n:] @ left
-        second = half[:, :n] @ first[:n]
-        second[:, n:] += half[:, n:] @ right
-        second[n:] = (left.T @ first[n:] + right.T @ second[n:]) / 2
+        n, (left, right) = self.order, self._halvings
+        first = half.dot(left)
+        second = half[:, :n].dot(first[:n])
+        second[:, n:] += half[:, n:].dot(right)
+        second[n:] = self._joining.dot(np.concatenate((first[n:], second[n:])))
         return second
 
 

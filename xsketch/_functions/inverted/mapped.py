@@ -138,7 +138,7 @@ class BandResolvent(Resolvent):
 
     def _estimate(
         self, projection: Projection, triangle: Host, nodes: Nodes, solutions: list[Host],
-        norms: tuple[Host, Host], noise: Host | float = 0.0,
+        norms: Host, noise: Host | float = 0.0,
     ) -> None:  # fmt: skip
         noise, self._start_noise = self._start_noise, 0.0
         super()._estimate(projection, triangle, nodes, solutions, norms, noise)

@@ -80,7 +80,7 @@ class AdaptiveQuadrature:
                     np.triu(triangle, 1) + np.diag(z), source, terms, nodes.weights, nodes.shifts
                 )
                 weights = nodes.nested(own)
-            sums = (terms @ weights).reshape(len(z), 3, -1)
+            sums = terms.dot(weights).reshape(len(z), 3, -1)
             update = sums[:, 0] + constant
             difference, coarse = _small.norms(sums[:, :2] - sums[:, 1:])
             every, count = nodes.thinning, len(difference)
@@ -90,7 +90,7 @@ class AdaptiveQuadrature:
             if self._converges_geometrically and self._rule.level >= _FIRST_LEVEL:
                 # Then doubling gains at least the factor that the last doubling did.
                 difference = difference * np.fmin(difference / coarse, 1)
-            if not (difference > allowed).any():
+            if not any((difference > allowed).tolist()):
                 break
             if 2 * len(nodes.shifts) > _MAX_NODES or self._density.is_pole:
                 hopeless = np.maximum(allowed / _SHARE, _ROUNDINGS * eps * mass)
@@ -100,7 +100,9 @@ class AdaptiveQuadrature:
             if self._rule.level > self._finest.rule.level:
                 self._hold_rho_on(self._rule)
 
-        if self._rule.level > self._density.least_level and (coarse < _AMPLE * allowed).all():
+        if self._rule.level > self._density.least_level and all(
+            (coarse < _AMPLE * allowed).tolist()
+        ):
             self._rule = replace(self._rule, level=self._rule.level - 1)
         self.error = self.error + difference
         if self.latest is None and self._density.is_unknown:  # its tails may be like the end terms

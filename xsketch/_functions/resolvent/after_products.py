@@ -54,7 +54,7 @@ class ResolventAfterProducts(Resolvent):
         self._obliqueness = 1.0
         #: The updates along Ritz values that are zero, that may be taken for it, and that may be
         #: those of a Jordan block there.
-        self._null_parts: Host = np.zeros((3, 1))
+        self._null_parts: Host = np.zeros((3, len(self._sizes)))
 
     def _is_hit(self, projection: Projection) -> bool:
         if not self._allows_zero:
@@ -64,7 +64,7 @@ class ResolventAfterProducts(Resolvent):
 
     def _estimate(
         self, projection: Projection, triangle: Host, nodes: Nodes, solutions: list[Host],
-        norms: tuple[Host, Host], noise: Host | float = 0.0,
+        norms: Host, noise: Host | float = 0.0,
     ) -> None:  # fmt: skip
         is_first, eps, self._eps = not self._eps, projection.eps, projection.eps
         if is_first:  # A w is wrong by eps |A|, relative to |A w|
@@ -74,7 +74,7 @@ class ResolventAfterProducts(Resolvent):
         witness = solutions[0][:, :1] * (self._cut.direction / nodes.unit[0])
         witness = witness.real if np.isrealobj(self.coordinates) else witness
         self.coordinates = np.concatenate((self.coordinates, witness), axis=1)
-        self.errors = Errors(np.pad(self.errors.table, ((0, 0), (0, 1))))
+        self.errors = Errors(np.concatenate((self.errors.table, Errors.of(1).table), axis=1))
         if len(self._norms) > 1:  # the earlier products' rounding, times the largest eigenvalues
             magnified = math.prod(projection.norm / norm for norm in self._norms)
             earlier = eps * magnified * self._largest ** (self._exponent - 1) * self._sizes
@@ -86,7 +86,7 @@ class ResolventAfterProducts(Resolvent):
             self._obliqueness = max(self._obliqueness, 1 + _OBLIQUE_MARGIN * min(departure, 1.0))
             # Once the rest has converged, the process finds a null vector that rounding let in.
             self._null_limit = eps**_NULL_EXPONENT * self._largest
-            radius = min(_NOISE_MARGIN * np.abs(projection.noise).max(), self._null_limit)
+            radius = min(_NOISE_MARGIN * _small.peak(projection.noise), self._null_limit)
             self.has_overshot = self._least_now < radius
             self._note_null_parts(projection)
 
@@ -94,9 +94,10 @@ class ResolventAfterProducts(Resolvent):
         """A w lacks a null space, so an update there comes from noise or a Jordan block."""
         split = _SPLIT * projection.eps**0.5 * self._largest
         radii = (self._cut._zero_radius(projection), self._null_limit, split)
-        parts = np.array([self._update_below(projection, radius) for radius in radii])
-        parts[:2] *= self._sizes > 0
-        self._null_parts = self._null_parts + parts
+        if self._least_now <= 2 * max(radii):  # `Cut.checked` puts a zero there
+            parts = np.array([self._update_below(projection, radius) for radius in radii])
+            parts[:2] *= self._sizes > 0
+            self._null_parts = self._null_parts + parts
         # After a breakdown, repetition may replace the rounding error; it would not show this one.
         name = "krylov" if projection.invariant else "rounding"
         self.errors = self.errors.replaced(

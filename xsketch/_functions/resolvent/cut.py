@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ... import _small
 from ..._basis.projection import Projection
 from ..._basis.rank_one import move_ritz_values
 from ..._matrix.enclosure import Enclosure
@@ -92,7 +93,7 @@ class Cut:
     def checked(self, z: Host, projection: Projection, allows_zero: bool) -> Host:
         """The Ritz values, if f is defined at them. Those of a null space are set just above 0."""
         radius = self._zero_radius(projection)
-        if z.real.min() > radius:
+        if _small.least(z.real) > radius:
             return z
         # If A maps A b itself to zero, that is a Jordan block and no null space.
         if allows_zero and radius:
@@ -108,7 +109,7 @@ class Cut:
         """
         for _ in range(_ROUNDS):
             z = self.variable(projection.schur[2])
-            is_far = z.real.min() > self._doubt_radius(projection)  # as in most cycles
+            is_far = _small.least(z.real) > self._doubt_radius(projection)  # as in most cycles
             if is_far or projection.invariant or not self._touches(z, projection, _NEAR).any():
                 break
             z, residuals = self._ritz_pairs(projection)
@@ -134,9 +135,9 @@ class Cut:
             return True
         z = self.variable(projection.schur[2])
         tiny = self._doubt_radius(projection)
-        if smallest is not None and min(smallest, np.abs(z).min()) < tiny:
+        if smallest is not None and min(smallest, _small.least(np.abs(z))) < tiny:
             return True
-        if z.real.min() > 0 or not self._touches(z, projection).any():
+        if _small.least(z.real) > 0 or not self._touches(z, projection).any():
             return False
         z, residuals = self._ritz_pairs(projection)
         accurate = (residuals < _ACCURATE * abs(z)) & (abs(z) > tiny / projection.eps**_PLAINLY)

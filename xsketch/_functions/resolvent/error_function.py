@@ -44,6 +44,19 @@ _TELLING_DIMENSION = 4
 # Only Galerkin cycles then still see the size of the resolvent; the others miss about this factor.
 _PSEUDOSPECTRUM_MARGIN = 20.0
 
+# Where the Krylov error is this many times the tolerance, and rounding as many times below it, the
+# resolvent's norm is not estimated anew, for at most so many cycles in a row.
+_FAR, _FAR_CYCLES = 100.0, 3
+
+
+class _Norms(NamedTuple):
+    """The latest `_resolvent_norms` at these nodes, as multiples of `_normal_norm`."""
+
+    nodes: Nodes
+    ratios: Host
+    #: The cycles that have used them since.
+    age: int = 0
+
 
 class Findings(NamedTuple):
     #: Evidence that f is undefined on the spectrum, in words for the user.
@@ -77,6 +90,7 @@ class Resolvent(ErrorFunction):
         #: The factor by which non-normality raises |A^-1| above 1 / (the least Ritz value).
         self._amplification, self._steps = 0.0, 0
         self._rounding: Host | float = 0.0
+        self._known_norms: _Norms | None = None
 
     def priority(self, ritz_values: Host) -> Host:
         return np.abs(self._cut.variable(ritz_values))
@@ -98,30 +112,37 @@ class Resolvent(ErrorFunction):
         self._suspect_cycles = self._suspect_cycles + 1 if is_hit else 0
         self._was_hit |= is_hit
         z = cut.checked(z, projection, self._allows_zero)
-        quadrature.cover(*self._note_spectrum(z, kept, projection), is_clear=z.real.min() > 0)
+        quadrature.cover(
+            *self._note_spectrum(z, kept, projection), is_clear=_small.least(z.real) > 0
+        )
         least = np.abs(z).argmin()
         is_adrift = 2 * abs(projection.exit_gain * vectors[-1, least]) > abs(z[least])
         self._floor = self._smallest / (1 if quadrature.latest else _FIRST_FALLS[int(is_adrift)])
         z, kept = cut.poles(z), cut.poles(kept)
 
-        source, eps = vectors.conj().T @ projection.start, projection.eps
+        source, eps = projection.start.dot(vectors.conj()), projection.eps
         nodes, solutions, update = quadrature.integrate(triangle, z, source, tolerance, eps)
         old_rho = quadrature.rho_on(nodes.rule, nodes.thinning)[0]
         gains = -cut.direction * projection.gains
         gains[0] *= projection.start[len(kept)]
         quadrature.restart(z, kept, gains)
-        self.growth = float(np.abs(quadrature.rho[0]).max())
+        self.growth = _small.peak(quadrature.rho[0])
         if self._suspect_cycles > _SUSPECT_CYCLES or not self.growth < eps**-_DIVERGENCE:
             raise Halt(Status.UNDEFINED, cut.explanation) if is_hit else Halt(Status.DIVERGED)
         self.halt = Halt(Status.QUADRATURE) if quadrature.is_unresolved else None
 
-        self.coordinates = vectors @ update
+        self.coordinates = vectors.dot(update)
         if projection.is_real and nodes.weights.dtype.kind != "c":
             self.coordinates = self.coordinates.real
-        thin = [vectors @ solution[:, :: nodes.thinning] for solution in solutions]
-        seen = _small.quick_norms(thin[0]) / (np.abs(old_rho) + 1e-150)
-        self._quadrature = quadrature
-        norms = self._resolvent_norms(triangle, z, nodes, seen, eps)
+        thin = [vectors.dot(solution[:, :: nodes.thinning]) for solution in solutions]
+        self._quadrature, normal = quadrature, self._normal_norm(nodes, self._smallest)
+        if known := self._norms_if_far(projection, nodes, normal, tolerance):
+            self._known_norms = known
+            norms = known.ratios * normal
+        else:
+            seen = _small.quick_norms(thin[0]) / (np.abs(old_rho) + 1e-150)
+            norms = self._resolvent_norms(triangle, z, nodes, normal, seen, eps)
+            self._known_norms = _Norms(nodes, norms / normal)
         self._estimate(projection, triangle, nodes, thin, norms)
         self.needs_confirmation |= len(solutions) > 1 and projection.leak > 0
 
@@ -138,7 +159,7 @@ class Resolvent(ErrorFunction):
 
     def _update_below(self, projection: Projection, radius: float) -> Host:
         """The norm of each update's part that only the Ritz values below `radius` can give."""
-        if not np.abs(self._cut.variable(projection.schur[2])).min() < radius:
+        if not _small.least(np.abs(self._cut.variable(projection.schur[2]))) < radius:
             return np.zeros(self.coordinates.shape[1])
         triangle, vectors = _small.complex_schur(*projection.schur[:2])
         is_above = np.abs(self._cut.variable(triangle.diagonal())) >= radius
@@ -151,34 +172,49 @@ class Resolvent(ErrorFunction):
         self._least_now, self._smallest = min(sizes), min(self._smallest, *sizes)
         self._largest = max(projection.norm * abs(self._cut.direction), *sizes)
         self.sensitivity = self._largest / self._smallest
-        gained = sum(1 / size for size in sizes) - float((1 / np.abs(kept)).sum())
+        gained = sum(1 / size for size in sizes) - sum((1 / np.abs(kept)).tolist())
         self._reciprocal_sum += max(gained, 1 / self._largest)
         self._clearance = self._cut.clearance(self._enclosure, projection)
         lowest = min(self._clearance or math.inf, self._smallest)
         return lowest, _FALLS / self._reciprocal_sum, self._largest
 
+    def _norms_if_far(
+        self, projection: Projection, nodes: Nodes, normal: Host, tolerance: Tolerance
+    ) -> _Norms | None:
+        """The known ones, if by them this cycle is plainly far from the tolerance."""
+        known, weights = self._known_norms, nodes.thin[2]
+        if not (known and known.nodes is nodes and known.age < _FAR_CYCLES):
+            return None
+        if self._was_hit or not projection.is_galerkin:
+            return None
+        rho = np.abs(self._quadrature.rho_on(nodes.rule, nodes.thinning)[0])
+        allowed, rounding = tolerance.atol[: len(weights)], self.errors.rounding[: len(weights)]
+        is_far = _small.least(weights.dot(rho * normal) / allowed) > _FAR
+        is_far = is_far and _small.largest(rounding / allowed) < 1 / _FAR
+        return known._replace(age=known.age + 1) if is_far else None
+
     def _resolvent_norms(
-        self, triangle: Host, z: Host, nodes: Nodes, seen: Host, eps: float
-    ) -> tuple[Host, Host]:
+        self, triangle: Host, z: Host, nodes: Nodes, normal: Host, seen: Host, eps: float
+    ) -> Host:
         """Two guesses at unit |(A + s)^-1|: on rounding errors, and on the residual.
 
-        The first is the largest of 1 / (least Ritz value so far + s), 1 / distance(-s, Ritz
-        values), `seen` = |y| / |rho|, and the part of |(T + s)^-1| that non-normality adds.
+        The first is the largest of `normal` = 1 / (least Ritz value so far + s), 1 / distance(-s,
+        Ritz values), `seen` = |y| / |rho|, and the part of |(T + s)^-1| that non-normality adds.
         """
         s, unit, _ = nodes.thin
         # Entries of modulus 1 in generic phases give the Frobenius norm of the strict triangle.
         generic = np.exp(1j * np.arange(len(z)) ** 2)
         (response,) = shifted_solves(triangle, z, generic, np.ones((1, len(s))), s, unit)
-        coupling = _small.quick_norms(response - generic[:, None] * unit / (z[:, None] + s))
-        nearest = np.abs(unit) / np.abs(z[:, None] + s).min(axis=0)
-        normal = self._normal_norm(nodes, self._smallest)
+        diagonal = unit / (z[:, None] + s)
+        coupling = _small.quick_norms(response - generic[:, None] * diagonal)
+        nearest = np.maximum.reduce(np.abs(diagonal))
         if len(z) >= _TELLING_DIMENSION:
             self._amplification = float(coupling[0] / normal[0])
         else:
             coupling = np.maximum(coupling, self._amplification * normal)
-        on_noise = np.max([normal, seen, nearest, coupling], axis=0)
-        hidden = self._hidden_norm(nodes, eps)
-        return on_noise, np.max([on_noise, hidden, _COUPLING_MARGIN * coupling], axis=0)
+        on_noise = np.maximum(np.maximum(normal, seen), np.maximum(nearest, coupling))
+        beyond = np.maximum(self._hidden_norm(nodes, eps), _COUPLING_MARGIN * coupling)
+        return np.array([on_noise, np.maximum(on_noise, beyond)])
 
     def _normal_norm(self, nodes: Nodes, least: float) -> Host:
         """unit |(A + s)^-1| for a Hermitian A with this least eigenvalue."""
@@ -189,7 +225,7 @@ class Resolvent(ErrorFunction):
         """The integral for the rounding errors, if A were Hermitian and had this spectrum."""
         s, _, weights = nodes.thin
         normal = self._normal_norm(nodes, self._smallest) ** power / (1 + s / self._largest)
-        return weights @ normal + 1e-300
+        return weights.dot(normal) + 1e-300
 
     def _hidden_norm(self, nodes: Nodes, eps: float) -> Host:
         """That norm on what is left of b, beyond what the Ritz values show."""
@@ -202,7 +238,7 @@ class Resolvent(ErrorFunction):
 
     def _estimate(
         self, projection: Projection, triangle: Host, nodes: Nodes, solutions: list[Host],
-        norms: tuple[Host, Host], noise: Host | float = 0.0,
+        norms: Host, noise: Host | float = 0.0,
     ) -> None:  # fmt: skip
         """Set the errors. `noise` is the rounding error of the start vector.
 
@@ -216,12 +252,12 @@ class Resolvent(ErrorFunction):
         scale = abs(self._cut.direction) / np.abs(unit)
         for coefficient, solution in zip(rho, solutions, strict=True):
             krylov = (krylov + coefficient) * on_residual
-            noise = (noise + scale * _small.quick_norms(projection.noise @ solution)) * on_noise
+            noise = (noise + scale * _small.quick_norms(projection.noise.dot(solution))) * on_noise
         # Earlier rounding errors matter more once a smaller eigenvalue has come to light. So they
         # are held relative to the same integral for a normal A with this spectrum.
         reach = self._reach(nodes, len(solutions))
-        self._rounding = np.hypot(self._rounding, weights @ noise / reach)
-        krylov, at_zero = weights @ krylov, abs(self._quadrature.rho[0, 0])
+        self._rounding = np.hypot(self._rounding, weights.dot(noise) / reach)
+        krylov, at_zero = weights.dot(krylov), abs(self._quadrature.rho[0, 0])
         if self._is_local and not self._clearance:
             # It may have a tiny share in any eigenvector, and near 0 that is at most |rho(0)|.
             krylov = np.maximum(krylov, at_zero * reach)

@@ -31,7 +31,7 @@ class ResidualFactor:
         ratios[: len(zeros)], ratios[len(zeros) :] = zeros, self.gains[:, None]
         ratios /= poles
         if len(ratios) <= _SHORT_PRODUCT:
-            own = [ratios.prod(axis=0)]
+            own = [np.multiply.reduce(ratios)]
         else:
             groups = np.multiply.reduceat(ratios, np.arange(0, len(ratios), _GROUP))
             own = [np.exp(np.log(groups).sum(axis=0))]
@@ -64,15 +64,15 @@ def shifted_solves(
     triangle: Host, diagonal: Host, source: Host, series: Host, shifts: Host, unit: Host
 ) -> list[Host]:
     """The Taylor coefficients of y(s), by one back substitution for all nodes at once."""
-    pivots = 1 / (diagonal[:, None] + shifts)
+    m, pivots = len(diagonal), 1 / (diagonal[:, None] + shifts)
+    # With the right-hand side as a last row of y, each row takes one product.
+    factors = np.concatenate((-triangle, source[:, None]), axis=1, dtype=complex)
     solutions: list[Host] = []
     for coefficient in series:
-        y = source[:, None] * (coefficient * unit)
-        if solutions:
-            y += solutions[-1] * unit
-        for i in range(len(diagonal) - 1, -1, -1):
-            row = y[i]
-            row -= triangle[i, i + 1 :].dot(y[i + 1 :])
-            row *= pivots[i]
-        solutions.append(y)
+        y = np.empty((m + 1, len(shifts)), complex)
+        y[m] = coefficient * unit
+        for i in range(m - 1, -1, -1):
+            row = factors[i, i + 1 :].dot(y[i + 1 :])
+            np.multiply(row + solutions[-1][i] * unit if solutions else row, pivots[i], y[i])
+        solutions.append(y[:m])
     return solutions

@@ -1,0 +1,86 @@
+"""The product with a sparse matrix on Numba's kernels: its storage, its threads and its sweeps."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..._types import Array, Host
+from ..generic import Weights
+from . import product_kernels as kernels
+from .csr import Csr
+from .sweep import Phase, phases
+from .threads import run_together
+from .tiles import Layout
+
+# The columns of a block that a product sums at once fill half the registers of AVX2, in two sums.
+_TILE_BYTES = 128
+# Cutting A into tiles takes the time of so many products, and must save this share of each.
+_CONVERSION, _LEAST_SAVING = 12, 0.2
+# A sweep needs several bandwidths of rows for each thread.
+_LEAST_BANDS = 8
+
+
+class SparseProduct:
+    """A `Product`. It works on A's own CSR arrays until `expect` finds that tiles would pay."""
+
+    def __init__(
+        self, csr: Csr, dtype: np.dtype[Any], width: int, threads_for: Callable[[float], int]
+    ) -> None:
+        self._csr, self._dtype, self._width, self._threads_for = csr, dtype, width, threads_for
+        tile = (0,) * min(1 << width.bit_length() - 1, _TILE_BYTES // dtype.itemsize)
+        self._kernel = kernels.csr_steps
+        self._arguments: tuple[Any, ...] = (*csr.unsigned(), width if width > 1 else None, tile)
+        self._work: float = (int(csr.indptr[-1]) + csr.order) * width
+        self._bytes: float = csr.data.nbytes + csr.indices.nbytes
+        #: The rows of a slice of tiles; 1 for CSR.
+        self.height = 1
+        self._layout: Layout | None = None
+        self._bandwidth: int | None = None
+        self._phases: dict[int, list[Phase]] = {}
+
+    def __call__(self, x: Array, rows: Array, j: int, weights: Weights) -> None:
+        self.steps(np.ascontiguousarray(x), rows, j, (weights,))
+
+    def steps(self, x: Array, rows: Array, j: int, weights: Sequence[Weights]) -> None:
+        """As `Backend.steps`, but the first multiplies x."""
+        arguments = (x, rows, j, np.array(weights, self._dtype), *self._arguments)
+        if len(weights) not in self._phases:
+            self._phases[len(weights)] = self._plan(len(weights))
+        for phase in self._phases[len(weights)]:
+            run_together(self._kernel, [(tasks, *arguments) for tasks in phase])
+
+    def expect(self, products: float, room: float) -> None:
+        """The rows of a block of columns vectorise as they are."""
+        if products <= 2 * _CONVERSION or not room or self._width > 1 or self.height > 1:
+            return
+        csr, dtype = self._csr, self._dtype
+        layout = self._layout = self._layout or Layout.best(csr, dtype.itemsize)
+        if (
+            1 - layout.cost < max(_CONVERSION / products, _LEAST_SAVING)
+            or layout.nbytes(csr) > room
+        ):
+            return
+        tiles = layout.cut(csr, self._threads_for(self._work))
+        units = (dtype.type(1), dtype.type(1j)) if dtype.kind == "c" else (dtype.type(1),)
+        self._arguments = (
+            *csr.unsigned(),
+            *tiles,
+            (0,) * layout.height,
+            (0,) * layout.depth,
+            units,
+        )
+        self._kernel, self.height, self._phases = kernels.tiled_steps, layout.height, {}
+        self._work, self._bytes = self._work * layout.cost, layout.nbytes(csr)
+
+    def _plan(self, steps: int) -> list[Phase]:
+        (indptr, indices, _), n, grain = self._csr.unsigned(), self._csr.order, self.height
+        if steps > 1 and self._bandwidth is None:
+            self._bandwidth = kernels.bandwidth(indptr, indices, n // _LEAST_BANDS)
+        # Threads meet after each step, or twice in a sweep.
+        depth = min(steps, n / _LEAST_BANDS / (self._bandwidth or 1))
+        threads = self._threads_for(self._work * max(depth / 2, 1))
+        shares = np.array([i * int(indptr[-1]) // threads for i in range(threads)], indptr.dtype)
+        firsts: Host = indptr.searchsorted(shares) // grain * grain
+        row_bytes = self._bytes / max(n, 1) + 2 * self._width * self._dtype.itemsize
+        return phases(steps, [*firsts.tolist(), n], self._bandwidth or 0, row_bytes, grain)
