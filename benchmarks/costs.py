@@ -18,9 +18,10 @@ import numpy as np
 import scipy.linalg as la
 
 import xsketch
+from benchmarks.race import header
 from tests.cases.problems import PROBLEMS, arnoldi, cached
 from xsketch._backends import choice
-from xsketch._backends.operator import Operator
+from xsketch._backends.cpu.numba_product import SparseProduct
 from xsketch._restart.controller import Controller
 
 
@@ -28,10 +29,6 @@ def seconds(task):
     begin = time.perf_counter()
     task()
     return time.perf_counter() - begin
-
-
-def table(*titles):
-    print(f"\n| {' | '.join(titles)} |\n|{' --- |' * len(titles)}")
 
 
 def unrestarted_products(problem, most):
@@ -73,9 +70,9 @@ def stopwatch(totals, parts):
 
 
 def floor():
-    """Unrestarted Arnoldi's products times one bare product, and a profile of the default call."""
+    """Unrestarted Arnoldi's products times one bare CSR product, and a profile of ours."""
     labels = ("Products", "Inner products", "Combinations", "Small dense work")
-    table("Problem", "Fewest products", "Ours", "Bare product", "Times the floor", *labels)
+    header("Problem", "Fewest products", "Ours", "Bare product", "Times the floor", *labels)
     for name, make in PROBLEMS.items():
         with contextlib.suppress(FileNotFoundError):
             floor_row(name, make(), labels)
@@ -96,7 +93,7 @@ def floor_row(name, problem, labels):
         rounds.append((statistics.median(bare), seconds(solve)))
     bare, whole = np.median(rounds, axis=0)
     kind, totals = type(backend), collections.Counter()
-    parts = [(labels[0], Operator, "multiply"), (labels[3], Controller, "examine")]
+    parts = [(labels[0], SparseProduct, "steps"), (labels[3], Controller, "examine")]
     parts += [(labels[1], kind, operation) for operation in ("gram", "inner", "squares")]
     parts += [(labels[2], kind, operation) for operation in ("combine", "eliminate")]
     with stopwatch(totals, parts):
@@ -123,7 +120,7 @@ def sketching():
         for _ in range(6)
     ]
     plain, sketched = np.median(rounds[1:], axis=0) / 450 * 1e3
-    table("Arnoldi(150), a step", "SketchedArnoldi(150), a step", "Times faster")
+    header("Arnoldi(150), a step", "SketchedArnoldi(150), a step", "Times faster")
     print(f"| {plain:.1f} ms | {sketched:.1f} ms | {plain / sketched:.2f} |")
 
 
@@ -135,7 +132,7 @@ def scaling():
         for _ in range(4)
     ]
     times, peaks = np.median(rounds[1:], axis=0), []
-    table("N", "Time for each product", "Peak memory beyond A")
+    header("N", "Time for each product", "Peak memory beyond A")
     for A, each in zip(matrices, times, strict=True):
         tracemalloc.start()
         fixed_work(A, 400, rtol=1e-7)
@@ -148,7 +145,7 @@ def scaling():
 def long_run():
     """2,000 cycles that are still making progress at the end."""
     d = np.geomspace(1e-7, 1, 2000)
-    table("2,000 cycles of Arnoldi(5)", "Last hundred over second hundred")
+    header("2,000 cycles of Arnoldi(5)", "Last hundred over second hundred")
     for f, t in (("invsqrt", 1), ("exp", -1e7)):
         ratios = []
         for _ in range(3):
@@ -177,7 +174,7 @@ print(*numpy.diff(stamps))
 
 def start_up():
     """A new process on convection-diffusion with n = 100."""
-    table("New process", "import xsketch", "First call", "Second call")
+    header("New process", "import xsketch", "First call", "Second call")
     with tempfile.TemporaryDirectory() as folder:
         cases = [("Numba, no kernel cache", "fast", 1), ("Numba, kernels cached", "fast", 5)]
         for label, mode, repeats in [*cases, ("without Numba", "plain", 5)]:

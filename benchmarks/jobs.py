@@ -7,13 +7,7 @@ QuSpin and PyGSP come with the extra `peers`. FOLDER is a checkout of another ve
 
 import argparse
 import functools
-import importlib.util
-import statistics
-import sys
-import time
 import warnings
-from pathlib import Path
-from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -22,26 +16,11 @@ import scipy.special
 from scipy.sparse.linalg import expm_multiply
 
 import xsketch
+from benchmarks.race import Race, error, load_baseline, ours, table
 from tests.cases import physics, problems
 from xsketch._backends import choice
 
 STEP = -0.05j
-
-
-class Race(NamedTuple):
-    title: str
-    ours: Any
-    peer_name: str
-    peer: Any
-    reference: Any
-    #: The largest relative error of a column that counts, for both.
-    accuracy: float
-    #: The least ratio of the peer's time to ours.
-    target: float
-
-
-def ours(f, A, b, library=xsketch, **options):
-    return lambda: library.funm_multiply(f, A, b, **options).x
 
 
 def random_state(*shape):
@@ -184,9 +163,10 @@ def dense_kernel(_):
         xsketch.funm_multiply("sqrt", K, B[:, 0], method=method).matvecs
         for method in (xsketch.Auto(), xsketch.Arnoldi(600))
     ]
-    title = "Dense kernel, sqrt, 16 columns (one takes {} products; unrestarted Arnoldi {})"
+    title = "Dense kernel, N = 4,000, sqrt, 16 columns"
     one = ours("sqrt", K, B[:, 0])
-    yield Race(title.format(*counts), ours("sqrt", K, B), "one column", one, reference, 1e-8, 0.25)
+    yield Race(title, ours("sqrt", K, B), "one column", one, reference, 1e-8, 0.25)
+    print("One column takes {} products, and unrestarted Arnoldi {}.".format(*counts))
 
 
 JOBS = {
@@ -203,30 +183,12 @@ JOBS = {
 }
 
 
-def error(x, reference):
-    reference = reference[:, 0] if x.ndim < reference.ndim else reference
-    return float(np.max(np.linalg.norm(x - reference, axis=0) / np.linalg.norm(reference, axis=0)))
-
-
-def seconds(call):
-    """The mean over a twentieth of a second, after the other's threads have stopped spinning."""
-    time.sleep(0.1)
-    start, count = time.perf_counter(), 0
-    while (elapsed := time.perf_counter() - start) < 0.05:
-        call()
-        count += 1
-    return elapsed / count
-
-
-def ms(duration):
-    return f"{1e3 * duration:.3g} ms" if duration < 0.9995 else f"{duration:.3g} s"
-
-
-def load_baseline(folder):
-    spec = importlib.util.spec_from_file_location("baseline", Path(folder, "xsketch/__init__.py"))
-    module = sys.modules["baseline"] = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
-    return module
+def races(names, baseline):
+    for name in names:
+        try:
+            yield from JOBS[name](baseline)
+        except ImportError as missing:
+            print(f"Skipped {name}: {missing}.")
 
 
 def main():
@@ -236,25 +198,7 @@ def main():
     parser.add_argument("--baseline", metavar="FOLDER", type=load_baseline)
     arguments = parser.parse_args()
     warnings.simplefilter("error", xsketch.ConvergenceWarning)
-    print("| Job | xsketch | Peer | Speed-up | Target |")
-    print("| --- | --- | --- | --- | --- |")
-    for name in arguments.jobs or JOBS:
-        try:
-            for race in JOBS[name](arguments.baseline):
-                calls = (race.ours, race.peer)
-                errors = [error(call(), race.reference) for call in calls]
-                if not max(errors) <= race.accuracy:
-                    print(f"| {race.title} | error {errors[0]:.0e} | error {errors[1]:.0e} | | |")
-                    continue
-                rounds = [[seconds(call) for call in calls] for _ in range(arguments.rounds)]
-                own, other = map(statistics.median, zip(*rounds, strict=True))
-                print(
-                    f"| {race.title} | {ms(own)} | {race.peer_name}, {ms(other)} "
-                    f"| {other / own:.2g} | {race.target:g} |",
-                    flush=True,
-                )
-        except ImportError as missing:
-            print(f"Skipped {name}: {missing}.")
+    table(races(arguments.jobs or JOBS, arguments.baseline), arguments.rounds)
 
 
 if __name__ == "__main__":

@@ -1,12 +1,12 @@
 """Stiff meshes: the default call against a plain shift-and-invert loop, and against SLEPc.
 
-python -m benchmarks.stiff [--n 316] [--rounds 3] [--slepc-limit 30]
+python -m benchmarks.stiff [--n 316] [--rounds 3] [--slepc-limit 5]
 """
 
 import argparse
 import functools
+import itertools
 import math
-import statistics
 import tempfile
 
 import numpy as np
@@ -16,10 +16,11 @@ import scipy.sparse.linalg
 
 import xsketch
 from benchmarks import peers
-from benchmarks.jobs import error, ms, seconds
+from benchmarks.race import error, header, medians, ms
 from tests.cases import meshes, problems
 
 ACCURACY, GRADING, STEEP_GRADING = 1e-8, 1.5, 2
+SIDE, SLEPC_LIMIT = 316, 5
 
 
 def plain_loop(f, mesh, b, sigma, is_enough):
@@ -87,28 +88,36 @@ def rows(n):
         yield f"Power(−0.3), {name}", mesh, xsketch.Power(-0.3), lambda z: z**-0.3, 1, -middle, 2
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--n", type=int, default=316, help="nodes along a side")
-    parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--slepc-limit", type=float, default=30, help="seconds; 0 leaves it out")
-    arguments = parser.parse_args()
-    b = np.random.default_rng(0).random(arguments.n**2)
-    print("| Problem | xsketch | Plain loop | Speed-up | Target | SLEPc |\n|" + " --- |" * 6)
-    for title, mesh, f, scalar, t, sigma, target in rows(arguments.n):
+def table(n, rounds, slepc_limit, every=1):
+    """Print one row in `every`, and return the speed-ups by title and peer."""
+    b, speed_ups = np.random.default_rng(0).random(n**2), {}
+    header("Problem", "xsketch", "Plain loop", "Speed-up", "Target", "SLEPc")
+    for title, mesh, f, scalar, t, sigma, target in itertools.islice(
+        rows(n), every - 1, None, every
+    ):
         reference = mesh.apply(scalar, b)
         call = functools.partial(xsketch.funm_multiply, f, mesh.K, b, t=t, M=mesh.M)
         result, (loop, steps) = call(), best_loop(scalar, mesh, b, sigma, reference)
         assert error(result.x, reference) <= ACCURACY
-        rounds = [[seconds(call), seconds(loop)] for _ in range(arguments.rounds)]
-        own, other = map(statistics.median, zip(*rounds, strict=True))
-        can_run = f == "exp" and mesh.M is None and arguments.slepc_limit
-        peer = slepc(title, t * mesh.K, b, reference, arguments.slepc_limit) if can_run else ""
+        own, other = medians((call, loop), rounds)
+        speed_ups[title, "plain loop"] = other / own
+        can_run = f == "exp" and mesh.M is None and slepc_limit
+        peer = slepc(title, t * mesh.K, b, reference, slepc_limit) if can_run else ""
         print(
             f"| {title} | {ms(own)}, {result.solves} solves | {ms(other)}, {steps} solves "
             f"| {other / own:.2f} | {target:.2g} | {peer} |",
             flush=True,
         )
+    return speed_ups
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--n", type=int, default=SIDE, help="nodes along a side")
+    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--slepc-limit", type=float, default=SLEPC_LIMIT, help="seconds, or 0")
+    arguments = parser.parse_args()
+    table(arguments.n, arguments.rounds, arguments.slepc_limit)
 
 
 if __name__ == "__main__":
