@@ -44,7 +44,7 @@ def race(name, problem, count, retune):
     with tempfile.TemporaryDirectory() as folder:
         arena = Arena(problem, folder)
         if not arena.slepc:
-            print(f"SLEPc is absent for {name}: install python3-slepc4py-real and -complex.")
+            print(f"SLEPc is absent for {name}: docs/performance.md lists its packages.")
         peers = tuned_peers(name, arena, retune)
         ours = {"xsketch": "xsketch", "without Numba": "xsketch-plain"}
         ours |= {"GPU": "xsketch-gpu"} if has_gpu() else {}
