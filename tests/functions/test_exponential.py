@@ -214,8 +214,10 @@ def test_early_outputs_of_a_high_order_state_their_error(order):
     assert worst <= 2 * result.error_estimate
 
 
-@pytest.mark.parametrize("method", [None, Arnoldi(10)])
-@pytest.mark.parametrize("t", [1e2, 1e5, 1e8])
+@pytest.mark.parametrize(
+    ("t", "method"),  # products alone round by eps |tA|, so only solves reach the last t
+    [(1e2, None), (1e2, Arnoldi(10)), (1e5, None), (1e5, Arnoldi(10)), (1e8, None)],
+)
 def test_phi_of_a_matrix_whose_modes_all_decay_at_once(t, method):
     """The residual then counts only in the last 1 / t of the step, between two Gauss nodes."""
     d, b = -np.linspace(1, 3, 400), np.random.default_rng(0).standard_normal(400)

@@ -185,7 +185,7 @@ def collectives():
     counts, total, result = marks(None)
     assert result.cycles > 10
     assert np.diff(counts[:, 1]).max() <= 4
-    assert total <= 4 * result.cycles + 20
+    assert total <= counts[0, 0] + 4 * result.cycles + 12  # one for each step of the first cycle
 
 
 def failures():
