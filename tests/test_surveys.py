@@ -40,6 +40,9 @@ ONCE_WRONG += [37257]
 ONCE_WRONG += [42287, 41099, 41561]
 #: And: a large rank-1 update's rounding; a decay within one cell of time; a first-order estimate.
 ONCE_WRONG += [50435, 49233, 48224]
+#: And a sign whose gap is too narrow for a reference by the square of A; saved outputs that no
+#: check has seen.
+ONCE_WRONG += [53986, 52349]
 
 
 @pytest.mark.skipif(not extended.IS_AVAILABLE, reason="numpy.longdouble is no wider than double")

@@ -179,10 +179,7 @@ class _Group:
         def compute():
             alpha = EXPONENTS.get(name)
             if name == "sign":
-                wide, b = extended.widened(A), extended.widened(self.b)
-                if A is self._positive:
-                    return b
-                return extended.Resolvents(wide @ wide, wide @ b).power(0.5)
+                return extended.widened(self.b) if A is self._positive else extended.sign(A, self.b)
             if alpha:
                 p = max(math.ceil(alpha), 0)
                 return t**alpha * self._resolvents(p).power(p - alpha)

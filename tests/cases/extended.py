@@ -65,6 +65,22 @@ def phi(k, A, b, t):
     return exp(M, np.eye(len(b) + k)[-1], 1.0)[: len(b)]
 
 
+def sign(A, b):
+    """For Hermitian A, by the integral of (A - is)^-1 b / pi over all real s.
+
+    The square of A would square the condition number too.
+    """
+
+    def half(z):
+        own = Resolvents(z * widened(A), widened(b))
+        weights = own.s.copy()
+        weights[-1] /= -math.expm1(-_STEP)
+        return z * (weights @ own.solutions)
+
+    x = _STEP / math.pi * (half(1j) + half(-1j))
+    return x if np.iscomplexobj(A @ b) else x.real
+
+
 class Resolvents:
     """(A + s)^-1 b at the nodes of a trapezoid rule in log s, by LU and iterative refinement.
 

@@ -61,6 +61,8 @@ class _Loop:
         self._problem, self._A, self._space, self._basis = problem, A, A.space, basis
         self._control, self._evidence = control, evidence
         self._processes: dict[type[Process], Process] = {}
+        #: The Krylov error that a check of the latest cycle found. Earlier outputs share it.
+        self._hidden: Host | float = 0.0
 
     def run(self, x: Approximation) -> Approximation:
         """Cycles, until the stopping test passes or something halts them."""
@@ -75,6 +77,7 @@ class _Loop:
                 # One pass over the basis updates x and writes the next cycle's first rows.
                 space.backend.combine(self._basis.rows, end.weights, x.rows)
                 x, start = self._measured(x.rows, end, initial_norms), end.following
+                self._hidden = 0.0
                 settled = end.invariant or tolerance.is_settled(x.errors, x.norms)
                 unconfirmed = end if end.needs_confirmation and not settled else None
                 if settled and end.needs_confirmation:
@@ -131,18 +134,18 @@ class _Loop:
         room = None if end.is_exact else self._basis.rows[end.following.leading.shape[1] + 1 :, :]
         evidence = self._evidence(x.rows, room, end.dimension * end.invariant)
         errors = self._space.comm.on_root(self._control.confirm, evidence)
-        return replace(x, errors=errors.replaced(krylov=np.maximum(errors.krylov, x.errors.krylov)))
+        self._hidden = np.maximum(errors.krylov, x.errors.krylov)
+        return replace(x, errors=errors.replaced(krylov=self._hidden))
 
     def _halted(
         self, x: Approximation, halt: Halt, best: Approximation | None, unconfirmed: CycleEnd | None
     ) -> Approximation:
         """The best x so far. Its estimate is confirmed, so that a refusal too is honest."""
-        hidden: Host | float = 0.0
         if unconfirmed and halt.status not in (Status.STOPPED, Status.UNDEFINED, Status.OVERFLOW):
             try:
-                hidden = self._confirmed(x, unconfirmed).errors.krylov
+                self._confirmed(x, unconfirmed)
             except Halt:
-                hidden = np.inf
+                self._hidden = np.inf
         if best and halt.status is not Status.STOPPED:
             # Later cycles may have shown it to be worse than it seemed: by the triangle inequality,
             # by a larger estimate for what is much the same vector, or by a far larger |A|.
@@ -153,4 +156,4 @@ class _Loop:
                 own = own * (x.diagnostics.norm / best.diagnostics.norm)
             if (best := best.with_errors(krylov=own)).error < x.error:
                 x.rows[...], x = best.rows, replace(best, rows=x.rows)
-        return replace(x.with_errors(krylov=np.maximum(x.errors.krylov, hidden)), halt=halt)
+        return replace(x.with_errors(krylov=np.maximum(x.errors.krylov, self._hidden)), halt=halt)
