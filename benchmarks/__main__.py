@@ -1,4 +1,4 @@
-"""Every table of docs/performance.md that has a peer, in one run.
+"""Every table of docs/performance.md that has a peer, in one run. That page lists what to install.
 
 python -m benchmarks [--quick] [--baseline FOLDER] [--chart FILE]
 """
@@ -49,8 +49,8 @@ def draw(groups, path):
 
 def main():
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__.splitlines()[0])
-    parser.add_argument("--quick", action="store_true", help="the main rows, in few rounds")
-    parser.add_argument("--baseline", metavar="FOLDER", type=race.load_baseline)
+    parser.add_argument("--quick", action="store_true", help="the main rows, in about 3 minutes")
+    parser.add_argument("--baseline", metavar="FOLDER", type=race.load_baseline, help=race.BASELINE)
     parser.add_argument("--chart", metavar="FILE", help="save a bar chart of the speed-ups")
     arguments = parser.parse_args()
     warnings.simplefilter("error", xsketch.ConvergenceWarning)

@@ -9,7 +9,7 @@ import dataclasses
 import numpy as np
 import scipy.sparse as sp
 
-from benchmarks.race import Race, load_baseline, ours, table
+from benchmarks.race import BASELINE, Race, load_baseline, ours, table
 from tests.cases import meshes, problems
 
 RTOL = 1e-7
@@ -51,7 +51,7 @@ def races(baseline):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("baseline", metavar="FOLDER", type=load_baseline)
+    parser.add_argument("baseline", metavar="FOLDER", type=load_baseline, help=BASELINE)
     parser.add_argument("--rounds", type=int, default=5)
     arguments = parser.parse_args()
     table(races(arguments.baseline), arguments.rounds)

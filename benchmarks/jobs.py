@@ -16,7 +16,7 @@ import scipy.special
 from scipy.sparse.linalg import expm_multiply
 
 import xsketch
-from benchmarks.race import Race, error, load_baseline, ours, table
+from benchmarks.race import BASELINE, Race, error, load_baseline, ours, table
 from tests.cases import physics, problems
 from xsketch._backends import choice
 
@@ -195,7 +195,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("jobs", nargs="*", metavar="JOB", help=", ".join(JOBS))
     parser.add_argument("--rounds", type=int, default=5)
-    parser.add_argument("--baseline", metavar="FOLDER", type=load_baseline)
+    parser.add_argument("--baseline", metavar="FOLDER", type=load_baseline, help=BASELINE)
     arguments = parser.parse_args()
     warnings.simplefilter("error", xsketch.ConvergenceWarning)
     table(races(arguments.jobs or JOBS, arguments.baseline), arguments.rounds)

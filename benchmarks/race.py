@@ -1,5 +1,6 @@
 """Two calls in one process: checked against a reference, then timed in turn."""
 
+import argparse
 import importlib.util
 import statistics
 import sys
@@ -10,6 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import xsketch
+
+BASELINE = "a checkout of another version of xsketch"
 
 
 class Race(NamedTuple):
@@ -48,7 +51,9 @@ def ms(duration):
 
 
 def load_baseline(folder):
-    spec = importlib.util.spec_from_file_location("baseline", Path(folder, "xsketch/__init__.py"))
+    if not (path := Path(folder, "xsketch/__init__.py")).is_file():
+        raise argparse.ArgumentTypeError(f"{folder} is not {BASELINE}")
+    spec = importlib.util.spec_from_file_location("baseline", path)
     module = sys.modules["baseline"] = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
     return module

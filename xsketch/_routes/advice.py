@@ -16,8 +16,8 @@ _STIFF_SHARE, _STIFF_ERROR = 1e-2, 1e-12
 _SOLVE_GROWTH = 1e5
 _BLAMELESS = (Status.CONVERGED, Status.STOPPED, Status.OVERFLOW)
 _NEEDS_SOLVES = (
-    "use method=ShiftInvert(), with a solver unless SciPy can factorise A: the scales in A are too "
-    "many orders apart for products alone, and need linear solves"
+    "use method=ShiftInvert(), with a solver unless SciPy can factorise A: tA is too stiff for "
+    "products alone, and needs linear solves"
 )
 
 
