@@ -229,7 +229,7 @@ def _from_spectrum(function, kind, n, condition, t, rng, vary):
         J, fJ = _jordan_form(function, kind, part, t, rng)
         X, inverse = _similarity(kind, size, rng, **style)
         blocks.append(X @ J @ inverse)
-        if function.domain != "any" and kind not in ("defective", "singular") and condition > 1e3:
+        if function.domain != "any" and kind not in ("defective", "singular") and condition > 100:
             fJ = fJ + _rounding_effect(function, t, blocks[-1], X, inverse, part)
         reference.append(X @ (fJ @ (inverse @ own)))
     A = blocks[0] if size == n else sp.csr_array(sp.block_diag(list(map(sp.csr_array, blocks))))
