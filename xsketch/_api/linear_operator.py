@@ -38,8 +38,8 @@ def funm_operator(f: Any, A: Any, **options: Any) -> Any:
     >>> (root @ np.ones(2)).round(6)
     array([2., 3.])
     """
-    solver = Solver(f, A, True, **{"on_failure": "warn", **options})
-    matrix = solver.matrix
+    apply = _Products(f, A, {"on_failure": "warn", **options})
+    solver, matrix = apply.solver, apply.solver.matrix
     if solver.options.t.ndim:
         raise ValueError("t must be a single number for funm_operator; use funm_multiply for many.")
     if matrix.shape is None:
@@ -48,7 +48,6 @@ def funm_operator(f: Any, A: Any, **options: Any) -> Any:
     if solver.options.t.dtype.kind == "c":
         dtype = np.result_type(dtype, np.complex64)
 
-    apply = _Products(solver)
     operator_class = choice.linear_operator_class(matrix.value)
     return operator_class(matrix.shape, matvec=apply, matmat=apply, dtype=dtype)
 
@@ -59,14 +58,19 @@ class _Products:
     Those take three times as long as the step at order 256. The result has the same bits.
     """
 
-    def __init__(self, solver: Solver) -> None:
-        options, self._solver = solver.options, solver
+    def __init__(self, f: Any, A: Any, keywords: dict[str, Any]) -> None:
+        self.solver, self._arguments = Solver(f, A, True, **keywords), (f, A, keywords)
+        options = self.solver.options
         # With atol, the step depends on the size of b.
         self._may_repeat = not (options.atol or options.callback is not None or options.progress)
         self._kept: tuple[Any, ShortStep] | None = None
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle holds the user's arguments, and no plan or factors."""
+        return type(self), self._arguments
+
     def __call__(self, b: Any) -> Any:
-        solver, kept = self._solver, self._kept
+        solver, kept = self.solver, self._kept
         if not (self._may_repeat and type(b) is np.ndarray and b.ndim == 1):
             return solver.solve(b).x
         inputs = (b.shape, b.dtype, solver.matrix.snapshot())
