@@ -1,5 +1,7 @@
 """When `Auto` turns to solves, and what it keeps of them."""
 
+import pickle
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -11,6 +13,7 @@ from tests.helpers import error, laplacian_1d
 from xsketch import Auto, ShiftInvert, Status, funm_multiply
 from xsketch._backends.cpu import scipy_backend
 from xsketch._matrix.graph import shape_of
+from xsketch._matrix.pencil import Pencil
 
 MESH = meshes.Square(40, 3, has_mass=False)
 B = np.random.default_rng(0).standard_normal(1600)
@@ -43,6 +46,19 @@ def test_a_stiff_matrix_gets_solves_and_its_columns_share_the_factors(f, t, scal
 def test_a_mild_or_oscillating_problem_does_not(f, t, factorisations):
     assert funm_multiply(f, laplacian_1d(1600) + sp.eye(1600), B, t=t).solves == 0
     assert not factorisations
+
+
+def test_many_columns_of_a_mild_problem_do_not_pay_for_the_bounds_of_a_pencil(monkeypatch):
+    monkeypatch.delattr(Pencil, "bounds")
+    A, block = laplacian_1d(1600), np.random.default_rng(0).standard_normal((1600, 200))
+    assert funm_multiply("exp", A, block, t=-10).solves == 0
+
+
+@every_call
+def test_a_used_operator_can_be_sent_to_another_process(f, t, scalar):
+    operator = xsketch.funm_operator(f, MESH.K, t=t)
+    assert error(operator @ B, MESH.apply(lambda z: scalar(t * z), B)) < 1e-8
+    assert np.array_equal(pickle.loads(pickle.dumps(operator)) @ B, operator @ B)
 
 
 @pytest.mark.parametrize(("f", "t"), [("exp", -0.1), ("log", 1)])

@@ -186,10 +186,25 @@ class Turning:
         is_flow = self._problem.family == "exponential"
         return reading if is_flow else max(reading, _EARLIEST * self._usual_time)
 
+    @property
+    def _longest_time(self) -> complex:
+        return complex(max(self._problem.times.tolist(), key=abs))
+
+    @property
+    def _is_stiff(self) -> bool:
+        """For the exponential family. The call's own discs come first: the pencil's cost more."""
+        structure, t = self._problem.structure, self._longest_time
+        if self._problem.f.width == 2 or (structure and min(structure.discs.rates(-t)) <= _STIFF):
+            return False
+        return self._pencil.bounds.rate(-t) > _STIFF
+
     @cached_property
     def _time(self) -> float:
         """That of the route by solves; infinite if the factors would not fit, or not help."""
-        problem, cost = self._problem, self._pencil.cost
+        problem = self._problem
+        if problem.family == "exponential" and not self._is_stiff:
+            return math.inf
+        cost = self._pencil.cost
         is_complex = isinstance(problem.f, Sign) and not problem.A.space.backend.is_complex
         if (1 + is_complex) * cost.bytes > factor_room(problem):
             return math.inf
@@ -198,11 +213,8 @@ class Turning:
             _BAND_SOLVES,
         )
         if problem.family == "exponential":
-            bounds, solves, times = self._pencil.bounds, _FLOW_SOLVES, problem.times
-            exponents = np.multiply.outer(times[np.abs(times).argmax()], problem.f.turns).tolist()
-            if problem.f.width == 2 or not bounds.rate(-exponents[0]) > _STIFF:
-                return math.inf
-            is_calm = max(bounds.rate(1j * exponents[0]), bounds.rate(-1j * exponents[0])) < _STIFF
-            runs = len(list(time_groups(times, []))) * (1 if is_calm else _PROBING)
+            bounds, solves, t = self._pencil.bounds, _FLOW_SOLVES, self._longest_time
+            is_calm = max(bounds.rate(1j * t), bounds.rate(-1j * t)) < _STIFF
+            runs = len(list(time_groups(problem.times, []))) * (1 if is_calm else _PROBING)
         factorisation = cost.factorisation / (self._sharers if runs * cost.bytes < cost.room else 1)
         return runs * (factorisation + solves * cost.solve + _RUN_HOST)
