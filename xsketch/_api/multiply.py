@@ -56,9 +56,9 @@ def funm_multiply(
         One of "invsqrt", "sqrt", "sign", "log", "exp", "cos" and "sin"; a function object; or a
         callable that maps a small dense NumPy matrix to its matrix function.
     A : sparse matrix, array, LinearOperator or callable
-        A square matrix of SciPy, CuPy, PyTorch or petsc4py, anything with ``@``, or a callable
-        ``v -> A v``. Products suffice; stored entries sharpen the error estimate and allow more
-        remedies.
+        A square matrix of SciPy, CuPy, PyTorch or petsc4py, an operator of QuSpin or QuTiP,
+        anything with ``@``, or a callable ``v -> A v``. Products suffice; stored entries sharpen
+        the error estimate and allow more remedies.
     b : array, shape (N,) or (N, k)
         It decides the array library and the device. Each column meets the tolerance by itself.
     t : complex or sequence of complex

@@ -24,6 +24,7 @@ from .._types import Array
 from .cpu.csr import Csr
 from .cpu.petsc import is_petsc_matrix, petsc_dtype
 from .cpu.scipy_backend import ScipyBackend
+from .foreign import native_matrix, native_vectors
 from .generic import Backend, floating_type
 
 #: From this length on, the compiled kernels save more than small dense work costs.
@@ -88,6 +89,8 @@ def describe_matrix(A: Any, ranks: int) -> tuple[Any, tuple[int, ...] | None, An
         if A.getComm().getSize() not in (1, ranks):
             raise ValueError("A is a PETSc matrix spread over several ranks; pass comm=A.comm.")
         return A, A.getLocalSize(), floating_type(petsc_dtype(), "A"), _OPAQUE_ROW_WORK
+    if not has_entries(A):
+        A = native_matrix(A)
     if isinstance(A, list | tuple | np.ndarray):
         A = np.asarray(A)
     elif is_torch_array(A):
@@ -114,6 +117,7 @@ def as_array(b: Any, name: str = "b") -> Array:
     """b as an array of its own library."""
     if type(b) is np.ndarray:
         return b
+    b = native_vectors(b)
     if scipy.sparse.issparse(b) or _is_cupy_sparse(b):
         raise TypeError(f"{name} must be a dense array; pass {name}.toarray().")
     if is_torch_array(b) and "sparse" in str(b.layout):
