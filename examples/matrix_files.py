@@ -31,6 +31,10 @@ def read_or_exit(path, square=True):
     """A CSR array from a Matrix Market file (plain, .gz or .bz2), a sparse .npz or a .npy file."""
     try:
         matrix = scipy.sparse.csr_array(read(Path(path).read_bytes()))
+        if square and matrix.shape[-1] == 1 < matrix.shape[0]:
+            raise ValueError(
+                f"it holds a vector of {matrix.shape[0]} entries, and no square matrix"
+            )
         if square and (
             matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.shape[0]
         ):
@@ -74,16 +78,24 @@ def parse_matrix_market(content):
             "it is neither a .npz file nor in Matrix Market form, which starts with a line like "
             "'%%MatrixMarket matrix coordinate real general'"
         )
-    is_sparse = banner[2] == "coordinate"
+    is_sparse, axes = banner[2] == "coordinate", 1 if banner[1] == "vector" else 2
     data = [(n, words) for n, words in lines if not words[0].startswith("%")]
     for i, (n, words) in enumerate(data):
-        patterns = [WHOLE] * 2 * is_sparse + FIELDS[banner[3]] if i else [WHOLE] * (2 + is_sparse)
+        patterns = (
+            [WHOLE] * axes * is_sparse + FIELDS[banner[3]] if i else [WHOLE] * (axes + is_sparse)
+        )
         if len(words) != len(patterns) or not all(map(re.fullmatch, patterns, words)):
             raise ValueError(
                 f"line {n}, {' '.join(words)!r}, should hold {len(patterns)} numbers, separated by "
                 "spaces, with whole numbers for sizes and indices and a point for decimals"
             )
-    rows = ["%%MatrixMarket " + " ".join(banner[1:])]
+        if axes == 1 and (is_sparse or not i):  # SciPy reads a "vector" only as one column
+            words.insert(1, "1")
+    if data and banner[4] != "general" and int(data[0][1][0]) != int(data[0][1][1]):
+        raise ValueError(
+            f"its first line says {banner[4]!r}, but it is not square; write 'general'"
+        )
+    rows = ["%%MatrixMarket " + " ".join(["matrix" if axes == 1 else banner[1], *banner[2:]])]
     rows += [" ".join(word.lstrip("+") for word in words) for _, words in data]
     # Newer SciPy warns unless it is told which sparse type to return; older does not ask.
     asks = "spmatrix" in inspect.signature(scipy.io.mmread).parameters

@@ -129,6 +129,18 @@ def test_own_matrix_in_the_forms_that_people_save(run, content):
 
 
 @pytest.mark.parametrize(
+    "vector", ["coordinate real general\n2 1\n2 3.5", "array real general\n2\n0\n3.5"], ids=range(2)
+)
+def test_own_vector_in_matrix_market_form(run, vector):
+    Path("matrix").write_bytes(TEXT.encode())
+    Path("b").write_bytes(f"%%MatrixMarket vector {vector}".encode())
+    run("own_matrix.py", "matrix", "sqrt", "--b", "b", "--output", "x.npy")
+    assert error(np.load("x.npy"), la.sqrtm(MATRIX) @ [0, 3.5]) < 1e-12
+    with pytest.raises(SystemExit, match="a vector of 2 entries"):
+        run("own_matrix.py", "b", "sqrt")
+
+
+@pytest.mark.parametrize(
     ("content", "message"),
     [
         (None, "No such file"),
@@ -141,8 +153,9 @@ def test_own_matrix_in_the_forms_that_people_save(run, content):
         (TEXT.replace("4.5", "-4.5").encode(), "undefined"),
         (gzip.compress(TEXT.encode(), mtime=0)[:-9], "Cannot use"),
         (saved(np.savez, MATRIX), "save_npz"),
+        (b"%%MatrixMarket vector array real symmetric\n2\n1\n2", "write 'general'"),
     ],
-    ids=range(10),
+    ids=range(11),
 )
 def test_own_matrix_says_why_a_file_cannot_be_used(run, content, message):
     if content is not None:
