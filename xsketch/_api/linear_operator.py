@@ -1,11 +1,16 @@
 """f(A) as a `LinearOperator`."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from array_api_compat import array_namespace
 
 from .._backends import choice
+from .._matrix.transpose import transposed
+from .._result import ConvergenceError
 from .._routes.short_step import ShortStep
+from .._types import Array
 from .multiply import Solver
 
 
@@ -29,7 +34,8 @@ def funm_operator(f: Any, A: Any, **options: Any) -> Any:
     Returns
     -------
     LinearOperator
-        That of SciPy or of CuPy, as A is. It has no adjoint.
+        That of SciPy or of CuPy, as A is. Its `H` and `T` need a stored A or one with `rmatvec`,
+        and neither `M` nor a `solver`; or else their products raise ``NotImplementedError``.
 
     Examples
     --------
@@ -49,7 +55,10 @@ def funm_operator(f: Any, A: Any, **options: Any) -> Any:
         dtype = np.result_type(dtype, np.complex64)
 
     operator_class = choice.linear_operator_class(matrix.value)
-    return operator_class(matrix.shape, matvec=apply, matmat=apply, dtype=dtype)
+    return operator_class(
+        matrix.shape, matvec=apply, matmat=apply, rmatvec=apply.adjoint, rmatmat=apply.adjoint,
+        dtype=dtype,
+    )  # fmt: skip
 
 
 class _Products:
@@ -64,6 +73,7 @@ class _Products:
         # With atol, the step depends on the size of b.
         self._may_repeat = not (options.atol or options.callback is not None or options.progress)
         self._kept: tuple[Any, ShortStep] | None = None
+        self._transposed: _Products | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickle holds the user's arguments, and no plan or factors."""
@@ -82,3 +92,31 @@ class _Products:
             (inputs, step) if step and inputs[2] and step.A.space.backend.dtype == x.dtype else None
         )
         return x
+
+    def adjoint(self, b: Any) -> Any:
+        """f(tA)^H b is the conjugate of f(t A^T) conj(b), whatever f is."""
+        (f, _, keywords), solver, own = self._arguments, self.solver, self._transposed
+        if solver.matrix.has_mass or getattr(solver.options.method, "solver", None):
+            raise NotImplementedError(
+                "There is no adjoint with M or a solver. Make a second operator from A^T, M^T "
+                "and their solver, and use f(M^-1 A)^T = M^T f(M^-T A^T) M^-T."
+            )
+        known = own._arguments[1] if own else None
+        with choice.working_on(b):
+            A = transposed(solver.matrix.current(b), known)
+            if own is None or A is not known:
+                callback = keywords.get("callback")
+                seeing = callback and (lambda iterate: callback(_conjugate(iterate)))
+                own = self._transposed = _Products(f, A, keywords | {"callback": seeing})
+            try:
+                return _conj(own(_conj(b)))
+            except ConvergenceError as error:
+                raise ConvergenceError(_conjugate(error.result)) from None
+
+
+def _conj(x: Array) -> Array:
+    return array_namespace(x).conj(x)
+
+
+def _conjugate(record: Any) -> Any:
+    return replace(record, x=_conj(record.x))

@@ -30,17 +30,17 @@ class Matrix:
         self._spaces: dict[np.dtype[Any], Space] = {}
         #: For each space: the fingerprint of the matrices, and what was found of them then.
         self._kept: dict[Space, tuple[Any, dict[Any, Any]]] = {}
-        self._mass = None if M is None else self._checked_mass(M)
+        self.mass = None if M is None else self._checked_mass(M)
 
     @property
     def has_mass(self) -> bool:
-        return self._mass is not None
+        return self.mass is not None
 
     @property
     def is_on_host(self) -> bool:
         """Whether SciPy can factorise A - sigma M."""
         is_stored = choice.is_stored_on_host(self.value) and self._comm.size == 1
-        return is_stored and (self._mass is None or self._mass.is_on_host)
+        return is_stored and (self.mass is None or self.mass.is_on_host)
 
     def _checked_mass(self, M: Any) -> "Matrix":
         with choice.speaking_of("M"):
@@ -63,9 +63,9 @@ class Matrix:
                 f"b has length {b.shape[0]}, but A has shape {self.shape}; they must agree. "
                 "With comm, both are this rank's part."
             )
-        if self._mass:
+        if self.mass:
             with choice.speaking_of("M"):
-                dtype = self._mass.check_vectors(b)[1]
+                dtype = self.mass.check_vectors(b)[1]
         dtype = dtype if self.dtype is None else np.result_type(dtype, self.dtype)
         if type(b) is not np.ndarray and not choice.has_double(b):  # to which integers would go
             dtype = np.dtype("F" if dtype.kind == "c" else "f")
@@ -73,7 +73,7 @@ class Matrix:
 
     def snapshot(self) -> tuple[Any, ...] | None:
         """What equals an earlier one only if A has not changed; None unless A is small."""
-        return choice.snapshot(self._stored) if self._comm.size == 1 and not self._mass else None
+        return choice.snapshot(self._stored) if self._comm.size == 1 and not self.mass else None
 
     def prepare(
         self, b: Array, lengths: list[int], budget: Budget, dtype: np.dtype[Any]
@@ -92,9 +92,9 @@ class Matrix:
                 self._spaces[dtype] = Space(backend, comm, lengths)
             backend = self._spaces[dtype].backend
             self._store(backend)
-            if self._mass:
+            if self.mass:
                 with choice.speaking_of("M"):
-                    self._mass._store(backend)
+                    self.mass._store(backend)
             products.append(backend.product(self._stored))
             capacity = backend.capacity() / (dtype.itemsize * max(*lengths, 1))
             return capacity, choice.has_entries(self.value)
@@ -103,7 +103,7 @@ class Matrix:
         space = self._spaces[dtype]
         block_product = partial(space.backend.product, self._stored)
         A = Operator(space, products[0], budget, self.row_work, min(capacities), block_product)
-        if self._mass:
+        if self.mass:
             return self._over_mass(A), None
         return A, Structure(A.space, self._stored) if all(have_entries) else None
 
@@ -112,19 +112,24 @@ class Matrix:
         is_csr = getattr(self.value, "format", None) == "csr"
         self._stored = backend.stored(self.value if is_csr else self._stored)
 
+    def current(self, b: Array) -> Any:
+        """A as a call on b would see it now: checked, and in CSR if it is sparse."""
+        self._store(choice.plain_backend(*self.check_vectors(b)))
+        return self._stored
+
     def pencil(self, A: Operator, scales: Array = None) -> Pencil:
         """For an operator from `prepare`. What earlier calls found is kept while it holds.
 
         With `scales`, A is on the host and has no M, and the pencil is that of D^-1 A D.
         """
-        space, matrices = A.space, [self._stored, *([self._mass._stored] if self._mass else [])]
+        space, matrices = A.space, [self._stored, *([self.mass._stored] if self.mass else [])]
         marks, kept = self._kept.get(space, (None, {}))
         if self.is_reused:
             before, marks = marks, [_fingerprint(space, matrix) for matrix in matrices]
             is_same = before is not None and all(map(partial(_agree, space), before, marks))
             kept = kept if all(space.comm.allgather(lambda: is_same)) else {}
         self._kept[space] = marks, kept
-        if self._mass and "mass" not in kept:
+        if self.mass and "mass" not in kept:
             mass = Mass(space, matrices[1])
             mass.check()
             kept["mass"] = mass
