@@ -1,4 +1,4 @@
-"""A second-order exponential integrator (ETD2RK) for u' = -A u + u (1 - u), with `Phi`."""
+"""A second-order exponential integrator (ETD2RK) for u' = -A u + 5 u (1 - u)."""
 
 import argparse
 
@@ -22,13 +22,12 @@ def reaction(u):
 
 
 def integrate(steps):
-    h, u = end / steps, start
+    h, u, L = end / steps, start, -A
     for _ in range(steps):
-        guess = u + h * xsketch.funm_multiply(xsketch.Phi(1), A, reaction(u) - A @ u, t=-h).x
-        u = (
-            guess
-            + h * xsketch.funm_multiply(xsketch.Phi(2), A, reaction(guess) - reaction(u), t=-h).x
-        )
+        # The reaction is taken first as constant over the step, and then as linear in time.
+        source = reaction(u)
+        guess = xsketch.phi_multiply(L, [u, source], t=h).x
+        u = xsketch.phi_multiply(L, [u, source, (reaction(guess) - source) / h], t=h).x
     return u
 
 

@@ -9,6 +9,7 @@ if _typing.TYPE_CHECKING:
     from ._api.decompose import Decomposition, decompose
     from ._api.linear_operator import funm_operator
     from ._api.multiply import funm_multiply
+    from ._api.phi import phi_multiply
     from ._api.sketch import sparse_sign
     from ._functions.catalog import Phi, Power, Stieltjes
     from ._methods.objects import AdaptiveArnoldi, Arnoldi, Auto, ShiftInvert, SketchedArnoldi
@@ -35,6 +36,7 @@ __all__ = [
     "funm_multiply",
     "funm_operator",
     "gallery",
+    "phi_multiply",
     "plot",
     "sparse_sign",
 ]
@@ -44,6 +46,7 @@ _HOMES = {
     "_api.decompose": ("Decomposition", "decompose"),
     "_api.linear_operator": ("funm_operator",),
     "_api.multiply": ("funm_multiply",),
+    "_api.phi": ("phi_multiply",),
     "_api.sketch": ("sparse_sign",),
     "_functions.catalog": ("Phi", "Power", "Stieltjes"),
     "_methods.objects": ("AdaptiveArnoldi", "Arnoldi", "Auto", "ShiftInvert", "SketchedArnoldi"),

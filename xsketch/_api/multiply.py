@@ -11,7 +11,7 @@ from .._backends import choice
 from .._backends.generic import NeedsWiderType
 from .._backends.mpi import MpiCommunicator
 from .._backends.operator import Budget
-from .._backends.space import Communicator
+from .._backends.space import Communicator, Space
 from .._functions.catalog import Phi, Power, Stieltjes
 from .._matrix.matrix import Matrix
 from .._methods.objects import Auto, Method
@@ -120,6 +120,24 @@ def funm_multiply(
     return solver.solve(b)
 
 
+def default_rtol(space: Space) -> float:
+    return _SINGLE_RTOL if space.is_single else _DOUBLE_RTOL
+
+
+def default_budget(columns: int) -> int:
+    return _MATVECS_PER_COLUMN * columns
+
+
+def delivered(result: Result, on_failure: str, depth: int = 1) -> Result:
+    """Raise or warn if it has failed. The user's code is `depth` calls above the caller."""
+    if result.status not in (Status.CONVERGED, Status.STOPPED):
+        if on_failure == "raise":
+            raise ConvergenceError(result)
+        if on_failure == "warn":
+            warnings.warn(result.message, ConvergenceWarning, stacklevel=2 + depth)
+    return result
+
+
 class Solver:
     """f(tA) for any number of vectors. A's format is converted once."""
 
@@ -164,7 +182,7 @@ class Solver:
         _check_agreement(shared)
         dtype = np.result_type(*dtypes, np.complex64 if options.t.dtype.kind == "c" else bool)
         limit, columns = options.max_matvecs, b.shape[1] if b.ndim == 2 else 1
-        budget = Budget(_MATVECS_PER_COLUMN * columns if limit is None else limit)
+        budget = Budget(default_budget(columns) if limit is None else limit)
         prepare = partial(self.matrix.prepare, b, list(lengths), budget)
         history: list[Cycle] = []
         with choice.working_on(b):
@@ -174,12 +192,7 @@ class Solver:
                     break
                 except NeedsWiderType as wider:
                     dtype = wider.dtype
-        if result.status not in (Status.CONVERGED, Status.STOPPED):
-            if options.on_failure == "raise":
-                raise ConvergenceError(result)
-            if options.on_failure == "warn":
-                warnings.warn(result.message, ConvergenceWarning, stacklevel=3)
-        return result
+        return delivered(result, options.on_failure, 2)
 
     def _solve_in(
         self, dtype: np.dtype[Any], b: Array, columns: int, prepare: Prepare, history: list[Cycle]
@@ -187,8 +200,8 @@ class Solver:
         options, (A, structure) = self.options, prepare(dtype)
         if isinstance(options.method, Auto) and not options.method.max_vectors:
             A.spare_bytes = _COPY_SHARE * A.space.backend.capacity()
-        default = _SINGLE_RTOL if A.space.is_single else _DOUBLE_RTOL
-        tolerance = Tolerance(default if options.rtol is None else options.rtol, options.atol)
+        rtol = default_rtol(A.space) if options.rtol is None else options.rtol
+        tolerance = Tolerance(rtol, options.atol)
         has_axes = (options.t.ndim == 1, b.ndim == 2)
         progress = Progress(A, (options.t.size, columns), has_axes, history, options.callback)
         problem = Problem(

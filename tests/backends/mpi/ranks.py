@@ -99,6 +99,11 @@ def series_and_blocks():
         result = xsketch.funm_multiply(f, local, B[rows], comm=WORLD)
         assert error(whole(result.x.T).T, expected) < 1e-8
         assert len(set(WORLD.allgather((result.matvecs, result.error_estimate)))) == 1
+    # With these vectors u(t) = t B[:, 0] + exp(tA) B[:, 1].
+    vectors = np.array([B[:, 1], B[:, 0], -A @ B[:, 0]])[:, rows]
+    for local in (own, distributed(A, rows)):
+        x = whole(xsketch.phi_multiply(local, vectors, t=3, comm=WORLD).x)
+        assert error(x, 3 * B[:, 0] + la.expm(3 * A) @ B[:, 1]) < 1e-8
 
 
 def remedies():

@@ -1,0 +1,178 @@
+"""`phi_multiply`: a combination of phi functions, as one exponential of a larger matrix.
+
+With h the largest |t|, w_k = h^k vectors[k] and any c > 0, the sum is the upper part of
+
+    exp(t [[A, (w_1 ... w_p) exp(-J) / (c h)], [0, J / h]]) (w_0, c exp(J) e_1),
+
+where J has ones below its diagonal: the lower part is c (1 + t / h)^j / j!, for j from 0. Without
+exp(J) it would start with zeros, which a run takes for a local vector and pays a probe for.
+Under MPI each rank has a lower part of its own.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from .._backends import choice
+from .._backends.generic import floating_type
+from .._backends.mpi import MpiCommunicator
+from .._backends.space import Communicator, Space
+from .._matrix.bordered import Border
+from .._matrix.matrix import Matrix
+from .._result import Iterate, Result, Status, explain
+from .._types import Array, Host
+from .multiply import default_budget, default_rtol, delivered, funm_multiply
+from .options import Options
+
+# The lower part counts in the run's relative error, so the run aims this much below the tolerance.
+_MARGIN = 4.0
+# c over the largest w_k. A smaller one would add to the norm of the matrix.
+_LOWER_SHARE = 1 / 16
+_CANCELS = (
+    "The tolerance is unreachable: the sum is far smaller than the largest t^k vectors[k], and "
+    "rounding errors {effect}. Set atol, loosen rtol, or give small times a call of their own."
+)
+
+
+def phi_multiply(
+    A: Any, vectors: Sequence[Array], *, t: complex | Sequence[complex] | Host = 1.0, **options: Any
+) -> Result:
+    """Compute the sum of t^k phi_k(tA) vectors[k] over k from 0, in one run.
+
+    That is u(t) for u' = A u + v_1 + t v_2 + t^2 v_3 / 2 + ..., with u(0) = v_0: the stage of an
+    exponential integrator.
+
+    Parameters
+    ----------
+    A : sparse matrix, array, LinearOperator or callable
+        As for `funm_multiply`.
+    vectors : sequence of arrays, each of shape (N,)
+        Or one array with a row for each.
+    t : complex or sequence of complex
+        A sequence shares the work and gives `x` a first axis.
+    **options
+        Keywords of `funm_multiply`. The tolerance is that of the sum. If the sum is far smaller
+        than its largest t^k vectors[k], a second run is needed.
+
+    Returns
+    -------
+    Result
+        As for `funm_multiply`, which also raises the same errors.
+
+    Examples
+    --------
+    >>> import numpy as np, xsketch
+    >>> xsketch.phi_multiply(np.diag([0.0, -1.0]), [[1, 1], [1, 1]], t=2).x.round(6)
+    array([3., 1.])
+    """
+    given, comm = dict(options), options.get("comm")
+    team = Communicator() if comm is None else MpiCommunicator(comm)
+    M, _ = options.pop("M", None), options.pop("comm", None)
+    checked, matrix = Options("exp", t, **options), Matrix(A, team, M=M)
+    rows, dtype = _checked_rows(matrix, vectors)
+    h = float(np.abs(checked.t).max(initial=0.0))
+    given["on_failure"] = "ignore"
+    if len(rows) == 1 or not h:
+        first = choice.plain_backend(rows[0], dtype).cast(rows[0])
+        return delivered(funm_multiply("exp", A, first, t=t, **given), checked.on_failure)
+    with choice.working_on(rows[0]):
+        dtype = np.result_type(*team.allgather(lambda: dtype))
+        lengths = team.allgather(lambda: rows[0].shape[0])
+        space = Space(choice.plain_backend(rows[0], dtype), team, list(lengths))
+        result = _Combination(matrix, space, rows, h, checked, given).solve()
+    return delivered(result, checked.on_failure)
+
+
+def _checked_rows(matrix: Matrix, vectors: Any) -> tuple[list[Array], np.dtype[Any]]:
+    if len(getattr(vectors, "shape", ())) == 2:
+        vectors = [vectors[k, :] for k in range(vectors.shape[0])]
+    if not (vectors := list(vectors)):
+        raise ValueError("vectors is empty; it needs at least vectors[0].")
+    rows = [np.asarray(v) if np.isscalar(v) else choice.as_array(v, "vectors[k]") for v in vectors]
+    shapes = [tuple(v.shape) for v in rows]
+    if set(shapes) != {(matrix.shape or (*shapes[0], 0))[:1]}:
+        raise ValueError(
+            f"vectors must be a sequence of arrays of shape (N,), for the order N of A, but has "
+            f"the shapes {shapes[:4]}{' and more' * (len(shapes) > 4)}. Pass one vector b as [b], "
+            "the columns of B as B.T, and a ket as ket.full().ravel()."
+        )
+    return rows, np.result_type(*(matrix.check_vectors(v)[1] for v in rows))
+
+
+class _Combination:
+    def __init__(
+        self, matrix: Matrix, space: Space, vectors: list[Array], h: float, options: Options,
+        keywords: dict[str, Any],
+    ) -> None:  # fmt: skip
+        backend, xp, p = space.backend, space.backend.xp, len(vectors) - 1
+        self._space, self._options, self._keywords = space, options, keywords
+        w = xp.stack([backend.cast(v) for v in vectors])
+        for k in range(1, p + 1):
+            w[k:, :] *= h
+        if not np.isfinite(norms := space.row_norms(w)).all():
+            raise ValueError("t^k vectors[k] holds NaN or Inf, or overflows; mend or scale it.")
+        c, J = _LOWER_SHARE * float(norms[1:].max()), np.eye(p, k=-1)
+        columns = backend.transformed(scipy.linalg.expm(-J).T, w[1:, :] / (c or 1.0) / h)
+        border = Border(columns, J / h)
+        self._A, keywords["M"], keywords["method"] = border.around(matrix, options.method)
+        self._start = xp.concat([w[0, :], backend.upload(c * scipy.linalg.expm(J)[:, 0])])
+        terms = np.cumprod(np.abs(1 + options.t.reshape(-1, 1) / h) / np.arange(1, p), axis=1)
+        #: The norm of the lower part, for each t.
+        self._lower = c * np.sqrt(space.comm.size * (1 + (terms**2).sum(axis=1)))
+        self._rtol = default_rtol(space) if options.rtol is None else options.rtol
+
+    def solve(self) -> Result:
+        options, aim = self._options, self._rtol / _MARGIN
+        budget = default_budget(1) if options.max_matvecs is None else options.max_matvecs
+        first, lacking = self._run(aim, budget, 0)
+        if not lacking:
+            return first
+        spent = first.matvecs + first.solves
+        aim = max(aim / lacking / _MARGIN, self._space.eps)
+        second, _ = self._run(aim, budget - spent, first.matvecs)
+        best = second if second.converged or second.error_estimate < first.error_estimate else first
+        later = (replace(c, matvecs=c.matvecs + first.matvecs) for c in second.history)
+        whole = replace(
+            best, matvecs=first.matvecs + second.matvecs, solves=first.solves + second.solves,
+            cycles=first.cycles + second.cycles, history=(*first.history, *later),
+            max_dimension=max(first.max_dimension, second.max_dimension),
+        )  # fmt: skip
+        return _restated(whole, second.status, _CANCELS * (second.status is Status.UNREACHABLE))
+
+    def _run(self, rtol: float, budget: int, earlier: int) -> tuple[Result, float]:
+        """The result, judged by its upper part; and the factor by which `rtol` was too loose."""
+        options, times = self._options, self._options.t.ravel()
+        keywords: dict[str, Any] = self._keywords | {"rtol": rtol, "max_matvecs": budget}
+        if callback := options.callback:
+            keywords["callback"] = lambda iterate: callback(
+                Iterate(self._upper(iterate.x), earlier + iterate.matvecs, iterate.error_estimate)
+            )
+        run = funm_multiply("exp", self._A, self._start, t=options.t, **keywords)
+        x, comm = self._upper(run.x), self._space.comm
+        backend = choice.plain_backend(x, floating_type(x.dtype, "x"))
+        space = Space(backend, comm, list(comm.allgather(lambda: x.shape[-1])))
+        norms = space.row_norms(backend.xp.reshape(x, (len(times), x.shape[-1])))
+        whole = np.hypot(norms, self._lower)
+        errors = np.where((times == 0) | (whole == 0), 0.0, run.error_estimate * whole)
+        if run.converged and (rtol or options.atol):  # the estimate is only the worst t's
+            errors = np.minimum(errors, np.maximum(rtol * whole, options.atol))
+        error = float(np.max(np.where(errors > 0, errors / np.maximum(norms - errors, 0), 0)))
+        error = error if run.converged else max(error, run.error_estimate)
+        message = run.message.replace(f"{run.error_estimate:.1e}", f"{error:.1e}")
+        result = replace(run, x=x, error_estimate=error, message=message)
+        allowed = np.maximum(self._rtol / (1 + self._rtol) * norms, options.atol)
+        if not (run.converged and (rtol or options.atol)) or (errors <= allowed).all():
+            return result, 0.0
+        lacking = np.max(np.where(errors > allowed, rtol * whole / allowed, 0))
+        return _restated(result, Status.UNREACHABLE, _CANCELS), float(lacking)
+
+    def _upper(self, x: Array) -> Array:
+        return x[..., : self._space.length]
+
+
+def _restated(result: Result, status: Status, detail: str = "") -> Result:
+    message = explain(status, detail, result.error_estimate, result.matvecs, result.solves)
+    return replace(result, status=status, converged=status is Status.CONVERGED, message=message)
