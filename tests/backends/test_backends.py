@@ -154,7 +154,8 @@ from xsketch import *
 assert not {{"numba", "cupy", "torch", "mpi4py", "matplotlib", "tqdm"}} & set(sys.modules)
 xsketch.funm_multiply("exp", xsketch.gallery.convection_diffusion({n}), np.ones({n * n}), t=-0.01)
 kernels = sys.modules.get("xsketch._backends.cpu.numba_kernels")
-print(bool(kernels and kernels.combine.signatures))
+products = sys.modules.get("xsketch._backends.cpu.product_kernels")
+print(bool(kernels and products.csr_steps.signatures and kernels.combine.signatures))
 """
     output = subprocess.run(
         [sys.executable, "-c", script], capture_output=True, text=True, check=True
