@@ -22,6 +22,7 @@ from .._backends.mpi import MpiCommunicator
 from .._backends.space import Communicator, Space
 from .._matrix.bordered import Border
 from .._matrix.matrix import Matrix
+from .._restart.stopping import Tolerance
 from .._result import Iterate, Result, Status, explain
 from .._types import Array, Host
 from .multiply import default_budget, default_rtol, delivered, funm_multiply
@@ -68,13 +69,12 @@ def phi_multiply(
     >>> xsketch.phi_multiply(np.diag([0.0, -1.0]), [[1, 1], [1, 1]], t=2).x.round(6)
     array([3., 1.])
     """
-    given, comm = dict(options), options.get("comm")
+    given: dict[str, Any] = options | {"on_failure": "ignore"}
+    M, comm = options.pop("M", None), options.pop("comm", None)
     team = Communicator() if comm is None else MpiCommunicator(comm)
-    M, _ = options.pop("M", None), options.pop("comm", None)
     checked, matrix = Options("exp", t, **options), Matrix(A, team, M=M)
     rows, dtype = _checked_rows(matrix, vectors)
     h = float(np.abs(checked.t).max(initial=0.0))
-    given["on_failure"] = "ignore"
     if len(rows) == 1 or not h:
         first = choice.plain_backend(rows[0], dtype).cast(rows[0])
         return delivered(funm_multiply("exp", A, first, t=t, **given), checked.on_failure)
@@ -163,7 +163,7 @@ class _Combination:
         error = error if run.converged else max(error, run.error_estimate)
         message = run.message.replace(f"{run.error_estimate:.1e}", f"{error:.1e}")
         result = replace(run, x=x, error_estimate=error, message=message)
-        allowed = np.maximum(self._rtol / (1 + self._rtol) * norms, options.atol)
+        allowed = Tolerance(self._rtol, options.atol).allowed(norms)
         if not (run.converged and (rtol or options.atol)) or (errors <= allowed).all():
             return result, 0.0
         lacking = np.max(np.where(errors > allowed, rtol * whole / allowed, 0))
