@@ -13,6 +13,10 @@ from scipy.linalg import lapack
 
 from ._types import Host
 
+# From so many complex multiplications on, OpenBLAS wakes its threads for a product with a vector,
+# or with a matrix. Up to the third number times as many, they save less than they cost.
+_THREADED_VECTOR, _THREADED_MATRIX, _WORTH_THREADS = 1 << 12, 1 << 16, 32
+
 
 def _routine(name: str, matrix: Host) -> Any:
     return getattr(lapack, ("z" if matrix.dtype.kind == "c" else "d") + name)
@@ -46,6 +50,16 @@ def quick_norms(columns: Host) -> Host:
 @functools.lru_cache(maxsize=64)
 def _ones(n: int) -> Host:
     return np.ones(n)
+
+
+def serial_dot(a: Host, b: Host) -> Host:
+    """a @ b for a matrix b, on one thread: BLAS's would go on spinning against the kernels'."""
+    work, limit = a.size * b.shape[1], _THREADED_MATRIX if a.ndim == 2 else _THREADED_VECTOR
+    if not limit <= work < _WORTH_THREADS * limit:
+        return a.dot(b)
+    step = max(len(b) * (limit - 1) // work, 1)
+    parts = [a[..., i : i + step].dot(b[i : i + step]) for i in range(0, len(b), step)]
+    return sum(parts[1:], parts[0])
 
 
 def triangular_inverse(upper: Host) -> Host:

@@ -39,6 +39,8 @@ _SKETCH_DISTORTION = 1.5
 _HARMONIC_LIMIT = 1.0
 # Without a tolerance, the small problems are solved to this accuracy.
 _RTOL_FOR_NONE = 1e-10
+# Adding this share of a rounding to an output leaves it as it is.
+_UNNOTICED = 1 / 16
 
 
 class Controller:
@@ -183,6 +185,8 @@ class Controller:
         # What cannot change an output is dropped before it turns subnormal and slow. That is
         # judged in orthonormal coordinates: the stored rows may have any length.
         coordinates[np.abs(coordinates) < space.eps**2 * sizes] = 0
+        if len(sizes) > 1:  # an output that is finished then costs no pass
+            coordinates[:, _small.norms(coordinates) < _UNNOTICED * space.eps * sizes] = 0
         updates: Host = projection.to_rows[:, :-1].dot(coordinates)
         if not _small.peak(updates) < space.largest / 4:  # room for a few to be added
             raise Halt(Status.OVERFLOW)

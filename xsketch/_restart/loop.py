@@ -22,6 +22,8 @@ from .problem import Problem
 #: Measures the argument of `ErrorFunction.confirm`. It is given the outputs; rows that it may
 #: overwrite, or None if the Krylov space hides nothing; and the dimension of a breakdown, or 0.
 Evidence = Callable[[Array, Array, int], Any]
+# More outputs than this are measured only at the end, and once they may have changed by this share.
+_FEW_OUTPUTS, _DRIFT = 4, 0.25
 
 
 def restart(
@@ -63,6 +65,8 @@ class _Loop:
         self._processes: dict[type[Process], Process] = {}
         #: The Krylov error that a check of the latest cycle found. Earlier outputs share it.
         self._hidden: Host | float = 0.0
+        #: The outputs' norms when they were last measured, and `CycleEnd.magnitudes` then.
+        self._known: tuple[Host, Host] | None = None
 
     def run(self, x: Approximation) -> Approximation:
         """Cycles, until the stopping test passes or something halts them."""
@@ -74,8 +78,7 @@ class _Loop:
                 end = self._decompose(start, x.norms)
                 if end.save:
                     best = replace(x, rows=space.backend.copy(x.rows))
-                # One pass over the basis updates x and writes the next cycle's first rows.
-                space.backend.combine(self._basis.rows, end.weights, x.rows)
+                self._update(x.rows, end)
                 x, start = self._measured(x.rows, end, initial_norms), end.following
                 self._hidden = 0.0
                 settled = end.invariant or tolerance.is_settled(x.errors, x.norms)
@@ -116,19 +119,42 @@ class _Loop:
             order = A.space.comm.on_root(self._control.examine, process.measure(), norms, can_step)
         return order
 
+    def _update(self, outputs: Array, end: CycleEnd) -> None:
+        """One pass over the basis writes the next cycle's first rows, and adds to the outputs."""
+        weights, count = end.weights, outputs.shape[0]
+        if count > _FEW_OUTPUTS and len(changing := np.flatnonzero(weights[-count:].any(axis=1))):
+            own = slice(int(changing[0]), int(changing[-1]) + 1)
+            weights = np.concatenate((weights[:-count], weights[-count:][own]))
+            outputs = outputs[own, :]
+        self._space.backend.combine(self._basis.rows, weights, outputs)
+
     def _measured(self, rows: Array, end: CycleEnd, initial_norms: Host) -> Approximation:
         """Measure the outputs, and the next start vector, of which the host knew only a sketch."""
         k, magnitudes = end.following.leading.shape[1], (end.magnitudes + initial_norms).tolist()
-        start = self._basis.rows[k : k + 1, :]
-        norms = self._space.norms(rows, start, magnitudes=[*magnitudes, 1.0])
-        if not all(map(math.isfinite, norms.tolist())):
+        start, own = self._basis.rows[k : k + 1, :], self._to_measure(end)
+        blocks = (rows[own, :], start) if own.stop else (start,)
+        measured = self._space.norms(*blocks, magnitudes=[*magnitudes[own], 1.0])
+        if not all(map(math.isfinite, measured.tolist())):
             raise Halt(Status.OVERFLOW)
-        errors = end.errors.replaced(krylov=end.errors.krylov * max(norms[-1], 1.0))
-        facts = Diagnostics(norm=end.norm)
+        errors = end.errors.replaced(krylov=end.errors.krylov * max(measured[-1], 1.0))
+        norms = measured[:-1]
         if self._space.width > 1:  # the error of all columns might lie in the least
-            least = np.nan_to_num(self._space.column_norms(rows).min(1))
-            return Approximation(rows, errors, least, None, facts)
-        return Approximation(rows, errors, norms[:-1], None, facts)
+            norms = np.nan_to_num(self._space.column_norms(rows).min(1))
+        elif len(magnitudes) > _FEW_OUTPUTS:
+            known, then = self._known = self._known or (0 * end.magnitudes, 0 * end.magnitudes)
+            known[own], then[own] = norms, end.magnitudes[own]
+            norms = known - (end.magnitudes - then)
+        return Approximation(rows, errors, norms, None, Diagnostics(norm=end.norm))
+
+    def _to_measure(self, end: CycleEnd) -> slice:
+        """The outputs whose norms may have changed enough to matter."""
+        if self._known is None:
+            return slice(0, len(end.magnitudes))
+        known, then = self._known
+        drift = end.magnitudes - then
+        may_end = end.invariant or self._problem.tolerance.is_settled(end.errors, known + drift)
+        stale = np.flatnonzero(drift > (0 if may_end or end.halt else _DRIFT * known))
+        return slice(int(stale[0]), int(stale[-1]) + 1) if len(stale) else slice(0, 0)
 
     def _confirmed(self, x: Approximation, end: CycleEnd) -> Approximation:
         room = None if end.is_exact else self._basis.rows[end.following.leading.shape[1] + 1 :, :]

@@ -16,14 +16,14 @@ from numba.extending import intrinsic, models, overload, register_model
 from ..._types import Host
 
 _INDEX = ir.IntType(32)
-_CACHE_LINE = 64
+CACHE_LINE = 64
 
 
 def aligned(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Host:
     """An empty array that starts on a cache line, so that fewer loads straddle two."""
     count = math.prod(shape)
-    room = np.empty(count + _CACHE_LINE // dtype.itemsize, dtype)
-    first = -room.__array_interface__["data"][0] % _CACHE_LINE // dtype.itemsize
+    room = np.empty(count + CACHE_LINE // dtype.itemsize, dtype)
+    first = -room.__array_interface__["data"][0] % CACHE_LINE // dtype.itemsize
     return room[first : first + count].reshape(shape)
 
 
@@ -95,6 +95,18 @@ def _store(_: Any, array: Any, _index: Any, value: Lanes) -> Any:
     return (types.void(array, types.uint64, value), generate) if value.fits(array) else None
 
 
+def _prefetch(_: Any, array: Any, _index: Any) -> Any:
+    """Ask for this flat index in the level-2 cache. It may lie beyond the array."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        place = _address(context, builder, signature, arguments, ir.IntType(8))
+        kind = ir.FunctionType(ir.VoidType(), [place.type, _INDEX, _INDEX, _INDEX])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [place.type], kind)
+        builder.call(function, [place, _INDEX(0), _INDEX(2), _INDEX(1)])
+
+    return types.void(array, types.uint64), generate
+
+
 def _pair(_: Any, _first: Any, _second: Any) -> Any:
     def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         return _alternating(builder, arguments[0], arguments[1], 2)
@@ -143,8 +155,8 @@ def _product(_: Any, left: Lanes, right: Lanes) -> Any:
     return right(left, right), generate
 
 
-zeros, load, store, pair, repeat, _add, _multiply = map(
-    intrinsic, (_zeros, _load, _store, _pair, _repeat, _sum, _product)
+zeros, load, store, prefetch, pair, repeat, _add, _multiply = map(
+    intrinsic, (_zeros, _load, _store, _prefetch, _pair, _repeat, _sum, _product)
 )
 
 

@@ -80,7 +80,7 @@ class AdaptiveQuadrature:
                     np.triu(triangle, 1) + np.diag(z), source, terms, nodes.weights, nodes.shifts
                 )
                 weights = nodes.nested(own)
-            sums = terms.dot(weights).reshape(len(z), 3, -1)
+            sums = _small.serial_dot(terms, weights).reshape(len(z), 3, -1)
             update = sums[:, 0] + constant
             difference, coarse = _small.norms(sums[:, :2] - sums[:, 1:])
             every, count = nodes.thinning, len(difference)

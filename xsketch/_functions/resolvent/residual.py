@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._small import serial_dot
 from ..._types import Host
 
 # Up to this many ratios cannot overflow on the way to their product; more go in groups.
@@ -72,7 +73,7 @@ def shifted_solves(
         y = np.empty((m + 1, len(shifts)), complex)
         y[m] = coefficient * unit
         for i in range(m - 1, -1, -1):
-            row = factors[i, i + 1 :].dot(y[i + 1 :])
+            row = serial_dot(factors[i, i + 1 :], y[i + 1 :])
             np.multiply(row + solutions[-1][i] * unit if solutions else row, pivots[i], y[i])
         solutions.append(y[:m])
     return solutions
