@@ -112,3 +112,19 @@ def test_long_vectors_stay_on_the_device(gpu, monkeypatch):
     assert result.x.device == b.device
     assert max(sizes) < 10_000
     assert len(sizes) <= result.matvecs / 2
+
+
+@pytest.mark.parametrize(("f", "t"), [("exp", -1e-2), ("invsqrt", 1.0)])
+@pytest.mark.parametrize("is_dense", [False, True])
+def test_gradients_agree_with_the_cpu(gpu, f, t, is_dense):
+    A, (b, g) = xsketch.gallery.convection_diffusion(6), np.random.default_rng(0).random((2, 36))
+    host, device = (A.toarray(), gpu.array(A.toarray())) if is_dense else (A, gpu.matrix(A))
+    expected = xsketch.funm_gradient(f, host, b, g, t=t)
+    found = xsketch.funm_gradient(f, device, gpu.array(b), gpu.array(g), t=t)
+    assert (
+        error(
+            gpu.host(found.A if is_dense else found.A.toarray()), sp.csr_array(expected.A).toarray()
+        )
+        < 1e-7
+    )
+    assert error(gpu.host(found.b), expected.b) < 1e-7

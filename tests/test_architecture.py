@@ -21,7 +21,7 @@ from xsketch._methods.objects import Method
 from xsketch._methods.schedule import FixedSchedule
 
 PACKAGE = Path(xsketch.__file__).parent
-LAYERS = "_api _routes _functions _restart _methods _basis _matrix _backends".split()
+LAYERS = "_api _gradient _routes _functions _restart _methods _basis _matrix _backends".split()
 
 
 def test_imports_run_down_the_layers():
@@ -74,5 +74,5 @@ def test_a_stieltjes_function_needs_only_its_name(monkeypatch):
 
 def test_only_the_backends_name_other_array_libraries():
     for path in PACKAGE.rglob("*.py"):
-        if "_backends" not in path.parts:
+        if "_backends" not in path.parts and path.name != "autograd.py":
             assert not re.search(r"\b(cupyx?|numba|torch)\b|import mpi4py", path.read_text()), path

@@ -7,6 +7,7 @@ import typing as _typing
 if _typing.TYPE_CHECKING:
     from . import compat, gallery, plot
     from ._api.decompose import Decomposition, decompose
+    from ._api.gradient import Gradient, funm_gradient
     from ._api.linear_operator import funm_operator
     from ._api.multiply import funm_multiply
     from ._api.phi import phi_multiply
@@ -23,6 +24,7 @@ __all__ = [
     "ConvergenceWarning",
     "Cycle",
     "Decomposition",
+    "Gradient",
     "Iterate",
     "Phi",
     "Power",
@@ -33,6 +35,7 @@ __all__ = [
     "Stieltjes",
     "compat",
     "decompose",
+    "funm_gradient",
     "funm_multiply",
     "funm_operator",
     "gallery",
@@ -44,6 +47,7 @@ __all__ = [
 # Each name loads on first use, so that a library that imports xsketch pays nothing until then.
 _HOMES = {
     "_api.decompose": ("Decomposition", "decompose"),
+    "_api.gradient": ("Gradient", "funm_gradient"),
     "_api.linear_operator": ("funm_operator",),
     "_api.multiply": ("funm_multiply",),
     "_api.phi": ("phi_multiply",),

@@ -38,8 +38,8 @@ PROBLEM = ("invsqrt", diagonal(D), np.ones(400))
 def test_public_names():
     expected = """
         AdaptiveArnoldi Arnoldi Auto ConvergenceError ConvergenceWarning Cycle Decomposition
-        Iterate Phi Power Result ShiftInvert SketchedArnoldi Status Stieltjes compat decompose
-        funm_multiply funm_operator gallery phi_multiply plot sparse_sign
+        Gradient Iterate Phi Power Result ShiftInvert SketchedArnoldi Status Stieltjes compat
+        decompose funm_gradient funm_multiply funm_operator gallery phi_multiply plot sparse_sign
     """.split()
     assert sorted(xsketch.__all__) == expected
     assert sorted(name for name in dir(xsketch) if not name.startswith("_")) == expected

@@ -70,14 +70,22 @@ def test_elimination(backends, dtype, first):
     assert_agree(backends, eliminate)
 
 
-@pytest.mark.parametrize(("m", "kept", "outputs"), [(1, 1, 1), (11, 4, 1), (8, 1, 5)])
-def test_combination(backends, dtype, m, kept, outputs):
+@pytest.mark.parametrize(("m", "kept", "outputs"), [(1, 1, 1), (11, 4, 1), (8, 1, 5), (3, 0, 14)])
+@pytest.mark.parametrize(("n", "step"), [(N, 1), (3, 1), (1024, 1), (600, 2)])
+def test_combination(backends, dtype, m, kept, outputs, n, step):
     def combine(backend):
-        rows, out = gaussian(dtype, m + 1, N), gaussian(dtype, outputs, N)
+        rows, out = gaussian(dtype, m + 1, n)[:, ::step], gaussian(dtype, outputs, n)[:, ::step]
         backend.combine(rows, gaussian(dtype, kept + outputs, m), out)
         return np.vstack([rows, out])
 
     assert_agree(backends, combine)
+
+
+@pytest.mark.parametrize("m", [1, 4, 7])
+def test_entries_of_outer_products(backends, dtype, m):
+    factors, weights = gaussian(dtype, 2, m, N), gaussian("float64", m)
+    places = np.random.default_rng(0).integers(N, size=(2, 3 * N + 1), dtype=np.int32)
+    assert_agree(backends, lambda each: each.sampled(factors[0], weights, factors[1], *places))
 
 
 @pytest.mark.parametrize("m", [1, 2, 5])

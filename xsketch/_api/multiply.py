@@ -1,9 +1,11 @@
 """`funm_multiply`: check the arguments, build the `Problem`, and raise or return."""
 
+import copy
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Literal, Self, TypeVar
 
 import numpy as np
 
@@ -11,7 +13,7 @@ from .._backends import choice
 from .._backends.generic import NeedsWiderType
 from .._backends.mpi import MpiCommunicator
 from .._backends.operator import Budget
-from .._backends.space import Communicator, Space
+from .._backends.space import Communicator
 from .._functions.catalog import Phi, Power, Stieltjes
 from .._matrix.matrix import Matrix
 from .._methods.objects import Auto, Method
@@ -29,6 +31,8 @@ from .options import Options
 _DOUBLE_RTOL, _SINGLE_RTOL, _MATVECS_PER_COLUMN = 1e-8, 1e-4, 100_000
 # A faster form of A may take this share of the memory, unless the method states its own storage.
 _COPY_SHARE = 0.15
+#: A `Result` or a `Gradient`.
+Outcome = TypeVar("Outcome", bound=Any)
 
 
 def funm_multiply(
@@ -120,15 +124,15 @@ def funm_multiply(
     return solver.solve(b)
 
 
-def default_rtol(space: Space) -> float:
-    return _SINGLE_RTOL if space.is_single else _DOUBLE_RTOL
+def default_rtol(dtype: np.dtype[Any]) -> float:
+    return _SINGLE_RTOL if dtype.char in "fF" else _DOUBLE_RTOL
 
 
 def default_budget(columns: int) -> int:
     return _MATVECS_PER_COLUMN * columns
 
 
-def delivered(result: Result, on_failure: str, depth: int = 1) -> Result:
+def delivered(result: Outcome, on_failure: str, depth: int = 1) -> Outcome:
     """Raise or warn if it has failed. The user's code is `depth` calls above the caller."""
     if result.status not in (Status.CONVERGED, Status.STOPPED):
         if on_failure == "raise":
@@ -170,6 +174,12 @@ class Solver:
         if not all(are_silent) and options.callback is None:  # all ranks take part in asking
             options.callback = lambda _: False
 
+    def with_options(self, options: Options, **changes: Any) -> Self:
+        """For another f or t. It shares A's format and factors."""
+        other = copy.copy(self)
+        other.options, other.plans = replace(options, **changes), SeriesPlans(False)
+        return other
+
     def solve(self, b: Any) -> Result:
         options, self.plans.short_step = self.options, None
 
@@ -199,8 +209,8 @@ class Solver:
     ) -> Result:
         options, (A, structure) = self.options, prepare(dtype)
         if isinstance(options.method, Auto) and not options.method.max_vectors:
-            A.spare_bytes = _COPY_SHARE * A.space.backend.capacity()
-        rtol = default_rtol(A.space) if options.rtol is None else options.rtol
+            A.spare_bytes = _COPY_SHARE * A.capacity * dtype.itemsize * A.space.longest
+        rtol = default_rtol(dtype) if options.rtol is None else options.rtol
         tolerance = Tolerance(rtol, options.atol)
         has_axes = (options.t.ndim == 1, b.ndim == 2)
         progress = Progress(A, (options.t.size, columns), has_axes, history, options.callback)

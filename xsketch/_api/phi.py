@@ -122,7 +122,7 @@ class _Combination:
         terms = np.cumprod(np.abs(1 + options.t.reshape(-1, 1) / h) / np.arange(1, p), axis=1)
         #: The norm of the lower part, for each t.
         self._lower = c * np.sqrt(space.comm.size * (1 + (terms**2).sum(axis=1)))
-        self._rtol = default_rtol(space) if options.rtol is None else options.rtol
+        self._rtol = default_rtol(backend.dtype) if options.rtol is None else options.rtol
 
     def solve(self) -> Result:
         options, aim = self._options, self._rtol / _MARGIN

@@ -15,6 +15,7 @@ from .._types import Array, Host
 from .coefficients import Coefficients
 from .entries import DenseEntries, Entries
 from .gather_sketch import GatherSketch
+from .pattern import Pattern
 from .signs import SignPattern
 
 #: alpha, beta and gamma.
@@ -138,6 +139,10 @@ class Backend(Coefficients):
         """Those of A + sign A^H, for a stored A."""
         dtype = getattr(self.xp, self.entry_dtype(A).name)
         return DenseEntries(self.xp.astype(A, dtype, copy=False), sign)
+
+    def pattern(self, A: Any) -> Pattern:
+        """That of the user's A, which `stored` has checked."""
+        return Pattern(A.shape[0])
 
     def entry_dtype(self, A: Any) -> np.dtype[Any]:
         """The working precision, and real if A is."""
@@ -270,6 +275,19 @@ class Backend(Coefficients):
     def transformed(self, weights: Host, rows: Array) -> Array:
         """weights @ rows, for a block of columns of the basis."""
         return self.upload(weights) @ rows
+
+    def sampled(
+        self, left: Array, weights: Host, right: Array, rows: Array, columns: Array
+    ) -> Array:
+        """(left.T @ diag(weights) @ right)[rows, columns], without that matrix."""
+        xp, values, own = self.xp, self.empty(rows.shape[0]), self.upload(weights)
+        width = 8 * self.block // len(weights) + 1
+        for lo in range(0, rows.shape[0], width):
+            part = slice(lo, min(lo + width, rows.shape[0]))
+            products = xp.take(left, rows[part], axis=1)
+            products *= xp.take(right, columns[part], axis=1)
+            values[part] = own @ products
+        return values
 
     # The sketch
 

@@ -12,6 +12,7 @@ from .._types import Array
 from .entries import Entries
 from .generic import GPU_HOST_WEIGHT, Backend
 from .indices import check_compressed
+from .pattern import Pattern, SparsePattern
 
 
 class TorchBackend(Backend):
@@ -36,6 +37,22 @@ class TorchBackend(Backend):
         if A.layout == torch.strided:
             return super().entries(A, sign)
         return _SparseEntries(A.to_sparse_coo().to(getattr(torch, self.entry_dtype(A).name)), sign)
+
+    def pattern(self, A: Any) -> Pattern:
+        if A.layout == torch.strided:
+            return super().pattern(A)
+        places = A.to_sparse_coo().coalesce().indices()
+
+        def build(values: Array) -> Any:
+            own = torch.sparse_coo_tensor(
+                places.clone(), values.resolve_conj(), A.shape, is_coalesced=True,
+                check_invariants=False,
+            )  # fmt: skip
+            if A.layout == torch.sparse_coo:
+                return own
+            return own.to_sparse(layout=A.layout, blocksize=A.values().shape[1:] or None)
+
+        return SparsePattern(A.shape[0], places[0], places[1], torch.bincount, build)
 
 
 class _SparseEntries(Entries):

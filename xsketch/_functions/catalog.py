@@ -11,6 +11,7 @@ from .._methods.schedule import Family
 from .exponential.flow import Flow
 from .names import NAMES
 from .resolvent import logarithm, powers, stieltjes  # noqa: F401 - each enters its NAMES
+from .resolvent.integral import ResolventIntegral
 
 # 1 / k! underflows from here on, and a cycle's work grows with the square of a pole's order.
 _MAX_PHI, _LEAST_POWER = 170, -1000
@@ -98,6 +99,8 @@ def family_of(f: Any) -> Family:
 
 def resolve(f: Any) -> Any:
     """A `Flow`; an object with the `solve` of a `ResolventIntegral`; or the user's callable."""
+    if isinstance(f, Flow | ResolventIntegral | powers.Sign):
+        return f
     choices = f"{', '.join(map(repr, sorted(NAMES)))}, Power(alpha), Phi(k), Stieltjes(density)"
     if isinstance(f, str):
         if f not in NAMES:

@@ -1,6 +1,5 @@
 """The matrix [[A, columns], [0, corner]], with a few more rows and columns than A."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,11 +7,10 @@ import numpy as np
 import scipy.sparse
 
 from .._backends import choice
-from .._backends.generic import Backend, Product, floating_type
+from .._backends.generic import Backend, floating_type
 from .._types import Array, Host
 from .matrix import Matrix
-
-Map = Callable[[Array], Array]
+from .product import Map, multiplier
 
 
 @dataclass(frozen=True)
@@ -25,7 +23,7 @@ class Border:
         """A, M and the method for the problem in which M^-1 A has this border."""
         border, M, identity = self, None, np.identity(len(self.corner))
         if matrix.mass:
-            xp, times_mass = _backend_of(self.columns).xp, _multiplier(matrix.mass.value)
+            xp, times_mass = _backend_of(self.columns).xp, multiplier(matrix.mass.value)
             images = [times_mass(self.columns[k, :]) for k in range(len(identity))]
             border = Border(xp.stack(images), self.corner)
             M = Border(xp.zeros_like(self.columns), identity)._on(matrix.mass.value)
@@ -43,7 +41,7 @@ class Border:
                 return scipy.sparse.bmat(blocks, "csr", backend.dtype)
             blocks[1][0] = np.zeros_like(self.columns)
             return np.block(blocks).astype(backend.dtype, copy=False)
-        multiply = _multiplier(A)
+        multiply = multiplier(A)
 
         def apply(x: Array) -> Array:
             backend, lower = _backend_of(x), x[n:]
@@ -67,18 +65,3 @@ class Border:
 
 def _backend_of(x: Array) -> Backend:
     return choice.plain_backend(x, floating_type(x.dtype, "b"))
-
-
-def _multiplier(A: Any) -> Map:
-    """For vectors of any dtype, since a run may widen its own."""
-    prepared: dict[Any, tuple[Backend, Product]] = {}
-
-    def multiply(x: Array) -> Array:
-        if x.dtype not in prepared:
-            backend = _backend_of(x)
-            prepared[x.dtype] = backend, backend.product(backend.stored(A))
-        backend, product = prepared[x.dtype]
-        product(x, image := backend.empty(1, x.shape[0]), 0, (1.0, 0.0, 0.0))
-        return image[0, :]
-
-    return multiply

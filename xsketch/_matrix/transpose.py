@@ -16,6 +16,8 @@ def transposed(A: Any, known: Any = None) -> Any:
         return known if known is not None and _are_equal(fresh, known) else fresh
     if known is not None:
         return known
+    if "sparse" in str(getattr(A, "layout", "")):
+        return A.to_sparse_coo().t().to_sparse_csr()
     if hasattr(A, "rmatvec"):
         return _TransposedOperator(A)
     if hasattr(A, "T"):

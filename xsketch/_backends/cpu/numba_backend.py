@@ -76,13 +76,27 @@ class NumbaBackend(ScipyBackend):
         run_together(kernels.eliminate, [(*r, *arguments) for r in self._ranges(rows[lo:j], 1)])
 
     def combine(self, rows: Array, weights: Host, outputs: Array) -> None:
-        (k, m), real, parts = weights.shape, self.part_dtype, 1 + self.is_complex
-        padded = np.zeros((_padded(parts * k, 2), _padded(m, 4)), real)
-        padded[: parts * k : parts, :m] = weights.real
-        if self.is_complex:
-            padded[1::2, :m] = weights.imag
-        arguments = (rows[:m].view(real), k - len(outputs), outputs.view(real), padded, parts == 2)
+        if not (rows.flags.c_contiguous and outputs.flags.c_contiguous):
+            super().combine(rows, weights, outputs)
+            return
+        k, m = weights.shape
+        padded = np.zeros((_padded(k, 4), m), self.dtype)
+        padded[:k] = weights
+        grouped = np.ascontiguousarray(padded.reshape(-1, 4, m).transpose(0, 2, 1))
+        tile = (0,) * (lanes.CACHE_LINE // self.dtype.itemsize)
+        arguments = (rows[:m], k - len(outputs), outputs, grouped, tile)
         run_together(kernels.combine, [(*r, *arguments) for r in self._ranges(rows[:m], k)])
+
+    def sampled(
+        self, left: Array, weights: Host, right: Array, rows: Array, columns: Array
+    ) -> Array:
+        values, padded = self.zeros(len(rows)), np.zeros(_padded(len(weights), 4), self.part_dtype)
+        padded[: len(weights)] = weights
+        places = (np.ascontiguousarray(each).view(f"u{each.itemsize}") for each in (rows, columns))
+        arguments = (*map(np.ascontiguousarray, (left, right)), padded, *places, values)
+        ranges = self._ranges(values[None, :], 4 * len(weights))
+        run_together(kernels.sampled, [(*r, *arguments) for r in ranges])
+        return values
 
     def sketch(self, pattern: SignPattern) -> Sketch:
         if pattern.nonzeros != 8:

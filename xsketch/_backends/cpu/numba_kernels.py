@@ -7,7 +7,7 @@ from . import lanes
 from .compiled import kernel
 
 # Columns that stay in the level-2 cache while a block of rows is read several times.
-_CHUNK = 1024
+_CHUNK, _PANEL = 1024, 512
 
 
 @kernel("reassoc")
@@ -67,47 +67,77 @@ def eliminate(
             out[c] *= scale
 
 
-@kernel("reassoc")
+@kernel()
 def combine(
-    first: int, last: int, rows: Host, replaced: int, outputs: Host, weights: Host, paired: bool
+    first: int, last: int, rows: Host, replaced: int, outputs: Host, weights: Host,
+    tile: tuple[int, ...],
 ) -> None:  # fmt: skip
-    """Of weights @ rows, the first `replaced` overwrite rows and the rest add to outputs.
+    """Of W @ rows, the first `replaced` overwrite rows and the rest add to outputs.
 
-    All arrays are real, and the weights are padded to tiles of 2 x 4. If `paired`, a column is a
-    complex number's two parts, and each row of weights is followed by its imaginary part.
+    weights[g, i] is W[4 g : 4 g + 4, i], for four sums of len(tile) entries that stay in registers.
     """
-    m, parts = rows.shape[0], 2 if paired else 1
-    sums = np.empty((weights.shape[0], _CHUNK + 8), rows.dtype)
-    for lo in range(parts * first, parts * last, _CHUNK):
-        hi = min(lo + _CHUNK, parts * last)
-        width = hi - lo
-        sums[:] = 0
-        for i in range(0, m, 4):
-            a0, a1 = rows[i, lo:hi], rows[min(i + 1, m - 1), lo:hi]
-            a2, a3 = rows[min(i + 2, m - 1), lo:hi], rows[min(i + 3, m - 1), lo:hi]
-            for k in range(0, weights.shape[0], 2):
-                u, v, left, right = weights[k], weights[k + 1], sums[k], sums[k + 1]
-                u0, u1, u2, u3 = u[i], u[i + 1], u[i + 2], u[i + 3]
-                v0, v1, v2, v3 = v[i], v[i + 1], v[i + 2], v[i + 3]
+    (m, n), count, size, groups = rows.shape, replaced + len(outputs), len(tile), len(weights)
+    # In a copy, the columns outlast the overwriting, and have no stride that defeats the cache.
+    stride, share = _PANEL + size, -(-m // groups) * (groups > 1)
+    panel, spare = np.zeros(m * stride, rows.dtype), np.empty(size, rows.dtype)
+    zero = lanes.zeros(panel, tile)
+    for lo in range(first, last, _PANEL):
+        width = min(_PANEL, last - lo)
+        source, start, step = rows.reshape(-1), lo, n
+        if groups > 1 or width < _PANEL:
+            source, start, step = panel, 0, stride
+            for i in range(m):
+                row, copy = rows[i, lo : lo + width], panel[i * stride :]
                 for c in range(width):
-                    x0, x1, x2, x3 = a0[c], a1[c], a2[c], a3[c]
-                    left[c] += u0 * x0 + u1 * x1 + u2 * x2 + u3 * x3
-                    right[c] += v0 * x0 + v1 * x1 + v2 * x2 + v3 * x3
-        for k in range(replaced + outputs.shape[0]):
-            source = sums[parts * k]
-            if paired:
-                imaginary = sums[2 * k + 1]
-                for c in range(width // 2):
-                    source[2 * c] -= imaginary[2 * c + 1]
-                    source[2 * c + 1] += imaginary[2 * c]
-            if k < replaced:
-                target = rows[k, lo:hi]
-                for c in range(width):
-                    target[c] = source[c]
-            else:
-                target = outputs[k - replaced, lo:hi]
-                for c in range(width):
-                    target[c] += source[c]
+                    copy[c] = row[c]
+        for g in range(groups):
+            own = weights[g]
+            for c in range(0, width, size):
+                s0 = s1 = s2 = s3 = zero
+                for i in range(m):
+                    x = lanes.load(source, np.uint64(start + i * step + c), zero)
+                    s0, s1 = s0 + own[i, 0] * x, s1 + own[i, 1] * x
+                    s2, s3 = s2 + own[i, 2] * x, s3 + own[i, 3] * x
+                for i in range(g * share, min(g * share + share, m)):  # the next panel
+                    lanes.prefetch(rows, np.uint64(i * n + lo + _PANEL + c))
+                k = 4 * g
+                for total in (s0, s1, s2, s3):
+                    if c + size > width:
+                        lanes.store(spare, np.uint64(0), total)
+                        for e in range(width - c):
+                            if k < replaced:
+                                rows[k, lo + c + e] = spare[e]
+                            elif k < count:
+                                outputs[k - replaced, lo + c + e] += spare[e]
+                    elif k < replaced:
+                        lanes.store(rows, np.uint64(k * n + lo + c), total)
+                    elif k < count:
+                        place = np.uint64((k - replaced) * n + lo + c)
+                        lanes.store(outputs, place, lanes.load(outputs, place, zero) + total)
+                    k += 1
+
+
+@kernel()
+def sampled(
+    first: int, last: int, left: Host, right: Host, weights: Host, rows: Host, columns: Host,
+    out: Host,
+) -> None:  # fmt: skip
+    """out[e] += sum of weights[j] left[j, rows[e]] right[j, columns[e]], padded to groups of 4."""
+    m, own_rows, own_columns, own = (
+        len(left),
+        rows[first:last],
+        columns[first:last],
+        out[first:last],
+    )
+    for j in range(0, m, 4):
+        j1, j2, j3 = min(j + 1, m - 1), min(j + 2, m - 1), min(j + 3, m - 1)
+        a0, a1, a2, a3 = left[j], left[j1], left[j2], left[j3]
+        b0, b1, b2, b3 = right[j], right[j1], right[j2], right[j3]
+        w0, w1, w2, w3 = weights[j], weights[j + 1], weights[j + 2], weights[j + 3]
+        for e in range(last - first):
+            r, c = own_rows[e], own_columns[e]
+            pair = w0 * a0[r] * b0[c] + w1 * a1[r] * b1[c]
+            own[e] += pair + (w2 * a2[r] * b2[c] + w3 * a3[r] * b3[c])
 
 
 @kernel()

@@ -17,9 +17,11 @@ from ..coefficients import Column
 from ..entries import Entries
 from ..generic import Backend, Product
 from ..indices import check_compressed, check_range
+from ..pattern import Pattern
 from ..signs import SignPattern
 from .csr import Csr, HostEntries
 from .petsc import is_petsc_matrix, petsc_multiplier
+from .sparse_pattern import sparse_pattern
 
 if sys.platform != "win32":
     import resource
@@ -78,6 +80,9 @@ class ScipyBackend(Backend):
         if scipy.sparse.issparse(A):
             return HostEntries(Csr.of(A, self.entry_dtype(A)), sign)
         return super().entries(A, sign)
+
+    def pattern(self, A: Any) -> Pattern:
+        return sparse_pattern(A) if scipy.sparse.issparse(A) else super().pattern(A)
 
     def product(self, A: Any, width: int = 1) -> Product:
         if not scipy.sparse.issparse(A):

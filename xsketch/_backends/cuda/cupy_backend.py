@@ -13,6 +13,7 @@ from ..._types import Array, Host
 from ..entries import Entries, longest_row
 from ..generic import GPU_HOST_WEIGHT, Backend
 from ..indices import check_compressed
+from ..pattern import Pattern, SparsePattern
 from ..signs import SignPattern
 
 # By columns, by rows, and cuSPARSE's buffer between them.
@@ -55,6 +56,18 @@ class CupyBackend(Backend):
             return super().entries(A, sign)
         dtype = self.entry_dtype(A)
         return _CsrEntries(A if A.dtype == dtype else A.astype(dtype), sign)
+
+    def pattern(self, A: Any) -> Pattern:
+        if not cupyx.scipy.sparse.issparse(A):
+            return super().pattern(A)
+        A = self.stored(A)
+        entries = cupy.arange(A.nnz, dtype=A.indptr.dtype)
+        rows, columns = cupy.searchsorted(A.indptr, entries, "right") - 1, A.indices[: A.nnz]
+
+        def build(values: Array) -> Any:
+            return type(A)((values, columns.copy(), A.indptr.copy()), shape=A.shape)
+
+        return SparsePattern(A.shape[0], rows, columns, cupy.bincount, build)
 
     def _takes_blocks(self, A: Any) -> bool:
         return cupyx.scipy.sparse.issparse(A) or super()._takes_blocks(A)

@@ -63,6 +63,9 @@ class Findings(NamedTuple):
     suspicion: str
     #: The largest eigenvalue that may have been taken for zero.
     null_radius: float
+    #: The moduli of all Ritz values lie between these, in the variable of the cut.
+    least: float
+    largest: float
 
 
 class Resolvent(ErrorFunction):
@@ -99,7 +102,8 @@ class Resolvent(ErrorFunction):
         return self._cut.cleared(projection)
 
     def findings(self) -> tuple[Findings]:
-        return (Findings(self._cut.explanation * bool(self._suspect_cycles), self._null_radius),)
+        suspicion = self._cut.explanation * bool(self._suspect_cycles)
+        return (Findings(suspicion, self._null_radius, self._smallest, self._largest),)
 
     def _absorb(self, projection: Projection, tolerance: Tolerance, cycle_length: int) -> None:
         cut, quadrature = self._cut, copy.copy(self._quadrature)

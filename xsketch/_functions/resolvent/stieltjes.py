@@ -36,7 +36,10 @@ class StieltjesFunction(ResolventIntegral):
             # The cut starts at -start / |t|, so then each t has its own shifts.
             for group in rows[:, None] if self.start or not len(rows) else [rows]:
                 cut = Cut(direction, BELOW_START, shift=self.start / scales[group[0]])
-                yield UserDensity(self.density, self.start, scales[group]), cut, group
+                yield self._density(scales[group]), cut, group
+
+    def _density(self, scales: Host) -> Density:
+        return UserDensity(self.density, self.start, scales)
 
 
 class UserDensity(Density):

@@ -1,0 +1,97 @@
+"""The small cases of both surveys, each with a g and the gradients by the dense block formula."""
+
+import itertools
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.linalg as la
+import scipy.sparse as sp
+
+import xsketch
+from tests.cases import applications, frechet, spectra
+
+_LARGEST, BUDGET = 130, 20_000
+
+
+@dataclass(frozen=True)
+class Case:
+    label: str
+    f: Any
+    dense_f: Any
+    A: Any
+    b: np.ndarray
+    g: np.ndarray
+    t: complex
+    rtol: float
+
+
+def _dense_form(f):
+    if isinstance(f, xsketch.Power):
+        return frechet.power(f.alpha)[1]
+    if isinstance(f, xsketch.Phi):
+        return lambda Z: frechet.phi(f.k, Z)
+    return frechet.FUNCTIONS["log1p/z" if isinstance(f, xsketch.Stieltjes) else f][1]
+
+
+def make_case(seed):
+    """Even seeds are from applications, and odd ones from spectra."""
+    rng, survey = np.random.default_rng([2028, seed]), (applications, spectra)[seed % 2]
+    for number in itertools.count(1000 * seed + int(rng.integers(100)), 7):
+        case = survey.make_case(number, *[lambda *_: np.zeros(1)] * (survey is applications))
+        f, A = (case.f, case.matrix) if survey is applications else (case.function.f, case.A)
+        if len(case.b) <= _LARGEST and f is not la.expm:
+            break
+    f = frechet.FUNCTIONS["log1p/z"][0] if isinstance(f, xsketch.Stieltjes) else f
+    b, kind = case.b, str(rng.choice(["rough", "smooth", "local", "parallel"]))
+    n, dense = len(b), A.toarray() if sp.issparse(A) else A
+    g = {
+        "rough": rng.standard_normal(n), "smooth": 1 + np.sin(np.linspace(0, 2, n)),
+        "local": np.arange(n) == rng.integers(n), "parallel": b / abs(b).max(),
+    }[kind].astype(b.dtype)  # fmt: skip
+    rtol = max(case.rtol or 1e-6, 1e-3 if np.finfo(b.dtype).bits == 32 else 1e-8)
+    label = f"seed {seed} ({str(case).partition(', rtol')[0]}), {kind} g, rtol {rtol:.0e}"
+    return Case(label, f, _dense_form(f), A if rng.random() < 0.8 else dense, b, g, case.t, rtol)
+
+
+def _references(case, order):
+    """In A and in b. Another order of the unknowns has other rounding errors."""
+    A = case.A.toarray() if sp.issparse(case.A) else case.A
+    wide = [x.astype(np.result_type(x, float)) for x in (A[order][:, order], case.b[order])]
+    scale, back = abs(case.b).max().item(), np.argsort(order)
+    try:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")
+            in_A, in_b, _ = frechet.gradients(
+                case.dense_f, wide[0], wide[1] / scale, case.g[order], case.t
+            )
+    except (la.LinAlgError, ValueError):
+        return np.nan, np.nan
+    return scale * in_A[back][:, back] * (A != 0 if sp.issparse(case.A) else 1), in_b[back]
+
+
+def _distance(x, reference):
+    with np.errstate(all="ignore"):
+        sizes = (la.norm(np.ravel(v), check_finite=False) for v in (x - reference, reference))
+        return float(np.nan_to_num(np.divide(*sizes), nan=np.inf))
+
+
+def try_gradient(case):
+    """The result; and its error over the tolerance, or None if there is no reference to tell.
+
+    Where parts cancel, the tolerance is not relative to the gradient, and none can.
+    """
+    found = xsketch.funm_gradient(
+        case.f, case.A, case.b, case.g, t=case.t, rtol=case.rtol, max_matvecs=BUDGET,
+        on_failure="ignore",
+    )  # fmt: skip
+    if not found.converged or "cancel" in found.message:
+        return found, None
+    n, in_A = len(case.b), found.A.toarray() if sp.issparse(found.A) else found.A
+    one, other = (
+        _references(case, k) for k in (np.arange(n), np.random.default_rng(0).permutation(n))
+    )
+    if max(map(_distance, one, other)) > case.rtol / 10:
+        return found, None
+    return found, max(map(_distance, (in_A, found.b), one)) / case.rtol

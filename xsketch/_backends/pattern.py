@@ -1,0 +1,62 @@
+"""The places of a matrix's stored entries, where its gradient is wanted."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from .._types import Array, Host
+
+if TYPE_CHECKING:
+    from .generic import Backend
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """That of a dense matrix."""
+
+    order: int
+
+    #: Whether the norm of its values is that of the matrix on it.
+    bounds_norm = True
+
+    @property
+    def longest(self) -> float:
+        """The most entries in any row or column."""
+        return math.inf
+
+    @property
+    def size(self) -> int:
+        return self.order**2
+
+    def sample(self, backend: "Backend", left: Array, weights: Host, right: Array) -> Array:
+        """The entries of left.T @ diag(weights) @ right, as one vector."""
+        return backend.flattened((left.T * backend.upload(weights)) @ right)
+
+    def matrix(self, backend: "Backend", values: Array) -> Any:
+        return backend.xp.reshape(values, (self.order, self.order))
+
+
+@dataclass(frozen=True)
+class SparsePattern(Pattern):
+    #: Of each entry. No place occurs twice.
+    rows: Array
+    columns: Array
+    count: Callable[[Array], Array]
+    #: Makes the matrix with these values.
+    build: Callable[[Array], Any]
+
+    @property
+    def longest(self) -> float:
+        counts = (self.count(indices) for indices in (self.rows, self.columns) if self.size)
+        return max((int(each.max()) for each in counts), default=0)
+
+    @property
+    def size(self) -> int:
+        return int(self.rows.shape[0])
+
+    def sample(self, backend: "Backend", left: Array, weights: Host, right: Array) -> Array:
+        return backend.sampled(left, weights, right, self.rows, self.columns)
+
+    def matrix(self, backend: "Backend", values: Array) -> Any:
+        return self.build(values)

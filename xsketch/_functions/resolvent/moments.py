@@ -1,0 +1,175 @@
+"""The resolvent as a function of its shift, in orthonormal polynomials: what a gradient needs.
+
+With z = t A + start and s in units of `Window.high`, the divided differences of f are made of
+
+    integral of s^(rise - 1) (z + s)^-i (w + s)^-j ds = sum over k of m_k(i; z) m_k(j; w).
+
+That is Parseval's identity for the moments m_k of the two factors. So the error of a truncated sum
+is at most the product of the two tails, and half the digits in each suffice.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+import scipy.special
+
+from ..._types import Host
+from .cut import Cut
+from .integral import Part, ResolventIntegral
+from .quadrature import Density
+from .stieltjes import StieltjesFunction, UserDensity
+
+NO_DERIVATIVE = (
+    "The gradient is undefined: b excites an eigenvalue of tA on the branch cut of f or at its "
+    "end, or too near to tell. A root has no derivative at a zero eigenvalue. Shift A."
+)
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """The density s^(rise - 1) of an integral whose two resolvents have `degree` powers in all."""
+
+    rise: float
+    degree: int = 2
+    #: Its density multiplies that power, and its start is added to t A.
+    stieltjes: StieltjesFunction | None = None
+
+    @property
+    def fall(self) -> float:
+        """The integrand in log s falls like s to the minus this."""
+        return self.degree - self.rise
+
+    @property
+    def start(self) -> float:
+        return self.stieltjes.start if self.stieltjes else 0.0
+
+
+@dataclass(frozen=True)
+class Window:
+    """The polynomials' variable y in (0, 1) is linear in log((s + low) / (s + high)).
+
+    A pole s = -z with low < z < high is then a fixed distance from the axis, however wide that is.
+    """
+
+    low: float
+    high: float
+
+    @property
+    def length(self) -> float:
+        return math.log(self.high) - math.log(self.low)
+
+    def reach(self, degree: int) -> tuple[float, float]:
+        """The least and the largest s that polynomials of this degree resolve."""
+        share = min(2 * self.length / degree**2, 1.0)
+        return share * self.low, self.high / share
+
+
+@dataclass
+class Spectrum:
+    """The least and the largest |z| that runs have met."""
+
+    least: float = math.inf
+    largest: float = 0.0
+
+
+@dataclass(frozen=True)
+class Moments(ResolventIntegral):
+    """An output for each of the `degrees`. All its t are equal.
+
+    Each output but m_0 has m_0 added, so that it is not small and a relative tolerance suits it.
+    """
+
+    kernel: Kernel
+    window: Window
+    degrees: tuple[int, ...]
+    power: int
+    #: Whether this is the factor that has the Stieltjes density.
+    is_weighted: bool
+    #: A last output is the integral of s^(rise - 1) / (z + s).
+    has_integral: bool
+    spectrum: Spectrum = field(compare=False)
+
+    def parts(self, times: Host, unit: float) -> Iterator[Part]:
+        scale = float(abs(times[0] * unit))
+        cut = Cut(times[0].item() / abs(times[0].item()), NO_DERIVATIVE, self.kernel.start / scale)
+        yield _MomentDensity(self, scale / self.window.high), cut, np.arange(len(times))
+
+    def note_spectrum(self, least: float, largest: float) -> None:
+        if least > 0:
+            self.spectrum.least = min(self.spectrum.least, least)
+        self.spectrum.largest = max(self.spectrum.largest, largest)
+
+
+class _MomentDensity(Density):
+    """p_k(y) sqrt(s^(rise - 1) y'(s) mu(y)) (s + low)^(power - degree / 2).
+
+    The p_k are orthonormal for mu, the beta density that has the integrand's two endpoint powers.
+    """
+
+    # It oscillates, so a coarse rule's convergence says nothing of a fine one's.
+    is_unknown, least_level = True, 2
+
+    def __init__(self, moments: Moments, scale: float) -> None:
+        kernel, window = moments.kernel, moments.window
+        self._moments, self._log_scale, self.order = moments, math.log(scale), moments.power - 1
+        reach = window.reach(max(moments.degrees) + 1)
+        self.landmarks = tuple(s / window.high / scale for s in reach)
+        self.tails = (kernel.rise, 1 - kernel.rise if moments.has_integral else kernel.fall)
+        self._user = None
+        if moments.is_weighted and (f := kernel.stieltjes):
+            self._user = UserDensity(f.density, f.start, np.array([scale * window.high]))
+            self.tails, self.landmarks = self._user.tails, self.landmarks + self._user.landmarks
+
+    def weights(self, log_s: Host, log_unit: Host) -> Host:
+        moments, kernel, length = self._moments, self._moments.kernel, self._moments.window.length
+        factor = self._user.weights(log_s, log_s)[0] if self._user else 1.0
+        log_s, log_unit = log_s + self._log_scale, log_unit + self._log_scale
+        above_low, above_high = np.logaddexp(log_s, -length), np.logaddexp(log_s, 0)
+        log_gap = math.log(-math.expm1(-length))
+        log_y = _log_log1p(log_gap + length + log_s - above_high) - math.log(length)
+        log_rest = _log_log1p(log_gap - above_low) - math.log(length)  # of 1 - y
+        log_slope = log_gap - above_low - above_high - math.log(length)
+        log_mu = (kernel.rise - 1) * log_y + (kernel.fall - 1) * log_rest
+        log_mu -= scipy.special.betaln(kernel.rise, kernel.fall)
+        logarithm = ((kernel.rise + 1) * log_s + log_slope + log_mu) / 2
+        logarithm += (moments.power - kernel.degree / 2) * above_low - moments.power * log_unit
+        first = factor * np.exp(logarithm)
+        rows = _jacobi(kernel, np.exp(log_y), first, moments.degrees)
+        rows[1:] = [row + first for row in rows[1:]]
+        return np.array(rows + [np.exp(kernel.rise * log_s - log_unit)] * moments.has_integral)
+
+
+def _log_log1p(logarithm: Host) -> Host:
+    """log(log(1 + exp(.))), without underflow."""
+    return np.where(logarithm < -36, logarithm, np.log(np.logaddexp(0, logarithm)))
+
+
+def _jacobi(kernel: Kernel, y: Host, first: Host, degrees: tuple[int, ...]) -> list[Host]:
+    """`first` times p_k(y) for these k, by the recurrence of Jacobi's polynomials in 2 y - 1."""
+    a, b, wanted = kernel.fall - 1, kernel.rise - 1, set(degrees)
+    rows, before, now = [first], 0.0 * first, first
+    centre, below = (b - a) / (a + b + 2), 0.0
+    for k in range(1, max(degrees) + 1):
+        n = 2 * k + a + b
+        above = 2 / n * math.sqrt(k * (k + a) * (k + b) * (k + a + b) / (n * n - 1))
+        before, now = now, ((2 * y - 1 - centre) * now - below * before) / above
+        centre, below = (b * b - a * a) / (n * (n + 2)), above
+        rows += [now] * (k in wanted)
+    return rows
+
+
+@dataclass(frozen=True)
+class StieltjesSlope(StieltjesFunction):
+    """The derivative of a Stieltjes function."""
+
+    def _density(self, scales: Host) -> Density:
+        return _SlopeDensity(self.density, self.start, scales)
+
+
+class _SlopeDensity(UserDensity):
+    order = 1
+
+    def weights(self, log_s: Host, log_unit: Host) -> Host:
+        return -super().weights(log_s, log_unit) * np.exp(-log_unit) / self._scales

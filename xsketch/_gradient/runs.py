@@ -1,0 +1,158 @@
+"""The engine's runs for one gradient, on either side of conj(g)^T f(tA) b; and their errors."""
+
+import math
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._backends import choice
+from .._backends.generic import floating_type
+from .._backends.space import Communicator, Space
+from .._matrix.product import Map, multiplier
+from .._result import Halt, Iterate, Result, Status
+from .._types import Array, Host
+
+#: b and some keywords of `funm_multiply`, f among them, give a result that raises nothing.
+Solve = Callable[..., Result]
+
+
+@dataclass(frozen=True)
+class Vectors:
+    """The arrays on the host have an entry for each output and column."""
+
+    #: Shaped (outputs, columns, N).
+    rows: Array
+    norms: Host
+    #: The largest modulus of an entry.
+    peaks: Host
+    errors: Host
+
+    def __getitem__(self, outputs: slice) -> "Vectors":
+        return self._part(slice(*outputs.indices(len(self.norms))), slice(None))
+
+    def columns(self, own: slice) -> "Vectors":
+        return self._part(slice(None), own)
+
+    def _part(self, *key: slice) -> "Vectors":
+        return Vectors(self.rows[(*key, ...)], self.norms[key], self.peaks[key], self.errors[key])
+
+    def with_errors(self, errors: Host) -> "Vectors":
+        return replace(self, errors=errors)
+
+
+@dataclass(frozen=True)
+class Side:
+    """A for the runs from b, or A^T for those from conj(g)."""
+
+    name: str
+    solve: Solve
+    multiply: Map
+    #: Products with the user's A in each of its own.
+    cost: int = 1
+
+
+class Runs:
+    """They share the budget and the callback, and aim at one accuracy."""
+
+    def __init__(
+        self, solver: Callable[[Any], Solve], A: Any, transpose: Any, limit: float, callback: Any
+    ) -> None:
+        self._solver, self._limit, self._callback = solver, limit, callback
+        self.right = Side("b", solver(A), multiplier(A))
+        self.left = Side("g", solver(transpose), multiplier(transpose))
+        self._spaces: dict[tuple[Any, int], Space] = {}
+        #: A run's rtol; and its atol, for a start vector of norm 1.
+        self.aim = self.floor = 0.0
+        self.matvecs = self.solves = 0
+        #: Why a run has missed its aim, if one has.
+        self.shortfall: Halt | None = None
+        self._is_stopped = False
+
+    def squared(self, side: Side) -> Side:
+        def multiply(x: Array) -> Array:
+            return side.multiply(side.multiply(x))
+
+        return Side(side.name, self._solver(multiply), multiply, 2)
+
+    def space(self, *arrays: Array) -> Space:
+        """That of their last axis, in the dtype that holds them all."""
+        dtype = np.result_type(*(floating_type(array.dtype, "b") for array in arrays))
+        if (key := (dtype, n := arrays[0].shape[-1])) not in self._spaces:
+            like = arrays[0][(0,) * (arrays[0].ndim - 1) + (slice(None),)]
+            self._spaces[key] = Space(choice.fastest_backend(like, dtype), Communicator(), [n])
+        return self._spaces[key]
+
+    def flat(self, rows: Array) -> Array:
+        return self.space(rows).backend.xp.reshape(rows, (-1, rows.shape[-1]))
+
+    def measured(self, rows: Array) -> Vectors:
+        """With no errors."""
+        space, flat, shape = self.space(rows), self.flat(rows), tuple(rows.shape[:2])
+        peaks = space.largest_entries(
+            space.backend.xp.abs(flat[i, :]) for i in range(flat.shape[0])
+        )
+        norms = space.norms(flat, magnitudes=peaks.tolist())
+        return Vectors(rows, norms.reshape(shape), peaks.reshape(shape), np.zeros(shape))
+
+    def mixed(self, weights: Host, rows: Array) -> Vectors:
+        """Combinations of the outputs, with real weights."""
+        backend = self.space(rows).backend
+        sums = backend.zeros(len(weights), math.prod(rows.shape[1:]))
+        backend.combine(backend.xp.reshape(rows, (rows.shape[0], -1)), weights, sums)
+        return self.measured(backend.xp.reshape(sums, (len(weights), *rows.shape[1:])))
+
+    def scaled(self, factor: complex, rows: Array) -> Array:
+        backend, factor = self.space(rows).backend, complex(factor)
+        if factor.imag and not backend.is_complex:
+            wide = np.result_type(backend.dtype, np.complex64)
+            rows = choice.plain_backend(rows, wide).cast(rows)
+        return rows * (factor if factor.imag else factor.real)
+
+    def times(self, factor: complex, v: Vectors) -> Vectors:
+        """A multiple, which keeps no other output of its run alive."""
+        sizes = (abs(factor) * each for each in (v.norms, v.peaks, v.errors))
+        return Vectors(self.scaled(factor, v.rows), *sizes)
+
+    def image(self, side: Side, start: Vectors) -> Vectors:
+        """A product with each column."""
+        count, xp = start.rows.shape[1], self.space(start.rows).backend.xp
+        if self.matvecs + self.solves + count > self._limit:
+            raise Halt(Status.BUDGET)
+        self.matvecs += count
+        images = [side.multiply(start.rows[0, i, :]) for i in range(count)]
+        return self.measured(xp.stack(images)[None, :, :])
+
+    def run(self, side: Side, f: Any, times: Sequence[complex] | Host, start: Vectors) -> Vectors:
+        """f(t A) for each t. The error of the start vector is taken to grow as that does."""
+        if self._is_stopped:  # in the cycle that finished a run
+            raise Halt(Status.STOPPED)
+        left, atol = self._limit - self.matvecs - self.solves, self.floor * start.norms.min()
+        result = side.solve(
+            start.rows[0, :, :].T, f=f, t=times, rtol=self.aim, atol=float(atol),
+            max_matvecs=None if left == math.inf else int(left // side.cost),
+            callback=self._callback and (lambda iterate: self._report(side, iterate)),
+        )  # fmt: skip
+        self.matvecs += side.cost * result.matvecs
+        self.solves += result.solves
+        if not result.converged:
+            cause = result.message.partition(" Estimated relative error")[0]
+            halt = Halt(result.status, re.sub(r"\bb\b", side.name, cause))
+            if result.status is Status.STOPPED or not result.error_estimate < 1:
+                raise halt
+            self.shortfall = self.shortfall or halt
+        backend = self.space(start.rows, result.x).backend
+        rows = backend.xp.permute_dims(result.x, (0, 2, 1))
+        x = self.measured(backend.xp.reshape(backend.flattened(rows), rows.shape))
+        errors = result.error_estimate * x.norms
+        if result.converged:  # the estimate is only the worst output's
+            errors = np.fmin(errors, np.maximum(self.aim * x.norms, atol))
+        gains = np.where(start.norms > 0, x.norms / start.norms, 1.0)
+        return x.with_errors(errors + gains * start.errors)
+
+    def _report(self, side: Side, iterate: Iterate) -> bool:
+        matvecs = self.matvecs + side.cost * iterate.matvecs
+        self._is_stopped = bool(self._callback(replace(iterate, matvecs=matvecs)))
+        return self._is_stopped
