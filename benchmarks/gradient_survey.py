@@ -1,4 +1,4 @@
-"""Do converged gradients in A and b meet the tolerance, on the small cases of both surveys?
+"""Do converged gradients meet the tolerance, on the small cases of both surveys?
 
 python -m benchmarks.gradient_survey [--cases 600] [--first 0] [--list]
 """

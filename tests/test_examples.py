@@ -11,6 +11,7 @@ import sys
 import tarfile
 import urllib.error
 import urllib.request
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -166,7 +167,8 @@ def test_own_matrix_says_why_a_file_cannot_be_used(run, content, message):
 
 def test_docstring_examples():
     pytest.importorskip("matplotlib")
-    results = [doctest.testmod(importlib.import_module(name)) for name in MODULES]
+    names = [name for name in MODULES if name != "xsketch.autograd" or find_spec("torch")]
+    results = [doctest.testmod(importlib.import_module(name)) for name in names]
     assert sum(result.failed for result in results) == 0
     assert sum(result.attempted for result in results) > 30
 

@@ -5,6 +5,7 @@ import sys as _sys
 import typing as _typing
 
 if _typing.TYPE_CHECKING:
+    from . import autograd as autograd
     from . import compat, gallery, plot
     from ._api.decompose import Decomposition, decompose
     from ._api.gradient import Gradient, funm_gradient
@@ -64,7 +65,7 @@ for _former in ("_decompose", "_linear_operator", "_sketch", "_solve"):
 if not _typing.TYPE_CHECKING:  # or a type checker would accept any name
 
     def __getattr__(name: str) -> object:
-        if name not in __all__:
+        if name not in __all__ and name != "autograd":  # `import *` must not need PyTorch
             raise AttributeError(f"module 'xsketch' has no attribute {name!r}")
         home = next((module for module, names in _HOMES.items() if name in names), None)
         module = _importlib.import_module(f".{home or name}", __name__)

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 import xsketch
 from tests.cases import applications, frechet, spectra
 
-_LARGEST, BUDGET = 130, 20_000
+_LARGEST, BUDGET = 130, 50_000
 
 
 @dataclass(frozen=True)
@@ -56,25 +56,34 @@ def make_case(seed):
 
 
 def _references(case, order):
-    """In A and in b. Another order of the unknowns has other rounding errors."""
+    """In A, b and t. Another order of the unknowns has other rounding errors."""
     A = case.A.toarray() if sp.issparse(case.A) else case.A
     wide = [x.astype(np.result_type(x, float)) for x in (A[order][:, order], case.b[order])]
     scale, back = abs(case.b).max().item(), np.argsort(order)
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")
-            in_A, in_b, _ = frechet.gradients(
+            in_A, in_b, in_t = frechet.gradients(
                 case.dense_f, wide[0], wide[1] / scale, case.g[order], case.t
             )
     except (la.LinAlgError, ValueError):
-        return np.nan, np.nan
-    return scale * in_A[back][:, back] * (A != 0 if sp.issparse(case.A) else 1), in_b[back]
+        return np.nan, np.nan, np.nan
+    in_A = in_A[back][:, back] * (A != 0 if sp.issparse(case.A) else 1)
+    return scale * in_A, in_b[back], scale * in_t
 
 
-def _distance(x, reference):
+def _distance(case, found, reference):
+    """The largest relative error. That in t is beside |b| max(|dy / dt|, |y / t|), as promised."""
+
+    def norm(x):
+        return la.norm(np.ravel(x), check_finite=False)
+
+    y = reference[1]
     with np.errstate(all="ignore"):
-        sizes = (la.norm(np.ravel(v), check_finite=False) for v in (x - reference, reference))
-        return float(np.nan_to_num(np.divide(*sizes), nan=np.inf))
+        slope = norm(case.A.T.conj() @ y) if case.f == "exp" else 0.0
+        sizes = [norm(reference[0]), norm(y), norm(case.b) * max(slope, norm(y) / abs(case.t))]
+        errors = np.divide([norm(x - r) for x, r in zip(found, reference, strict=True)], sizes)
+    return float(np.nan_to_num(errors.max(), nan=np.inf))
 
 
 def try_gradient(case):
@@ -92,6 +101,6 @@ def try_gradient(case):
     one, other = (
         _references(case, k) for k in (np.arange(n), np.random.default_rng(0).permutation(n))
     )
-    if max(map(_distance, one, other)) > case.rtol / 10:
+    if _distance(case, other, one) > case.rtol / 10:
         return found, None
-    return found, max(map(_distance, (in_A, found.b), one)) / case.rtol
+    return found, _distance(case, (in_A, found.b, found.t), one) / case.rtol

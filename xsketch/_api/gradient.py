@@ -77,9 +77,9 @@ def funm_gradient(
         Each t takes runs of its own.
     **options
         Keywords of `funm_multiply`, but for `M`, `comm` and a `solver`. The tolerance holds for the
-        gradient in A in the Frobenius norm, and for each column of that in b. That in t is an inner
-        product with b, and is as accurate as the norms of its factors allow. The callback sees the
-        outputs of the run in progress.
+        gradient in A in the Frobenius norm, and for each column of that in b, y. The gradient in t
+        is the inner product of b and dy/dt; it errs by at most rtol |b| max(|dy/dt|, |y / t|). The
+        callback sees the outputs of the run in progress.
 
     Returns
     -------
@@ -128,9 +128,9 @@ class Differentiator:
             raise ValueError(f"t holds 0, where f = {f!r} has no derivative; leave it out.")
 
     def gradient(
-        self, b: Any, g: Any, wanted: str = "At", operator: tuple[Any, Pattern] | None = None
+        self, b: Any, g: Any, wanted: str = "Abt", operator: tuple[Any, Pattern] | None = None
     ) -> Gradient:
-        """In b, and in A and t if they are wanted. An operator may bring A^T and a pattern."""
+        """In those of A, b and t that are wanted. An operator may bring A^T and a pattern."""
         options, matrix = self.options, self._solver.matrix
         (b, dtype), g = matrix.check_vectors(b), choice.as_array(g, "g")
         if tuple(g.shape) != (shape := (*options.t.shape, *b.shape)):
@@ -149,7 +149,8 @@ class Differentiator:
             rtol = default_rtol(precision) if options.rtol is None else options.rtol
             request = Request(
                 options.f, options.t.ravel(), b_rows, g_rows,
-                pattern if "A" in wanted and pattern and pattern.size else None, "t" in wanted,
+                pattern if "A" in wanted and pattern and pattern.size else None,
+                "b" in wanted, "t" in wanted,
                 (is_stored and choice.is_real(A), choice.is_real(b)), Tolerance(rtol, options.atol),
                 getattr(options.method, "max_vectors", None) or math.inf, options.rng,
                 not is_stored,

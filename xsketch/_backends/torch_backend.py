@@ -3,6 +3,7 @@
 import contextlib
 import threading
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,11 +23,7 @@ class TorchBackend(Backend):
         self.host_weight = 1.0 if like.device.type == "cpu" else GPU_HOST_WEIGHT
 
     def stored(self, A: Any) -> Any:
-        layout = getattr(A, "layout", None)
-        if layout == torch.sparse_csr:
-            check_compressed(A.crow_indices(), A.col_indices(), len(A.values()), A.shape)
-        elif layout == torch.sparse_csc:
-            check_compressed(A.ccol_indices(), A.row_indices(), len(A.values()), A.shape)
+        _check_indices(A)
         return A
 
     def _checked_product(self, w: Any, x: Array) -> Array:
@@ -41,18 +38,32 @@ class TorchBackend(Backend):
     def pattern(self, A: Any) -> Pattern:
         if A.layout == torch.strided:
             return super().pattern(A)
-        places = A.to_sparse_coo().coalesce().indices()
-
-        def build(values: Array) -> Any:
-            own = torch.sparse_coo_tensor(
-                places.clone(), values.resolve_conj(), A.shape, is_coalesced=True,
-                check_invariants=False,
-            )  # fmt: skip
-            if A.layout == torch.sparse_coo:
-                return own
-            return own.to_sparse(layout=A.layout, blocksize=A.values().shape[1:] or None)
-
+        places = coalesced(A).indices()
+        build = partial(in_layout_of, A, places)
         return SparsePattern(A.shape[0], places[0], places[1], torch.bincount, build)
+
+
+def _check_indices(A: Any) -> None:
+    layout = getattr(A, "layout", None)
+    if layout == torch.sparse_csr:
+        check_compressed(A.crow_indices(), A.col_indices(), len(A.values()), A.shape)
+    elif layout == torch.sparse_csc:
+        check_compressed(A.ccol_indices(), A.row_indices(), len(A.values()), A.shape)
+
+
+def coalesced(A: Any) -> Any:
+    _check_indices(A)
+    return A.detach().to_sparse_coo().coalesce()
+
+
+def in_layout_of(A: Any, places: Array, values: Array) -> Any:
+    """The sparse matrix with these coalesced entries."""
+    own = torch.sparse_coo_tensor(
+        places.clone(), values.resolve_conj(), A.shape, is_coalesced=True, check_invariants=False
+    )
+    if A.layout == torch.sparse_coo:
+        return own
+    return own.to_sparse(layout=A.layout, blocksize=A.values().shape[1:] or None)
 
 
 class _SparseEntries(Entries):

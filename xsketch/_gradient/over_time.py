@@ -91,7 +91,7 @@ def add_flow(
     for sign, left, right in _PAIRS.get(flow, [(1, _EXP, flow)]):
         integral = _Integral(H, probe, sign * t, t, {"g": (left, g), "b": (right, b)}, most_nodes)
         y = integral.add()
-    return y if flow == _EXP else None
+    return y if flow == _EXP and y.norms.min() >= integral.least else None
 
 
 class _Integral:
@@ -102,6 +102,8 @@ class _Integral:
         self._H, self._runs, self._probe, self._factor, self._t = H, H.runs, probe, factor, t
         self._sides, self._most_nodes, self._extents = sides, most_nodes, probe.extents(t)
         self._flow = sides["b"][0]
+        #: Where the left side has decayed below this norm, it adds next to nothing.
+        self.least = 0.0
         if self._flow.width == 2:  # the exponents are +-i t A
             self._extents = self._extents[::-1]
 
@@ -119,13 +121,16 @@ class _Integral:
         damping, turning = (panel.hardness * length * extent for extent in self._extents)
         wanted = self._nodes_for(damping, turning)
         rule = lobatto(min(wanted, self._most_nodes), crowding := _crowding(damping, turning))
-        left = self._values(runs.left, panel.left, length * rule.nodes[::-1])
-        right = self._values(runs.right, panel.right, length * rule.nodes)
+        powers = (panel.right.time + length * rule.nodes) ** self._flow.order
+        weights = length * rule.weights * powers
+        right = self._values(runs.right, panel.right, length * rule.nodes, 0.0)
+        if not panel.depth:  # the integrand lasts at least about 1 / |t A| at the end r = 1
+            last = panel.left.state.norms[0] * right.norms[-1] / (1 + damping + turning)
+            self.least = float(np.nan_to_num(last / (weights @ right.norms), posinf=0).min())
+        left = self._values(runs.left, panel.left, length * rule.nodes[::-1], self.least)
         if panel.arrivals:
             left = self._compared(left, left[:1], panel.arrivals[0])
             right = self._compared(right, right[-1:], panel.arrivals[1])
-        powers = (panel.right.time + length * rule.nodes) ** self._flow.order
-        weights = length * rule.weights * powers
         noise, sensitivity = H.bounds(weights, left, right)
         allowed = max(panel.allowed, H.allowed(noise, sensitivity))
         tails = runs.mixed(rule.tail, left.rows), runs.mixed(rule.tail * powers, right.rows)
@@ -165,12 +170,12 @@ class _Integral:
         count = math.hypot(for_turning, for_damping) + self._flow.order + 1
         return max(math.ceil(min(count, 1e6)), _FEWEST_NODES)
 
-    def _values(self, side: Side, start: _End, times: Host) -> Vectors:
+    def _values(self, side: Side, start: _End, times: Host, least: float) -> Vectors:
         """The exponential goes on from the panel's start; the others begin anew."""
         flow, origin = self._sides[side.name]
         if flow == _EXP:
-            return self._runs.run(side, flow, self._t * times, start.state)
-        return self._runs.run(side, flow, self._t * (start.time + times), origin)
+            return self._runs.run(side, flow, self._t * times, start.state, least)
+        return self._runs.run(side, flow, self._t * (start.time + times), origin, least)
 
     def _compared(self, values: Vectors, last: Vectors, known: Vectors) -> Vectors:
         """What has become of the start's error shows at the end, against the earlier run."""

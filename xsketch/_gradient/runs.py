@@ -125,11 +125,17 @@ class Runs:
         images = [side.multiply(start.rows[0, i, :]) for i in range(count)]
         return self.measured(xp.stack(images)[None, :, :])
 
-    def run(self, side: Side, f: Any, times: Sequence[complex] | Host, start: Vectors) -> Vectors:
-        """f(t A) for each t. The error of the start vector is taken to grow as that does."""
+    def run(
+        self, side: Side, f: Any, times: Sequence[complex] | Host, start: Vectors, least: float = 0
+    ) -> Vectors:  # fmt: skip
+        """f(t A) for each t. An output whose norm is below `least` may err as if it had that.
+
+        The error of the start vector is taken to grow as that does.
+        """
         if self._is_stopped:  # in the cycle that finished a run
             raise Halt(Status.STOPPED)
-        left, atol = self._limit - self.matvecs - self.solves, self.floor * start.norms.min()
+        left = self._limit - self.matvecs - self.solves
+        atol = max(self.floor * start.norms.min(), self.aim * least)
         result = side.solve(
             start.rows[0, :, :].T, f=f, t=times, rtol=self.aim, atol=float(atol),
             max_matvecs=None if left == math.inf else int(left // side.cost),

@@ -51,6 +51,7 @@ class Request:
     conjugate_g: Array
     #: None if the gradient in A is not wanted.
     pattern: Pattern | None
+    wants_b: bool
     wants_t: bool
     #: Whether A, and b, can change only by real amounts.
     are_real: tuple[bool, bool]
@@ -155,8 +156,11 @@ class _Pass:
                     y = add_flow(H, probe, f, t, g, b, self._most_rows)
                 else:
                     y = shifts.add(f, t, g, b) or y
+            if not (request.wants_b or request.wants_t):
+                continue
             y = y or runs.run(runs.left, f, [t], g)
-            total.add(runs, y.rows[0, :, :], y.errors[0], y.norms[0], y.norms[0])
+            if request.wants_b:
+                total.add(runs, y.rows[0, :, :], y.errors[0], y.norms[0], y.norms[0])
             if request.wants_t:
                 self._slopes[:, i] += slope(runs, f, t, g, y, b)
         sizes = self._sizes = self._measured()
