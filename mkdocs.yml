@@ -8,10 +8,12 @@ nav:
   - Functions: functions.md
   - Choosing a method: methods.md
   - Stiff problems and mass matrices: solves.md
+  - Gradients: gradients.md
   - Accuracy and failures: accuracy.md
   - Backends: backends.md
   - MPI: mpi.md
   - Moving from SciPy or funm_quad: migration.md
+  - With other libraries: recipes.md
   - Performance: performance.md
   - The paper's tables: paper.md
   - Architecture: architecture.md

@@ -110,7 +110,7 @@ def report():
     yield f"Python {platform.python_version()} on {platform.platform()}, {os.cpu_count()} cores."
     for selection in (["gpu_tests"], ["tests", "-k", "cupy and not stand_in and not stand-in"]):
         done = subprocess.run(
-            [sys.executable, "-m", "pytest", "-q", "--tb=short", *selection],
+            [sys.executable, "-m", "pytest", "-q", "--sweeps", "--tb=short", *selection],
             env=os.environ | {"XSKETCH_REQUIRE_GPU": "1"}, cwd=Path(__file__).parents[1],
             stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True,
         )  # fmt: skip

@@ -26,6 +26,7 @@ def paper_problem(name):
     return "sqrt", gallery.graph_laplacian(graph), np.eye(1, 6301, 4104)[0]
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", ["convection-diffusion", "wilson-dirac", "gnutella"])
 @pytest.mark.parametrize(
     "method", [None, xsketch.SketchedArnoldi(60, keep=5), xsketch.AdaptiveArnoldi(60)]

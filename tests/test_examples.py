@@ -67,6 +67,7 @@ def ring_graph():
         ("fractional_diffusion.py --nodes 200", "fractional"),
         ("fractional_fem.py --refinements 4", "Poisson"),
         ("decay_chain.py", "solves="),
+        ("fit_markov_rates.py", "of the true ones"),
     ],
 )
 def test_example_checks_its_own_answer(run, command, expected):
@@ -173,26 +174,40 @@ def test_docstring_examples():
     assert sum(result.attempted for result in results) > 30
 
 
-def code_of(page):
-    return "\n".join(
-        re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
-    )
+def code_of(page, section=""):
+    text = page.read_text("utf-8")
+    text = text.partition(f"## {section}\n")[2].partition("\n## ")[0] if section else text
+    return "\n".join(re.findall(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE))
 
 
 PAGES = [
-    page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))] if code_of(page)
+    page
+    for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+    if code_of(page) and page.name not in ("mpi.md", "recipes.md")
 ]
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if page.name != "mpi.md"], ids=lambda page: page.name
-)
+def execute(code, name):
+    exec(compile(code, name, "exec"), names := {})
+    assert names["xsketch"] is xsketch
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_code_in_the_manual(page):
-    code, names = code_of(page), {}
+    code = code_of(page)
     for word, module in (("torch", "torch"), ("plot", "matplotlib"), ("progress", "tqdm")):
         if word in code:
             pytest.importorskip(module)
     if "cupy" in code:
         libraries.CuPy(on_gpu=libraries.has_gpu())
-    exec(compile(code, page.name, "exec"), names)
-    assert names["xsketch"] is xsketch
+    execute(code, page.name)
+
+
+RECIPES = {"QuSpin": "quspin", "QuTiP": "qutip", "NetworkX": "networkx", "scikit-fem": "skfem"}
+
+
+@pytest.mark.parametrize(("section", "module"), RECIPES.items(), ids=RECIPES)
+def test_recipe_against_the_real_library(section, module):
+    if not find_spec(module):
+        libraries.lacking(module, f"{section} is not installed")
+    execute(code_of(ROOT / "docs" / "recipes.md", section), section)

@@ -2,10 +2,12 @@
 
 import pytest
 
-from tests.cases import applications, blocks, extended, pencils, spectra
+from tests.cases import applications, blocks, extended, gradients, pencils, spectra
 from tests.cases.applications import make_case
 from tests.cases.spectra import FUNCTIONS
 from xsketch import Auto
+
+pytestmark = pytest.mark.sweep
 
 
 @pytest.mark.parametrize("seed", range(3 * len(FUNCTIONS)))
@@ -91,3 +93,15 @@ def test_slice_of_the_survey_with_mass_matrices(seed):
     for method in (Auto(), pencils.shift_invert(case), applications.explicit_method(7 * seed)):
         trial = applications.try_xsketch(case, method, 500)
         assert trial.excess <= 1 if trial.converged else trial.hope <= 10, trial
+
+
+#: Seeds that need, in turn: a slope near a steady state (3); a side that decays while the other
+#: does not; a slope from halfway.
+ONCE_REFUSED_GRADIENTS = [12, 112, 146, 38, 50]
+
+
+@pytest.mark.parametrize("seed", [*range(4, 28, 6), *ONCE_REFUSED_GRADIENTS])
+def test_slice_of_the_survey_with_gradients(seed):
+    found, excess = gradients.try_gradient(gradients.make_case(seed))
+    assert found.converged
+    assert excess is None or excess <= 1

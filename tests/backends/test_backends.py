@@ -31,6 +31,7 @@ def problem(dtype):
     return A, b, lambda f: vectors @ (f(values) * la.solve(vectors, b))
 
 
+@pytest.mark.sweep
 @every_method
 @every_dtype
 def test_every_method_gives_the_reference(xp, method, dtype):
@@ -100,6 +101,7 @@ def test_a_breakdown_found_late_is_exact(xp, method):
     assert error(xp.host(result.x), np.sqrt(d)) < 1e-11
 
 
+@pytest.mark.sweep
 @every_method
 @pytest.mark.parametrize("f", ["invsqrt", "exp"])
 def test_host_reads_are_small_and_rare(method, f, monkeypatch):

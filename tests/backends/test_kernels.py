@@ -33,6 +33,7 @@ def assert_agree(backends, operation):
     assert error(compiled, plain) < 100 * np.finfo(backends[0].dtype).eps
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("weights", [(1.0, 0.0, 0.0), (0.5, -2.0, 0.0), (0.5, -2.0, 0.25)])
 @pytest.mark.parametrize("real_matrix", [False, True])
 @pytest.mark.parametrize("width", [1, 3, 19])

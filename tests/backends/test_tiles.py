@@ -91,6 +91,7 @@ def test_each_form_gives_the_plain_steps(name, monkeypatch):
     assert check_steps(make(), float, monkeypatch) == height
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("name", "values", "vectors", "height"),
     [

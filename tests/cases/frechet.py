@@ -35,7 +35,7 @@ INTEGRALS = {
     "log": ("log", la.logm),
     "sign": ("sign", lambda Z: la.solve(la.sqrtm(Z @ Z), Z)),
     **{f"power{alpha}": power(alpha) for alpha in (-2.3, -2, -0.98, 0.03, 1, 2.6, 3)},
-    "log1p/z": (Stieltjes(lambda s: 1 / s, 1.0), lambda Z: la.solve(Z, la.logm(shifted(Z, 1)))),
+    "log1p/z": (Stieltjes(lambda s: 1 / s, 1.0), lambda Z: la.inv(phi(1, la.logm(shifted(Z, 1))))),
     "singular density": (
         Stieltjes(lambda s: (s - 0.5) ** -0.75, 0.5),
         lambda Z: np.pi * 2**0.5 * la.fractional_matrix_power(shifted(Z, 0.5), -0.75),

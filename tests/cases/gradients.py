@@ -80,7 +80,7 @@ def _distance(case, found, reference):
 
     y = reference[1]
     with np.errstate(all="ignore"):
-        slope = norm(case.A.T.conj() @ y) if case.f == "exp" else 0.0
+        slope = norm(case.A.T.conj() @ y) if case.f in ("exp", "cos", "sin") else 0.0
         sizes = [norm(reference[0]), norm(y), norm(case.b) * max(slope, norm(y) / abs(case.t))]
         errors = np.divide([norm(x - r) for x, r in zip(found, reference, strict=True)], sizes)
     return float(np.nan_to_num(errors.max(), nan=np.inf))

@@ -28,6 +28,7 @@ def reference(function, dtype):
     return A, b, t, vectors @ (function.scalar(values) * la.solve(vectors, b))
 
 
+@pytest.mark.sweep
 @every_method
 @pytest.mark.parametrize("function", FUNCTIONS, ids=lambda function: function.name)
 @pytest.mark.parametrize("dtype", ["float64", "complex128"])

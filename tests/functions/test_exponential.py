@@ -22,6 +22,7 @@ from xsketch import Arnoldi, Auto, Phi, Status, funm_multiply
 SPECTRUM = np.linspace(0.1, 10, 300)
 
 
+@pytest.mark.sweep
 @every_method
 @pytest.mark.parametrize("f", ["exp", "sin", Phi(2)], ids=str)
 def test_oscillatory_problems_are_split_in_time(method, f):

@@ -89,6 +89,17 @@ def test_total_probability_does_not_change_with_time():
     assert error(found.b, np.ones(12)) < 1e-8
 
 
+@pytest.mark.parametrize("t", [30.0, 3e3])
+def test_a_chain_near_its_steady_state(t):
+    rates = np.random.default_rng(0).uniform(0.5, 2, (2, 11))
+    Q = np.diag(rates[0], 1) + np.diag(rates[1], -1)
+    Q, b = Q - np.diag(Q.sum(axis=0)), np.eye(12)[0]
+    found, (in_A, in_b, in_t) = funm_gradient("exp", Q, b, G, t=t), gradients(la.expm, Q, b, G, t)
+    assert "cancel" not in found.message
+    assert error(found.A, in_A) < 1e-8
+    assert abs(found.t - in_t) < 1e-8 * la.norm(in_b) / t
+
+
 def test_atol_alone():
     found = funm_gradient("exp", A.toarray(), B, G, rtol=0, atol=1e-3)
     assert la.norm(found.A - IN_A) < 1e-3

@@ -49,6 +49,7 @@ ROWS = [
 ]
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("key", "name", "method", "products", "vectors"), ROWS, ids=[f"{r[0]}-{r[1]}" for r in ROWS]
 )
@@ -111,6 +112,7 @@ def test_default_call_on_real_graphs(key):
     assert problem.error(funm_multiply(problem.f, problem.A, problem.b).x) < 1e-8
 
 
+@pytest.mark.sweep
 def test_default_call_on_the_hard_qcd_matrix(data):
     hopping = read_or_exit(data / "conf5_0-4x4-10.mtx.gz")
     gamma = sp.kron(sp.eye(256), np.kron(np.eye(4)[[2, 3, 0, 1]], np.eye(3)))

@@ -27,6 +27,7 @@ def test_small_eigenvalues_in_single_precision():
     assert error(result.x, np.sqrt(d)) < (1e-4 if result.converged else result.error_estimate)
 
 
+@pytest.mark.sweep
 def test_unknowns_in_mixed_units():
     A, b, expected = oscillators()
     check("exp", A, b, expected, t=1e-5, methods=DEFAULT, sizes=(1, 5200))

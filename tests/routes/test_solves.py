@@ -115,6 +115,7 @@ def test_inverse_square_root_at_condition_1e10(method):
     assert result.matvecs + result.solves < 1000
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("has_mass", [False, True])
 @pytest.mark.parametrize("grading", [1, 3])
 def test_a_singular_laplacian(grading, has_mass):

@@ -169,7 +169,7 @@ class Solver:
 
         shared, seeds, are_silent = zip(*self._comm.allgather(check), strict=True)
         options = self.options
-        _check_agreement(shared)
+        check_agreement(shared)
         options.rng = seeds[0]
         if not all(are_silent) and options.callback is None:  # all ranks take part in asking
             options.callback = lambda _: False
@@ -189,7 +189,7 @@ class Solver:
             return b.shape[0], dtype, {"the columns of b": tuple(b.shape[1:])}
 
         lengths, dtypes, shared = zip(*self._comm.allgather(check), strict=True)
-        _check_agreement(shared)
+        check_agreement(shared)
         dtype = np.result_type(*dtypes, np.complex64 if options.t.dtype.kind == "c" else bool)
         limit, columns = options.max_matvecs, b.shape[1] if b.ndim == 2 else 1
         budget = Budget(default_budget(columns) if limit is None else limit)
@@ -224,7 +224,7 @@ class Solver:
             return solve_columns(problem, b, prepare, self.plans)
 
 
-def _check_agreement(settings: Sequence[dict[str, Any]]) -> None:
+def check_agreement(settings: Sequence[dict[str, Any]]) -> None:
     for rank, own in enumerate(settings[1:], 1):
         for name, value in own.items():
             if value != settings[0][name]:

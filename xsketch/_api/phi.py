@@ -25,7 +25,7 @@ from .._matrix.matrix import Matrix
 from .._restart.stopping import Tolerance
 from .._result import Iterate, Result, Status, explain
 from .._types import Array, Host
-from .multiply import default_budget, default_rtol, delivered, funm_multiply
+from .multiply import check_agreement, default_budget, default_rtol, delivered, funm_multiply
 from .options import Options
 
 # The lower part counts in the run's relative error, so the run aims this much below the tolerance.
@@ -72,15 +72,22 @@ def phi_multiply(
     given: dict[str, Any] = options | {"on_failure": "ignore"}
     M, comm = options.pop("M", None), options.pop("comm", None)
     team = Communicator() if comm is None else MpiCommunicator(comm)
-    checked, matrix = Options("exp", t, **options), Matrix(A, team, M=M)
-    rows, dtype = _checked_rows(matrix, vectors)
+    own: list[Any] = []
+
+    def check() -> tuple[int, Any, dict[str, Any]]:
+        checked, matrix = Options("exp", t, **options), Matrix(A, team, M=M)
+        rows, dtype = _checked_rows(matrix, vectors)
+        own.extend((checked, matrix, rows))
+        return rows[0].shape[0], dtype, checked.shared() | {"the number of vectors": len(rows)}
+
+    lengths, dtypes, shared = zip(*team.allgather(check), strict=True)
+    check_agreement(shared)
+    (checked, matrix, rows), dtype = own, np.result_type(*dtypes)
     h = float(np.abs(checked.t).max(initial=0.0))
     if len(rows) == 1 or not h:
         first = choice.plain_backend(rows[0], dtype).cast(rows[0])
         return delivered(funm_multiply("exp", A, first, t=t, **given), checked.on_failure)
     with choice.working_on(rows[0]):
-        dtype = np.result_type(*team.allgather(lambda: dtype))
-        lengths = team.allgather(lambda: rows[0].shape[0])
         space = Space(choice.plain_backend(rows[0], dtype), team, list(lengths))
         result = _Combination(matrix, space, rows, h, checked, given).solve()
     return delivered(result, checked.on_failure)

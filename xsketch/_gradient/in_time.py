@@ -1,7 +1,6 @@
 """The gradient in t, as the inner product of b with the derivative of y = f(t A^T) conj(g)."""
 
 from collections.abc import Iterator
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,12 +9,15 @@ from .._functions.exponential.flow import Flow
 from .._functions.resolvent.logarithm import Logarithm
 from .._functions.resolvent.moments import StieltjesSlope
 from .._functions.resolvent.powers import PowerFunction, Sign
+from .._types import Host
 from .runs import Runs, Vectors
 
 #: Multiples of vectors, which add up.
 Terms = list[tuple[complex, Vectors]]
 # A formula that reuses y is taken if it magnifies the runs' errors by no more than this.
 _MAGNIFICATION = 30.0
+# Two samples of a rounding error may be this many times closer than it is large.
+_ROUNDING_MARGIN = 10.0
 
 
 class Slope(NamedTuple):
@@ -26,49 +28,57 @@ class Slope(NamedTuple):
     parts: float
 
 
-def slope(runs: Runs, f: Any, t: complex, g: Vectors, y: Vectors, b: Vectors) -> Slope:
-    """By the cheapest formula that is accurate, or else by the best."""
-    tried = []
-    for each in _formulas(runs, f, t, g, y, b):
-        if each.error <= _MAGNIFICATION * runs.aim * each.size:
-            return each
-        tried.append(each)
+def slope(runs: Runs, f: Any, t: complex, g: Vectors, y: Vectors, b: Vectors, norm: float) -> Slope:
+    """By the cheapest formula that is accurate, or else by the best. `norm` is roughly |A|."""
+    if isinstance(f, Sign) or f == PowerFunction(0.0):
+        return Slope(0.0, 0.0, 0.0, 0.0)
+    if isinstance(f, Logarithm):
+        return _with_b(runs, [(1 / t, g)], b)
+    if isinstance(f, PowerFunction) and t:
+        return _with_b(runs, [(f.alpha / t, y)], b)
+    # Near a steady state dy / dt is all rounding, so a slope is judged beside y / t too.
+    least = y.norms[0] * (norm if abs(t) * norm < 1 else 1 / abs(t))
+    floor, tried = float(least @ b.norms[0]), []
+    formulas = _of_exp(runs, t, g, y, b, norm) if f == Flow() else _of(runs, f, t, g, y, b, least)
+    for each in formulas:
+        tried.append(each._replace(size=max(each.size, floor), parts=max(each.parts, floor)))
+        if each.error <= _MAGNIFICATION * runs.aim * tried[-1].size:
+            return tried[-1]
     return min(tried, key=lambda each: each.error)
 
 
-def _formulas(
-    runs: Runs, f: Any, t: complex, g: Vectors, y: Vectors, b: Vectors
+def _of_exp(
+    runs: Runs, t: complex, g: Vectors, y: Vectors, b: Vectors, norm: float
 ) -> Iterator[Slope]:
-    if isinstance(f, Sign) or f == PowerFunction(0.0):
-        yield Slope(0.0, 0.0, 0.0, 0.0)
-    elif isinstance(f, Logarithm):
-        yield _with_b(runs, [(1 / t, g)], b)
-    elif isinstance(f, PowerFunction) and t:
-        yield _with_b(runs, [(f.alpha / t, y)], b)
-    else:
-        # Near a steady state dy / dt is all rounding, so a slope is judged beside y / t too.
-        images = runs.image(runs.right, b).norms
-        floors = y.norms * np.fmin(images, b.norms / abs(t))
-        with_b = partial(_with_b, runs, b=b, floor=float(floors.sum()))
-        if f == Flow():  # in (A^T y)^T b = y^T (A b), the error of y meets A b
-            whole = with_b([(1.0, runs.image(runs.left, y))])
-            yield whole._replace(error=float((y.errors * images).sum()))
-            yield _halfway(runs, t, g, b)._replace(size=whole.size, parts=whole.parts)
-            return
-        if isinstance(f, Flow) and f.order and t:  # z phi_k' = phi_(k-1) - k phi_k
-            lower = runs.run(runs.left, Flow(order=f.order - 1), [t], g, float(y.norms.min()))
-            yield with_b([(1 / t, lower), (-f.order / t, y)])
-        start = runs.image(runs.left, g)
-        least = _MAGNIFICATION / 2 * float(np.nan_to_num(floors / b.norms).min())
-        yield with_b([(c, runs.run(runs.left, h, [t], start, least)) for c, h in _derivative(f)])
+    """y^T A b; and the same between the two exponentials at t / 2, which a stiff A has smoothed."""
+    whole = _across(runs, y, b)
+    noise = norm * float(np.sum(y.errors * b.norms))
+    yield (whole := whole._replace(size=whole.size - noise))
+    half = _across(
+        runs, runs.run(runs.left, Flow(), [t / 2], g), runs.run(runs.right, Flow(), [t / 2], b)
+    )
+    yield whole._replace(value=half.value, error=half.error)
 
 
-def _halfway(runs: Runs, t: complex, g: Vectors, b: Vectors) -> Slope:
-    """u^T A v for the two exponentials at t / 2, which a stiff A has made smooth."""
-    u, v = runs.run(runs.left, Flow(), [t / 2], g), runs.run(runs.right, Flow(), [t / 2], b)
+def _across(runs: Runs, u: Vectors, v: Vectors) -> Slope:
+    """u^T A v. Its two orders of evaluation show its rounding error."""
     du, dv = runs.image(runs.left, u), runs.image(runs.right, v)
-    error = float((u.errors * dv.norms + v.errors * du.norms).sum())
-    return _with_b(runs, [(1.0, du)], v)._replace(error=error)
+    one, other = _with_b(runs, [(1.0, du)], v), _with_b(runs, [(1.0, dv)], u)
+    error = float(np.sum(u.errors * dv.norms + v.errors * du.norms))
+    error += _ROUNDING_MARGIN * abs(one.value - other.value)
+    return Slope(one.value, error, one.size, max(one.size, other.size))
+
+
+def _of(
+    runs: Runs, f: Any, t: complex, g: Vectors, y: Vectors, b: Vectors, least: Host
+) -> Iterator[Slope]:
+    if isinstance(f, Flow) and f.order and t:  # z phi_k' = phi_(k-1) - k phi_k
+        lower = runs.run(runs.left, Flow(order=f.order - 1), [t], g, float(y.norms.min()))
+        yield _with_b(runs, [(1 / t, lower), (-f.order / t, y)], b)
+    start, small = runs.image(runs.left, g), _MAGNIFICATION / 2 * float(least.min())
+    yield _with_b(
+        runs, [(c, runs.run(runs.left, h, [t], start, small)) for c, h in _derivative(f)], b
+    )
 
 
 def _derivative(f: Any) -> list[tuple[float, Any]]:
@@ -82,7 +92,7 @@ def _derivative(f: Any) -> list[tuple[float, Any]]:
     return [(1.0, f), (-f.order, Flow(order=f.order + 1))]
 
 
-def _with_b(runs: Runs, terms: Terms, b: Vectors, floor: float = 0.0) -> Slope:
+def _with_b(runs: Runs, terms: Terms, b: Vectors) -> Slope:
     rows = [runs.scaled(c, v.rows) for c, v in terms]
     backend = runs.space(b.rows, *rows).backend
     total = runs.measured(sum(map(backend.cast, rows[1:]), backend.cast(rows[0])))
@@ -90,5 +100,4 @@ def _with_b(runs: Runs, terms: Terms, b: Vectors, floor: float = 0.0) -> Slope:
 
     error = sum(abs(c) * float(np.sum(v.errors * b.norms)) for c, v in terms)
     parts = sum(abs(c) * float(np.sum(v.norms * b.norms)) for c, v in terms)
-    size = float(np.sum(total.norms * b.norms))
-    return Slope(value.item(), error, max(size, floor), max(parts, floor))
+    return Slope(value.item(), error, float(np.sum(total.norms * b.norms)), parts)

@@ -143,7 +143,7 @@ class _Pass:
 
     def run(self, probe: Probe | None) -> Probe | None:
         request, runs, H, f = self._request, self._runs, self._H, self._request.f
-        if not probe and self._g.norms.any() and (H or request.is_operator):
+        if not probe and self._g.norms.any() and (H or request.wants_t or request.is_operator):
             probe = Probe(runs, self._b.rows, request.seed)
             if request.is_operator:
                 probe.check_adjoint()
@@ -161,8 +161,8 @@ class _Pass:
             y = y or runs.run(runs.left, f, [t], g)
             if request.wants_b:
                 total.add(runs, y.rows[0, :, :], y.errors[0], y.norms[0], y.norms[0])
-            if request.wants_t:
-                self._slopes[:, i] += slope(runs, f, t, g, y, b)
+            if request.wants_t and probe:
+                self._slopes[:, i] += slope(runs, f, t, g, y, b, probe.norm)
         sizes = self._sizes = self._measured()
         if not np.isfinite(sizes.norms).all():
             raise Halt(Status.OVERFLOW)

@@ -33,6 +33,7 @@ def compilation_log(nvrtc, source, *options):
     return log.value.decode()
 
 
+@pytest.mark.sweep
 @every_dtype
 @pytest.mark.parametrize(("architecture", "standard"), [("sm_75", 11), ("sm_90", 17)])
 def test_no_kernel_spills_registers(nvrtc, dtype, architecture, standard):

@@ -48,6 +48,7 @@ tests.assert_kernels_agree("float32", [(1031, 4)])
 """
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("sanitizer", "fault", "finding"),
     [

@@ -227,6 +227,9 @@ def failures():
         for changes in ({"rtol": 1e-3}, {"f": "log"}, {"b": np.ones((len(own), 2))}):
             with pytest.raises(ValueError, match="All ranks must agree"):
                 call(**changes)
+        for vectors, words in (([own, own[1:]], "shape"), ([own] * 3, "number of vectors")):
+            with pytest.raises(ValueError, match=words):
+                xsketch.phi_multiply(own.__mul__, vectors if LAST else [own] * 2, comm=WORLD)
     for when in (1, 5, 14):
         with pytest.raises(ValueError, match="NaN or Inf"):
             call(A=breaking(when, lambda v: v * np.nan))

@@ -52,11 +52,13 @@ def launch(ranks, *arguments, needs="mpi4py"):
     return output
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("ranks", [1, 2, 3])
 def test_every_method_and_function_matches_the_serial_result(ranks):
     assert "passed" in launch(ranks, "-m", "tests.backends.mpi.ranks", "agreement")
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("check", "ranks"),
     [

@@ -1,0 +1,47 @@
+"""A gradient against the call itself, on convection-diffusion with N = 250,000.
+
+python -m benchmarks.gradients
+"""
+
+import tracemalloc
+from functools import partial
+
+import numpy as np
+
+import xsketch
+from benchmarks.race import header, medians, ms
+
+SIDE, TARGET = 500, 6
+#: f, t and the diffusion coefficient. More diffusion takes more products.
+PROBLEMS = [(f, t, d) for f, t in (("exp", -0.25), ("invsqrt", 1.0)) for d in (1e-3, 4e-3, 1.6e-2)]
+
+
+def defect(A, b, g, x, gradient):
+    """A diagonal change of basis moves only b and g; so much of that identity fails."""
+    weighted = gradient.A.multiply(A)
+    sums = weighted.T @ np.ones(len(b)) - weighted @ np.ones(len(b))
+    return np.linalg.norm(sums - (gradient.b * b - g * x)) / np.linalg.norm(sums)
+
+
+def table(problems, rounds):
+    header("f", "Diffusion", "Call", "Gradient", "Ratio", "Target", "Products", "Peak memory")
+    for f, t, diffusion in problems:
+        A = xsketch.gallery.convection_diffusion(SIDE, diffusion)
+        b, g = np.ones(SIDE**2), np.random.default_rng(0).standard_normal(SIDE**2)
+        call = partial(xsketch.funm_multiply, f, A, b, t=t)
+        differentiate = partial(xsketch.funm_gradient, f, A, b, g, t=t)
+        assert defect(A, b, g, call().x, differentiate()) < 1e-6
+        tracemalloc.start()
+        gradient, peak = differentiate(), tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        one, other = medians((call, differentiate), rounds)
+        work = f"{gradient.matvecs:,}" + f", {gradient.solves} solves" * bool(gradient.solves)
+        print(
+            f"| {f} | {diffusion:g} | {ms(one)} | {ms(other)} | {other / one:.1f} | {TARGET} "
+            f"| {work} | {peak / b.nbytes:.0f} vectors |",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    table(PROBLEMS, 5)
