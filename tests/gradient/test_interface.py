@@ -77,7 +77,7 @@ def test_a_matrix_without_entries():
 
 def test_a_gradient_that_is_zero_is_accurate_beside_its_parts():
     found = funm_gradient("sign", laplacian_1d(12), B, G)
-    assert "parts cancel" in found.message
+    assert found.message.startswith("In A the gradient's parts cancel")
     assert la.norm(found.A.data) < 1e-7
     assert error(found.b, G) < 1e-8
 

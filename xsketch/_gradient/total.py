@@ -33,7 +33,7 @@ _LOOSEST_RTOL = 1e-2
 _MOST_ROWS, _LEAST_ROWS, _MEMORY_SHARE = 64, 12, 0.15
 # Columns go together in blocks of at most so many entries.
 _BLOCK_ENTRIES = 1 << 16
-CANCELS = "The gradient's parts cancel, so the tolerance is relative to the sum of their norms."
+_CANCELS = "In {} the gradient's parts cancel, so the tolerance is relative to their norms' sum."
 _TOO_SMALL = (
     "The tolerance is unreachable: the gradient is far smaller than the vectors that it is made "
     "of, and rounding errors {effect}. Set atol, or loosen rtol."
@@ -110,7 +110,7 @@ def differentiate(request: Request, runs: Runs) -> Derivatives:
             break
     assert best is not None
     if best.is_accurate_beside_parts():
-        return best.derivatives(Halt(Status.CONVERGED, CANCELS))
+        return best.derivatives(Halt(Status.CONVERGED, _CANCELS.format(best.short_fields())))
     return best.derivatives(_refusal(runs.shortfall))
 
 
@@ -210,9 +210,15 @@ class _Pass:
             (self._sizes.errors <= self._request.tolerance.allowed(self._sizes.parts)).all()
         )
 
+    def short_fields(self) -> str:
+        errors, norms, _, _ = self._sizes
+        names = np.repeat(["A", "b", "t"], [1, self._b.rows.shape[1], len(self._request.times)])
+        return " and ".join(np.unique(names[errors > self._request.tolerance.allowed(norms)]))
+
     def derivatives(self, halt: Halt, is_whole: bool = True) -> Derivatives:
         error = math.inf
         if is_whole:
             errors, norms, parts, _ = self._sizes
-            error = largest_ratio(errors, parts if halt.detail == CANCELS else norms - errors)
+            cancels = halt.status is Status.CONVERGED and halt.detail
+            error = largest_ratio(errors, parts if cancels else norms - errors)
         return Derivatives(*self._values(), self._slopes[0], error, halt.with_traceback(None))
