@@ -8,7 +8,7 @@ import math
 import warnings
 
 import xsketch
-from benchmarks import baseline, jobs, race, speed, stiff
+from benchmarks import baseline, gradients, jobs, race, speed, stiff
 from tests.cases.problems import PROBLEMS
 
 QUICK_PROBLEMS = [name for name in PROBLEMS if name != "mesh500"]  # whose peers take minutes
@@ -61,6 +61,7 @@ def main():
         race.table(baseline.races(old), rounds + 4)
     short = race.table(jobs.races(QUICK_JOBS if is_quick else jobs.JOBS, old), rounds + 2)
     meshes = stiff.table(stiff.SIDE, rounds, stiff.SLEPC_LIMIT, 3 if is_quick else 1)
+    gradients.table(gradients.MAIN + gradients.FURTHER * (not is_quick), rounds)
     if arguments.chart:
         groups = {"Long runs": long_runs, "Short calls and blocks": short, "Stiff meshes": meshes}
         draw(groups, arguments.chart)

@@ -12,8 +12,9 @@ import xsketch
 from benchmarks.race import header, medians, ms
 
 SIDE, TARGET = 500, 6
-#: f, t and the diffusion coefficient. More diffusion takes more products.
-PROBLEMS = [(f, t, d) for f, t in (("exp", -0.25), ("invsqrt", 1.0)) for d in (1e-3, 4e-3, 1.6e-2)]
+#: f, t and the diffusion coefficient. The further ones take more products, and have no target.
+MAIN = [("exp", -0.25, 1e-3), ("invsqrt", 1.0, 1e-3)]
+FURTHER = [("exp", -0.25, 1.6e-2), ("exp", -0.75, 1e-3), ("invsqrt", 1.0, 8e-3)]
 
 
 def defect(A, b, g, x, gradient):
@@ -24,24 +25,26 @@ def defect(A, b, g, x, gradient):
 
 
 def table(problems, rounds):
-    header("f", "Diffusion", "Call", "Gradient", "Ratio", "Target", "Products", "Peak memory")
+    header("f, t, diffusion", "Call", "Gradient", "Ratio", "Target", "Products", "Peak memory")
     for f, t, diffusion in problems:
         A = xsketch.gallery.convection_diffusion(SIDE, diffusion)
         b, g = np.ones(SIDE**2), np.random.default_rng(0).standard_normal(SIDE**2)
         call = partial(xsketch.funm_multiply, f, A, b, t=t)
         differentiate = partial(xsketch.funm_gradient, f, A, b, g, t=t)
-        assert defect(A, b, g, call().x, differentiate()) < 1e-6
+        differentiate(rtol=1e-2)  # loads the kernels
         tracemalloc.start()
         gradient, peak = differentiate(), tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
+        assert defect(A, b, g, call().x, gradient) < 1e-6
         one, other = medians((call, differentiate), rounds)
         work = f"{gradient.matvecs:,}" + f", {gradient.solves} solves" * bool(gradient.solves)
+        target = TARGET if (f, t, diffusion) in MAIN else ""
         print(
-            f"| {f} | {diffusion:g} | {ms(one)} | {ms(other)} | {other / one:.1f} | {TARGET} "
-            f"| {work} | {peak / b.nbytes:.0f} vectors |",
+            f"| {f}, {t:g}, {diffusion:g} | {ms(one)} | {ms(other)} | {other / one:.1f} "
+            f"| {target} | {work} | {peak / b.nbytes:.0f} vectors |",
             flush=True,
         )
 
 
 if __name__ == "__main__":
-    table(PROBLEMS, 5)
+    table(MAIN + FURTHER, 5)

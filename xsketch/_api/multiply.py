@@ -156,7 +156,7 @@ class Solver:
         comm: Any = None,
         **keywords: Any,
     ) -> None:
-        self.plans = SeriesPlans(is_reused)
+        self.plans, self._saves_best = SeriesPlans(is_reused), True
         self._comm = Communicator() if comm is None else MpiCommunicator(comm)
 
         def check() -> tuple[dict[str, Any], int, bool]:
@@ -174,10 +174,14 @@ class Solver:
         if not all(are_silent) and options.callback is None:  # all ranks take part in asking
             options.callback = lambda _: False
 
-    def with_options(self, options: Options, **changes: Any) -> Self:
-        """For another f or t. It shares A's format and factors."""
+    def for_part(self, options: Options, **changes: Any) -> Self:
+        """For one run of a larger task. It shares A's format and factors.
+
+        The task has no use for a saved rough result, which would double the outputs' memory.
+        """
         other = copy.copy(self)
         other.options, other.plans = replace(options, **changes), SeriesPlans(False)
+        other._saves_best = False
         return other
 
     def solve(self, b: Any) -> Result:
@@ -216,7 +220,7 @@ class Solver:
         progress = Progress(A, (options.t.size, columns), has_axes, history, options.callback)
         problem = Problem(
             options.f, options.family, options.t.ravel(), tolerance, options.method, options.rng,
-            progress, A, structure, self.matrix,
+            progress, A, structure, self.matrix, saves_best=self._saves_best,
         )  # fmt: skip
         if not (options.progress and self._comm.rank == 0):
             return solve_columns(problem, b, prepare, self.plans)

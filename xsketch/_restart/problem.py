@@ -48,6 +48,8 @@ class Problem:
     is_partial: bool = False
     #: The user's x is the real part of ours, since only the shifts are complex.
     is_real_part: bool = False
+    #: Whether a copy of the outputs is kept when their error rises, in case the run fails.
+    saves_best: bool = True
     #: Asked before each cycle: whether solves would now cost less than going on.
     is_overtaken: Callable[[], bool] = bool
 
