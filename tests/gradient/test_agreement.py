@@ -123,6 +123,18 @@ def test_a_dense_jordan_block(name):
     check(name, 2 * np.eye(8) + np.eye(8, k=1), b, g)
 
 
+@pytest.mark.parametrize(("alpha", "least"), [(-0.5, 1e-7), (-1, 1e-4), (-1, 1e-7)])
+@pytest.mark.parametrize("side", [0, 1])
+def test_a_tiny_eigenvalue_that_only_one_side_shows(alpha, least, side):
+    d, vectors = np.append(least, np.linspace(1, 3, 59)), np.ones((2, 60))
+    vectors[side, 0] = 1e-6 * least
+    Q = la.block_diag(1, la.qr(np.random.default_rng(0).standard_normal((59, 59)))[0])
+    A = sp.csr_array(Q * d @ Q.T)
+    found = funm_gradient(Power(alpha), A, *vectors @ Q.T, rtol=1e-4, on_failure="ignore")
+    miss = abs(found.A[0, 0] - 1e-6 * alpha * least**alpha)
+    assert miss < 1e-4 * la.norm(found.A.data) or not found.converged
+
+
 @pytest.mark.parametrize("dtype", ["float32", "complex64"])
 @pytest.mark.parametrize("name", ["exp", "invsqrt"])
 def test_single_precision(name, dtype):

@@ -159,7 +159,7 @@ class Differentiator:
             return self._gradient(found, runs, backend, pattern, b.ndim, request.are_real[0])
 
     def _solver_for(self, A: Any) -> Solve:
-        derive = partial(Solver("exp", A, False).for_part, self.options, on_failure="ignore")
+        derive = partial(Solver("exp", A, False).for_gradient, self.options, on_failure="ignore")
         return lambda b, **own: derive(**own).solve(b)
 
     def _gradient(

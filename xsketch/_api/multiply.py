@@ -17,7 +17,7 @@ from .._backends.space import Communicator
 from .._functions.catalog import Phi, Power, Stieltjes
 from .._matrix.matrix import Matrix
 from .._methods.objects import Auto, Method
-from .._restart.problem import Problem
+from .._restart.problem import Problem, Spectrum
 from .._restart.progress import Progress, load_bar
 from .._restart.stopping import Tolerance
 from .._result import ConvergenceError, ConvergenceWarning, Cycle, Iterate, Result, Status
@@ -156,7 +156,8 @@ class Solver:
         comm: Any = None,
         **keywords: Any,
     ) -> None:
-        self.plans, self._saves_best = SeriesPlans(is_reused), True
+        self.plans = SeriesPlans(is_reused)
+        self._met: Spectrum | None = None
         self._comm = Communicator() if comm is None else MpiCommunicator(comm)
 
         def check() -> tuple[dict[str, Any], int, bool]:
@@ -174,14 +175,11 @@ class Solver:
         if not all(are_silent) and options.callback is None:  # all ranks take part in asking
             options.callback = lambda _: False
 
-    def for_part(self, options: Options, **changes: Any) -> Self:
-        """For one run of a larger task. It shares A's format and factors.
-
-        The task has no use for a saved rough result, which would double the outputs' memory.
-        """
+    def for_gradient(self, options: Options, met: Spectrum, **changes: Any) -> Self:
+        """For another f or t. It shares A's format and factors."""
         other = copy.copy(self)
         other.options, other.plans = replace(options, **changes), SeriesPlans(False)
-        other._saves_best = False
+        other._met = met
         return other
 
     def solve(self, b: Any) -> Result:
@@ -220,7 +218,7 @@ class Solver:
         progress = Progress(A, (options.t.size, columns), has_axes, history, options.callback)
         problem = Problem(
             options.f, options.family, options.t.ravel(), tolerance, options.method, options.rng,
-            progress, A, structure, self.matrix, saves_best=self._saves_best,
+            progress, A, structure, self.matrix, met=self._met,
         )  # fmt: skip
         if not (options.progress and self._comm.rank == 0):
             return solve_columns(problem, b, prepare, self.plans)

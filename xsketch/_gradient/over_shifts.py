@@ -12,8 +12,9 @@ import numpy as np
 import scipy.special
 
 from .._functions.resolvent.logarithm import Logarithm
-from .._functions.resolvent.moments import Kernel, Moments, Spectrum, Window
+from .._functions.resolvent.moments import Kernel, Moments, Window
 from .._functions.resolvent.powers import PowerFunction, Sign
+from .._restart.problem import Spectrum
 from .._result import Halt, Status
 from .._types import Host
 from .probe import Probe
@@ -71,7 +72,13 @@ class ShiftIntegrals:
             integral = self._add_integral(factor, Kernel(rise, degree), t, g, b, degree == 2)
             return integral and runs.times(-factor / t, integral)
         for i in range(int(whole), 0) if whole < 0 else range(int(whole)):
-            left, right = power(runs.left, whole - 1 - i, g), power(runs.right, fraction + i, b)
+            left, met = power(runs.left, whole - 1 - i, g), runs.met
+            right = power(runs.right, fraction + i, b)
+            if whole < 0:
+                left, right = (
+                    _doubted(left, met, runs.met, i + 1 - whole),
+                    _doubted(right, runs.met, met, -i),
+                )
             self._H.add(-t if whole < 0 else t, _ONE, left, right)
         if fraction:
             factor = t * math.sin(math.pi * min(fraction, 1 - fraction)) / math.pi
@@ -107,11 +114,17 @@ class ShiftIntegrals:
         for power in range(1, kernel.degree):
             for attempt in range(1, _WINDOWS + 1):
                 window = _window(spectrum, norm)
-                left = Moments(kernel, window, (), power, True, wants_integral, spectrum)
-                series = _Series(self._H, factor, t, sides, (g, b), left, self._most_rows)
+                left = Moments(kernel, window, (), power, True, wants_integral)
+                series = _Series(self._H, factor, t, sides, (g, b), left, spectrum, self._most_rows)
                 if series.add(may_refuse=attempt < _WINDOWS):
                     break
         return series.integral
+
+
+def _doubted(x: Vectors, met: Spectrum, known: Spectrum, steepness: float) -> Vectors:
+    """A small eigenvalue that only another run has met may hide in this one's residual."""
+    ratio = met.least / known.least / _OUTSIDE
+    return x.with_errors(x.errors * np.power(ratio, steepness)) if 1 < ratio < math.inf else x
 
 
 def _window(spectrum: Spectrum, norm: float) -> Window:
@@ -125,7 +138,7 @@ class _Series:
 
     def __init__(
         self, H: OuterProducts, factor: complex, t: complex, sides: tuple[Side, Side],
-        starts: tuple[Vectors, Vectors], left: Moments, most_rows: int,
+        starts: tuple[Vectors, Vectors], left: Moments, spectrum: Spectrum, most_rows: int,
     ) -> None:  # fmt: skip
         self._H, self._runs, self._t, self._sides, self._starts = H, H.runs, t, sides, starts
         self._left, self._most_rows, kernel = left, most_rows, left.kernel
@@ -134,6 +147,7 @@ class _Series:
         )
         self._factor = factor * np.float64(left.window.high) ** -kernel.fall
         self.integral: Vectors | None = None
+        self._spectrum = spectrum
 
     def add(self, may_refuse: bool) -> bool:
         """False, with nothing added, if another window would serve better."""
@@ -143,15 +157,17 @@ class _Series:
         done, allowed, wanted = 0, 0.0, -math.log(self._runs.aim) / fall + kernel.degree + _TAIL
         while done < _MOST_MOMENTS:
             count = min(max(math.ceil(wanted), 2 * _TAIL + 1), self._most_rows)
-            left = self._moments(0, self._left, range(done, done + count))
-            if may_refuse and not done and self._misses(_OUTSIDE**2, count):
+            left, met = self._moments(0, self._left, range(done, done + count)), self._runs.met
+            if may_refuse and not done and self._misses(_OUTSIDE**2):
                 return False
             right = self._moments(1, self._right, range(done, done + count))
+            left = _doubted(left, met, self._spectrum, self._left.steepness)
+            right = _doubted(right, self._runs.met, self._spectrum, self._right.steepness)
             allowed += H.allowed(*H.bounds(weights := np.ones(count), left, right))
             (left_tail, left_fall), (right_tail, right_fall) = _tail(left.norms), _tail(right.norms)
             share = min(H.share(v[-_TAIL:]) for v in (left, right))
             error = share * float(left_tail @ right_tail) * self._unseen(done + count)
-            if error > allowed and may_refuse and not done and self._misses(_OUTSIDE, count):
+            if error > allowed and may_refuse and not done and self._misses(_OUTSIDE):
                 return False
             H.add(self._factor, weights, left, right, error * (error <= allowed))
             if error <= allowed:
@@ -168,6 +184,7 @@ class _Series:
         x = runs.run(
             self._sides[side], f, [self._t] * (len(own) + has_integral), self._starts[side]
         )
+        self._spectrum.note(runs.met.least, runs.met.largest)
         if has_integral:
             scale = moments.window.high ** (moments.kernel.rise - 1)
             self.integral, x = runs.times(scale, x[-1:]), x[:-1]
@@ -175,13 +192,13 @@ class _Series:
         errors = np.concatenate((x.errors[:1], x.errors[1:] + x.errors[:1]))
         return runs.measured(x.rows).with_errors(errors)[len(own) - len(degrees) :]
 
-    def _misses(self, factor: float, count: int) -> bool:
-        window, spectrum = self._left.window, self._left.spectrum
+    def _misses(self, factor: float) -> bool:
+        window, spectrum = self._left.window, self._spectrum
         return window.low > factor * spectrum.least or factor * window.high < spectrum.largest
 
     def _unseen(self, degree: int) -> float:
         """An eigenvalue this many times beyond what is resolved shows that much too weakly."""
-        (low, high), spectrum = self._left.window.reach(degree), self._left.spectrum
+        (low, high), spectrum = self._left.window.reach(degree), self._spectrum
         return max(low / spectrum.least, spectrum.largest / high, 1.0)
 
 

@@ -12,6 +12,7 @@ from .._backends import choice
 from .._backends.generic import floating_type
 from .._backends.space import Communicator, Space
 from .._matrix.product import Map, multiplier
+from .._restart.problem import Spectrum
 from .._result import Halt, Iterate, Result, Status
 from .._types import Array, Host
 
@@ -69,6 +70,8 @@ class Runs:
         self.matvecs = self.solves = 0
         #: Why a run has missed its aim, if one has.
         self.shortfall: Halt | None = None
+        #: What the latest run has shown, if its f has a cut.
+        self.met = Spectrum()
         self._is_stopped = False
 
     def squared(self, side: Side) -> Side:
@@ -134,10 +137,10 @@ class Runs:
         """
         if self._is_stopped:  # in the cycle that finished a run
             raise Halt(Status.STOPPED)
-        left = self._limit - self.matvecs - self.solves
+        left, self.met = self._limit - self.matvecs - self.solves, Spectrum()
         atol = max(self.floor * start.norms.min(), self.aim * least)
         result = side.solve(
-            start.rows[0, :, :].T, f=f, t=times, rtol=self.aim, atol=float(atol),
+            start.rows[0, :, :].T, f=f, t=times, met=self.met, rtol=self.aim, atol=float(atol),
             max_matvecs=None if left == math.inf else int(left // side.cost),
             callback=self._callback and (lambda iterate: self._report(side, iterate)),
         )  # fmt: skip

@@ -76,7 +76,7 @@ class _Loop:
         try:
             while True:
                 end = self._decompose(start, x.norms)
-                if end.save and self._problem.saves_best:
+                if end.save and not self._problem.met:
                     best = replace(x, rows=space.backend.copy(x.rows))
                 self._update(x.rows, end)
                 x, start = self._measured(x.rows, end, initial_norms), end.following

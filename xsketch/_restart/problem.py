@@ -1,5 +1,6 @@
 """The checked problem, as the routes, the families and the restart loop receive it."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,6 +17,18 @@ from .._types import Array, Host
 from .errors import Approximation, Errors
 from .progress import Progress
 from .stopping import Tolerance
+
+
+@dataclass
+class Spectrum:
+    """The least and the largest distance from the tip of f's cut of the eigenvalues met so far."""
+
+    least: float = math.inf
+    largest: float = 0.0
+
+    def note(self, least: float, largest: float) -> None:
+        self.least = min(self.least, least if least > 0 else math.inf)
+        self.largest = max(self.largest, largest)
 
 
 @dataclass(frozen=True)
@@ -48,8 +61,9 @@ class Problem:
     is_partial: bool = False
     #: The user's x is the real part of ours, since only the shifts are complex.
     is_real_part: bool = False
-    #: Whether a copy of the outputs is kept when their error rises, in case the run fails.
-    saves_best: bool = True
+    #: Only for a run of a gradient: where it notes the eigenvalues of t A, for the first t. Such a
+    #: run saves no copy of its best outputs, which would double their memory for no use.
+    met: Spectrum | None = None
     #: Asked before each cycle: whether solves would now cost less than going on.
     is_overtaken: Callable[[], bool] = bool
 

@@ -19,7 +19,7 @@ from ..._result import Halt, Status
 from ..._types import Array, Host
 from ..bundle import bundled, rays
 from ..resolvent.cut import ON_CUT, ZERO_ROUNDINGS, Cut
-from ..resolvent.integral import ResolventIntegral, integrate
+from ..resolvent.integral import integrate
 from ..resolvent.powers import NULL_SPACE, ProductChain
 from . import integrands as forms
 from .integrands import Integrand
@@ -104,8 +104,8 @@ class BandSum:
         end = low_end(solves, tip, problem.seed)
         end = end._replace(low=min(end.low, high or end.low))
         high = max(high, end.low)
-        if isinstance(problem.f, ResolventIntegral):
-            problem.f.note_spectrum(*(float(abs(times[0])) * z for z in (end.low, high)))
+        if problem.met:
+            problem.met.note(*(float(abs(times[0])) * z for z in (end.low, high)))
         integrands = list(forms.integrands(problem.f, times, end.low, high, self._log_size))
         for integrand in integrands:
             density, *_ = next(iter(integrand.parts(end.low)))

@@ -34,9 +34,6 @@ class ResolventIntegral(abc.ABC):
         `bundle.rays` groups the times by direction. Each direction has its own cut.
         """
 
-    def note_spectrum(self, least: float, largest: float) -> None:  # noqa: B027
-        """A run has met eigenvalues of t A this near to the tip of the cut, and this far."""
-
     def solve(self, problem: Problem) -> Approximation:
         """One run from b serves every t."""
         A, structure, is_local = problem.A.fresh(), problem.structure, problem.is_local
@@ -49,9 +46,10 @@ class ResolventIntegral(abc.ABC):
 
         own = replace(problem, tolerance=problem.tolerance.looking_deeper(problem.b_norm))
         x = integrate(own, A, make_function, problem.zeros(), Probe(problem, A))
-        scale = float(abs(problem.times[0])) * A.unit
-        for found in x.diagnostics.findings:
-            self.note_spectrum(scale * found.least, scale * found.largest)
+        if problem.met:
+            scale = float(abs(problem.times[0])) * A.unit
+            for found in x.diagnostics.findings:
+                problem.met.note(scale * found.least, scale * found.largest)
         return x
 
 

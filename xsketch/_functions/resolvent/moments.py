@@ -10,7 +10,7 @@ is at most the product of the two tails, and half the digits in each suffice.
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.special
@@ -66,14 +66,6 @@ class Window:
         return share * self.low, self.high / share
 
 
-@dataclass
-class Spectrum:
-    """The least and the largest |z| that runs have met."""
-
-    least: float = math.inf
-    largest: float = 0.0
-
-
 @dataclass(frozen=True)
 class Moments(ResolventIntegral):
     """An output for each of the `degrees`. All its t are equal.
@@ -89,17 +81,17 @@ class Moments(ResolventIntegral):
     is_weighted: bool
     #: A last output is the integral of s^(rise - 1) / (z + s).
     has_integral: bool
-    spectrum: Spectrum = field(compare=False)
+
+    @property
+    def steepness(self) -> float:
+        """As z tends to zero they grow at most like z to the minus this."""
+        has_density = self.is_weighted and self.kernel.stieltjes is not None
+        return max(self.power - self.kernel.rise / 2, 0) + has_density / 2
 
     def parts(self, times: Host, unit: float) -> Iterator[Part]:
         scale = float(abs(times[0] * unit))
         cut = Cut(times[0].item() / abs(times[0].item()), NO_DERIVATIVE, self.kernel.start / scale)
         yield _MomentDensity(self, scale / self.window.high), cut, np.arange(len(times))
-
-    def note_spectrum(self, least: float, largest: float) -> None:
-        if least > 0:
-            self.spectrum.least = min(self.spectrum.least, least)
-        self.spectrum.largest = max(self.spectrum.largest, largest)
 
 
 class _MomentDensity(Density):
