@@ -11,11 +11,16 @@ except ImportError as error:
 
 from ._api import multiply
 from ._api.gradient import Differentiator
+from ._backends.generic import floating_type
 from ._backends.torch_callable import CallableMatrix
 from ._backends.torch_host import from_host, is_on_host, to_host
 from ._functions.catalog import Phi, Power, Stieltjes
+from ._result import Status
 
 __all__ = ["funm_multiply"]
+
+# A gradient loses more to rounding than its value, and rtol cannot be loosened for one pass alone.
+_SLACK = 100
 
 
 def funm_multiply(
@@ -36,16 +41,16 @@ def funm_multiply(
     f : str, Power, Phi or Stieltjes
     A : dense or sparse tensor, or callable
         A sparse one gets its gradient on its stored entries. A callable maps a tensor of shape (N,)
-        to A times it, by operations that PyTorch can differentiate. The backward pass calls it
-        again, so it must stay the same map until then.
+        to A times it, by operations that PyTorch can differentiate. That is complex if b or t is.
+        The backward pass calls it again, so it must stay the same map until then.
     b : tensor, shape (N,) or (N, k)
     t : complex, tensor or a sequence of them
     params : iterable of tensors
-        Those that a callable A depends on. Leaves that are left out are found, and get their
-        gradients too, but the graph that leads from them to A is then traversed many times.
+        Those that a callable A depends on. Any that are left out are found too.
     **options
         Keywords of `xsketch.funm_gradient`, for each pass. The backward pass has `atol` times the
-        norm of the gradient in x, and no callback or progress bar.
+        norm of the gradient in x, and no callback or progress bar. Without `rtol`, it accepts 100
+        times the default where rounding bars that.
 
     Returns
     -------
@@ -122,9 +127,13 @@ class _Attach(torch.autograd.Function):
         differentiator = Differentiator(ctx.f, convert(A), ctx.t, options)
         wanted = "A" * any(needs_A) + "b" * needs_b + "t" * needs_t
         found = differentiator.gradient(convert(b), convert(g), wanted, operator)
-        multiply.delivered(found, differentiator.options.on_failure)
+        default = multiply.default_rtol(floating_type(g.dtype, "g"))
+        is_near = found.status is Status.UNREACHABLE and found.error_estimate <= _SLACK * default
+        if not (is_near and options.get("rtol") is None):
+            multiply.delivered(found, differentiator.options.on_failure)
         in_A: list[Any] = [None] * len(tensors)
         if any(needs_A):
             in_A = found.A if ctx.callable else [from_host(found.A, A)]
         in_b = from_host(found.b, b) if needs_b else None
-        return None, in_b, t.new_tensor(found.t) if needs_t else None, *in_A
+        in_t = torch.tensor(found.t, dtype=t.dtype, device=t.device) if needs_t else None
+        return None, in_b, in_t, *in_A

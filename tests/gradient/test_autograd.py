@@ -111,13 +111,37 @@ def test_a_module_and_a_sparse_parameter():
 
 
 def test_steps_whose_matrix_depends_on_the_state_and_on_what_made_it():
-    A, b, g = tensors()
+    (A, b, g), calls = tensors(), []
+
+    def product(v, potential):
+        calls.append(0)
+        return A @ v + potential * v
+
     x = reference = b
-    for _ in range(4):
-        step = functools.partial(lambda v, u: A @ v + u.sin() * v, u=x)
-        x = multiply("exp", step, x, t=-0.1, params=[x, A])
+    for _ in range(6):
+        x = multiply("exp", functools.partial(product, potential=x.sin()), x, t=-0.1, params=[A])
         reference = torch.linalg.matrix_exp(-0.1 * (A + torch.diag(reference.sin()))) @ reference
     assert_same_gradients(x, reference, g, [A, b])
+    assert len(calls) < 6 * 100
+
+
+def test_the_likelihood_of_a_rare_state_in_single_precision():
+    rates = torch.tensor([1.0, 100.0] * 10, requires_grad=True)
+    i, b = torch.arange(20), torch.eye(21)[0]
+    places = torch.stack([torch.cat([i + 1, i]), torch.cat([i, i])])
+    Q = torch.sparse_coo_tensor(places, torch.cat([rates, -rates]), (21, 21), check_invariants=True)
+    dense = torch.linalg.matrix_exp(Q.to_dense().double())[12, 0]
+    found, expected = (
+        torch.autograd.grad(p.log(), rates, retain_graph=True)[0].numpy()
+        for p in (multiply("exp", Q, b)[12], dense)
+    )
+    assert error(found, expected) < 1e-3
+
+
+def test_a_conjugated_time():
+    (A, b, g), (t,) = tensors(dtype="complex128"), leaves(0.2 + 0.1j)
+    x, reference = multiply("exp", A, b, t=t.conj()), torch.linalg.matrix_exp(t.conj() * A) @ b
+    assert_same_gradients(x, reference, g, [A, t])
 
 
 @pytest.mark.parametrize("values", [[1.0, 2.0], [1.0, 1.0]])
@@ -177,6 +201,7 @@ def test_refusals():
         ({"b": b[1:]}, ValueError, "length 5"),
         ({"params": [A]}, ValueError, "leave params out"),
         ({"A": A.mv, "params": [1.0]}, TypeError, "hold tensors"),
+        ({"A": A.mv, "t": 1j}, RuntimeError, "a vector of torch.complex128"),
         ({"f": lambda Z: Z}, TypeError, "callable f"),
         ({"M": torch.eye(6, dtype=A.dtype)}, NotImplementedError, "M="),
     ]:

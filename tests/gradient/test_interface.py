@@ -100,6 +100,21 @@ def test_a_chain_near_its_steady_state(t):
     assert abs(found.t - in_t) < 1e-8 * la.norm(in_b) / t
 
 
+def test_zeros_on_the_pattern_count_only_if_no_path_joins_b_and_g(xp):
+    births, (first, last) = np.eye(24, k=-1) - np.eye(24), np.eye(24)[[0, -1]]
+    if not hasattr(Q := xp.matrix(births), "nnz") and not hasattr(Q, "layout"):
+        pytest.skip("this library has no sparse matrices")
+    found = failure("exp", Q, xp.array(first), xp.array(last), t=0.01)
+    assert "far smaller than the vectors" in found.message
+    assert funm_gradient("exp", Q, xp.array(last), xp.array(first), t=0.01).converged
+
+
+def test_an_eigenvalue_very_near_the_cut_is_refused_early():
+    near = np.exp(1j * (np.pi - 0.012) * np.array([1, -1]))
+    found = failure("sqrt", np.diag([*near, 1, 3]), np.ones(4), np.ones(4))
+    assert (found.status, found.matvecs < 100) == (Status.QUADRATURE, True)
+
+
 def test_atol_alone():
     found = funm_gradient("exp", A.toarray(), B, G, rtol=0, atol=1e-3)
     assert la.norm(found.A - IN_A) < 1e-3
@@ -163,6 +178,11 @@ def operator(adjoint):
         ({"t": [1, 2]}, ValueError, r"shape of x, \(2, 12\)"),
         ({"g": G * np.inf}, ValueError, "g holds NaN"),
         ({"b": B * np.nan}, ValueError, "b holds NaN"),
+        (
+            {"tol": 1e-3},
+            TypeError,
+            "'tol' is an unexpected keyword; the options are t, method, rtol",
+        ),
         ({"rtol": 0}, ValueError, "needs a tolerance"),
         ({"f": "sqrt", "t": 0}, ValueError, "no derivative"),
     ],

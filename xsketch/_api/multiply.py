@@ -161,7 +161,7 @@ class Solver:
         self._comm = Communicator() if comm is None else MpiCommunicator(comm)
 
         def check() -> tuple[dict[str, Any], int, bool]:
-            options = self.options = Options(f, **keywords)
+            options = self.options = Options.of(f, keywords)
             self.matrix = Matrix(A, self._comm, is_reused, M)
             if options.progress:
                 load_bar()

@@ -31,6 +31,15 @@ class Options:
     progress: bool = False
     on_failure: str = "raise"
 
+    @classmethod
+    def of(cls, f: Any, keywords: dict[str, Any]) -> "Options":
+        if unknown := keywords.keys() - cls.__dataclass_fields__.keys():
+            names = ", ".join([*cls.__dataclass_fields__][1:])
+            raise TypeError(
+                f"{min(unknown)!r} is an unexpected keyword; the options are {names}, M and comm."
+            )
+        return cls(f, **keywords)
+
     def __post_init__(self) -> None:
         given, self.f, self.t = self.f, resolve(self.f), _checked_times(self.t)
         self.family = family_of(self.f)

@@ -75,7 +75,7 @@ def phi_multiply(
     own: list[Any] = []
 
     def check() -> tuple[int, Any, dict[str, Any]]:
-        checked, matrix = Options("exp", t, **options), Matrix(A, team, M=M)
+        checked, matrix = Options.of("exp", options | {"t": t}), Matrix(A, team, M=M)
         rows, dtype = _checked_rows(matrix, vectors)
         own.extend((checked, matrix, rows))
         return rows[0].shape[0], dtype, checked.shared() | {"the number of vectors": len(rows)}

@@ -33,6 +33,10 @@ class Pattern:
         """The entries of left.T @ diag(weights) @ right, as one vector."""
         return backend.flattened((left.T * backend.upload(weights)) @ right)
 
+    def may_connect(self, b: Array, g: Array, steps: int) -> bool:
+        """False if so many steps show that no path leads from an entry of b to one of g."""
+        return True
+
     def matrix(self, backend: "Backend", values: Array) -> Any:
         return backend.xp.reshape(values, (self.order, self.order))
 
@@ -57,6 +61,17 @@ class SparsePattern(Pattern):
 
     def sample(self, backend: "Backend", left: Array, weights: Host, right: Array) -> Array:
         return backend.sampled(left, weights, right, self.rows, self.columns)
+
+    def may_connect(self, b: Array, g: Array, steps: int) -> bool:
+        reached, targets = b != 0, g != 0
+        for _ in range(steps):
+            if int((reached & targets).sum()):
+                break
+            before = int(reached.sum())
+            reached[self.rows[reached[self.columns]]] = True
+            if int(reached.sum()) == before:
+                return False
+        return True
 
     def matrix(self, backend: "Backend", values: Array) -> Any:
         return self.build(values)

@@ -35,7 +35,11 @@ class CallableMatrix:
         self.params: list[Tensor] = []
 
     def __call__(self, v: Tensor) -> Tensor:
-        return self._multiply(self._widened(v))
+        try:
+            return self._multiply(v := self._widened(v))
+        except RuntimeError as error:
+            error.add_note(f"A was given a vector of {v.dtype}, as b and t ask for.")
+            raise
 
     def _widened(self, v: Tensor) -> Tensor:
         return v.to(torch.promote_types(v.dtype, self._dtype))
@@ -43,12 +47,15 @@ class CallableMatrix:
     def record(self, x: Tensor, order: int, listed: Sequence[Tensor]) -> list[Tensor]:
         """Note the map that has given x, and return the tensors that its gradient goes to."""
         self._dtype, self._order, self._device = x.dtype, order, x.device
-        own = {id(each): each for each in listed if each.requires_grad}
-        v, _ = self._probes()
-        if (image := self(v.requires_grad_())).requires_grad:
-            leaves = _leaves(image, [v, *own.values()])
-            self.params = [*own.values(), *leaves]
-        self._marks = self._fingerprint()
+        v = self._probes()[0].requires_grad_()
+        # What two products both use was made outside them. The graph behind it is not ours to walk.
+        with _Arguments() as before:
+            self(v)
+        with _Arguments() as now:
+            image = self(v)
+        outside = [*listed, *(now.seen[key] for key in now.seen if key in before.seen)]
+        self.params = [each for each in _sources(image, outside) if each is not v]
+        self._marks = list(self._fingerprint())
         return self.params
 
     def for_gradient(self) -> tuple[Any, Pattern]:
@@ -66,11 +73,15 @@ class CallableMatrix:
         v, u = torch.randn(2, self._order, dtype=self._dtype, generator=generator)
         return v.to(self._device), u.to(self._device)
 
-    def _fingerprint(self) -> tuple[Tensor, Tensor]:
+    def _fingerprint(self) -> Iterator[Tensor]:
         """A product; and its derivatives, which tell equal parameters apart."""
         v, u = self._probes()
         with torch.no_grad(), full_precision(v):
-            return self(v).clone(), self.derivatives(u[None], v[None])
+            image = self(v).clone()
+        yield image  # first, since the graph of a callable that has changed may be gone
+        with torch.no_grad(), full_precision(v):
+            derivatives = self.derivatives(u[None], v[None])
+        yield derivatives
 
     def derivatives(self, left: Tensor, right: Tensor) -> Tensor:
         """Of the sum of left[j]^T A right[j], in the parameters' real and imaginary parts."""
@@ -154,19 +165,36 @@ def _shaped_as(param: Tensor, parts: Tensor) -> Tensor:
     return in_layout_of(param, coalesced(param).indices(), values)
 
 
-def _leaves(output: Tensor, ends: Sequence[Tensor]) -> list[Tensor]:
-    """Those that reach the output other than through these tensors."""
+class _Arguments(torch.overrides.TorchFunctionMode):
+    """Collects the tensors with gradients that PyTorch's functions are given."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.seen: dict[int, Tensor] = {}
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        for value in (*args, *(kwargs or {}).values()):
+            for each in value if isinstance(value, list | tuple) else [value]:
+                if isinstance(each, Tensor) and each.requires_grad:
+                    self.seen[id(each)] = each
+        return func(*args, **kwargs or {})
+
+
+def _sources(output: Tensor, ends: Sequence[Tensor]) -> list[Tensor]:
+    """Where the output's graph ends, if it is cut at these tensors."""
+    cuts = {(x.grad_fn, x.output_nr): x for x in ends}
     stack: list[tuple[Any, int]] = [(output.grad_fn, output.output_nr)]
-    seen, known, leaves = {(x.grad_fn, x.output_nr) for x in ends}, {*map(id, ends)}, []
+    seen, sources = set(), []
     while stack:
         node, _ = edge = stack.pop()
         if node is None or edge in seen:
             continue
         seen.add(edge)
-        if hasattr(node, "variable") and id(node.variable) not in known:
-            leaves.append(node.variable)
-        stack += node.next_functions
-    return leaves
+        if (source := cuts.get(edge, getattr(node, "variable", None))) is None:
+            stack += node.next_functions
+        else:
+            sources.append(source)
+    return sources
 
 
 @contextlib.contextmanager

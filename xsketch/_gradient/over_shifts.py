@@ -31,8 +31,9 @@ _WINDOWS, _OUTSIDE = 4, 10.0
 # that for an imaginary one.
 _DISTANCE = 2.2
 # The tail is told by this many moments against as many before, and falls at least by the second.
-_TAIL, _SLOWEST_FALL = 2, 0.95
-_MOST_MOMENTS = 2000
+_TAIL, _SLOWEST_FALL = 2, 0.995
+# From the second number of moments on, their pace tells whether the first can suffice.
+_MOST_MOMENTS, _STEADY = 1000, 150
 _UNRESOLVED = (
     "The gradient's integral was not resolved: an eigenvalue of tA is very near the branch cut of "
     "f. Loosen rtol, or shift A."
@@ -155,6 +156,7 @@ class _Series:
         # The moments fall like those of a pole at that distance, and their products twice as fast.
         fall = math.asinh(2 * _DISTANCE / window.length) * (1 if kernel.stieltjes else 2)
         done, allowed, wanted = 0, 0.0, -math.log(self._runs.aim) / fall + kernel.degree + _TAIL
+        first = None
         while done < _MOST_MOMENTS:
             count = min(max(math.ceil(wanted), 2 * _TAIL + 1), self._most_rows)
             left, met = self._moments(0, self._left, range(done, done + count)), self._runs.met
@@ -172,9 +174,14 @@ class _Series:
             H.add(self._factor, weights, left, right, error * (error <= allowed))
             if error <= allowed:
                 return True
+            size = (left.norms * right.norms)[-count // 2 :].mean()
             del left, right
             fall = -math.log(left_fall * right_fall) / _TAIL
             done, wanted = done + count, math.log(error / allowed) / fall + 2 * _TAIL
+            first = first or (done, size)
+            pace = np.log(first[1] / size) / max(done - first[0], 1)
+            if done >= _STEADY and np.log(error / allowed) > 2 * pace * (_MOST_MOMENTS - done):
+                break
         raise Halt(Status.QUADRATURE, _UNRESOLVED)
 
     def _moments(self, side: int, moments: Moments, degrees: range) -> Vectors:

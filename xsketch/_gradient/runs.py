@@ -148,6 +148,7 @@ class Runs:
         self.solves += result.solves
         if not result.converged:
             cause = result.message.partition(" Estimated relative error")[0]
+            cause = cause.replace(", or pass f as a callable on dense matrices", "")
             halt = Halt(result.status, re.sub(r"\bb\b", side.name, cause))
             if result.status is Status.STOPPED or not result.error_estimate < 1:
                 raise halt

@@ -33,6 +33,7 @@ _LOOSEST_RTOL = 1e-2
 _MOST_ROWS, _LEAST_ROWS, _MEMORY_SHARE = 64, 12, 0.15
 # Columns go together in blocks of at most so many entries.
 _BLOCK_ENTRIES = 1 << 16
+_INTERRUPTED = (Status.BUDGET, Status.STOPPED)
 _CANCELS = "In {} the gradient's parts cancel, so the tolerance is relative to their norms' sum."
 _TOO_SMALL = (
     "The tolerance is unreachable: the gradient is far smaller than the vectors that it is made "
@@ -94,14 +95,20 @@ def differentiate(request: Request, runs: Runs) -> Derivatives:
     share = min(np.nan_to_num(tolerance.atol / (b.norms * g.norms).sum()), _LOOSEST_RTOL)
     relative = min(max(tolerance.rtol, share), _LOOSEST_RTOL) or _LOOSEST_RTOL
     aim = max(relative / _MARGIN, min(relative / _LEAST_MARGIN, eps**_NEAR_ROUNDING), eps)
-    best, probe = None, None
+    best, probe, shortfall = None, None, None
     for _ in range(_PASSES):
         runs.aim, runs.floor, runs.shortfall = aim, aim * share / relative, None
         latest = _Pass(request, runs, b, g)
         try:
             probe = latest.run(probe)
         except Halt as halt:
-            return (best or latest).derivatives(halt, is_whole=best is not None)
+            if best is None:
+                return latest.derivatives(halt, is_whole=False)
+            shortfall = halt if halt.status in _INTERRUPTED else None
+            break
+        # A tightened run that falls short has not failed the tolerance that the user set.
+        is_cause = runs.shortfall and (best is None or runs.shortfall.status in _INTERRUPTED)
+        shortfall = runs.shortfall if is_cause else None
         best = latest if best is None or latest.lacking <= best.lacking else best
         if best.lacking <= 1:
             return best.derivatives(Halt(Status.CONVERGED))
@@ -109,9 +116,10 @@ def differentiate(request: Request, runs: Runs) -> Derivatives:
         if runs.shortfall or aim > before / 2:
             break
     assert best is not None
-    if best.is_accurate_beside_parts():
+    refusal = _refusal(shortfall)
+    if refusal.status is Status.UNREACHABLE and best.is_accurate_beside_parts():
         return best.derivatives(Halt(Status.CONVERGED, _CANCELS.format(best.short_fields())))
-    return best.derivatives(_refusal(runs.shortfall))
+    return best.derivatives(refusal)
 
 
 def _refusal(shortfall: Halt | None) -> Halt:
@@ -188,7 +196,9 @@ class _Pass:
     def _measured(self) -> _Sizes:
         runs, (A, b), total = self._runs, self._values(), self._H.total if self._H else Sum()
         norm = 0.0 if A is None else runs.space(A).norm(A)
-        parts = total.parts or total.sensitivity  # zeros in b and g may leave the pattern empty
+        if self._H and total.error and not (total.parts or self._may_connect(self._H.pattern)):
+            total = Sum()
+        parts = total.parts
         if self._H and not self._H.pattern.bounds_norm and norm < math.inf:
             norm = parts = total.sensitivity
         (error, size, terms), y = self._slopes[1:].real, self._y
@@ -198,6 +208,12 @@ class _Pass:
             np.concatenate([[parts], *(each.parts for each in y), terms]),
             np.concatenate([[total.sensitivity], *(each.sensitivity for each in y), terms]),
         )
+
+    def _may_connect(self, pattern: Pattern) -> bool:
+        """Zeros on the pattern are exact if not; but otherwise only what the runs have cut off."""
+        b, g, steps = self._b.rows, self._g.rows, self._runs.matvecs + self._runs.solves
+        pairs = ((b[0, j, :], g[i, j, :]) for i, j in np.ndindex(self._g.norms.shape))
+        return any(pattern.may_connect(*pair, steps) for pair in pairs)
 
     def next_aim(self, aim: float) -> float:
         errors, norms, _, sensitivities = self._sizes

@@ -23,7 +23,7 @@ from .stieltjes import StieltjesFunction, UserDensity
 
 NO_DERIVATIVE = (
     "The gradient is undefined: b excites an eigenvalue of tA on the branch cut of f or at its "
-    "end, or too near to tell. A root has no derivative at a zero eigenvalue. Shift A."
+    "end, or too near to tell. A fractional power has no derivative in a singular A. Shift A."
 )
 
 
