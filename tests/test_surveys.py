@@ -52,8 +52,9 @@ ONCE_WRONG += [53986, 52349]
 def test_slice_of_the_application_survey(seed):
     case = make_case(seed)
     # A callable f costs the cube of the products in every cycle.
-    budget = 800 if case.name == "callable" else applications.BUDGET
-    for method, limit in ((Auto(), 1), (applications.explicit_method(seed), 10)):
+    budgets = (800, 400) if case.name == "callable" else (applications.BUDGET,) * 2
+    methods = (Auto(), applications.explicit_method(seed))
+    for method, budget, limit in zip(methods, budgets, (1, 10), strict=True):
         trial = applications.try_xsketch(case, method, budget)
         assert trial.excess <= limit if trial.converged else trial.hope <= 10, trial
 
