@@ -89,6 +89,7 @@ def test_operators_that_reuse_a_buffer_or_work_in_place(method, n):
         assert error(funm_multiply("exp", A, np.ones(n), method=method).x, np.exp(d)) < 1e-8
 
 
+@pytest.mark.sweep
 def test_slow_convergence_is_right_or_reported(method):
     d = np.geomspace(1e-6, 1, 100)
     problem = ("invsqrt", diagonal(d), np.ones(100))
@@ -135,6 +136,7 @@ def test_overflow_is_named(method, f, d, dtype):
     assert "overflows" in result.message
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("f", "alpha"), [("invsqrt", -0.5), ("sqrt", 0.5), ("sign", 0), ("exp", None)]
 )
@@ -234,6 +236,7 @@ def contents(A):
     return copy.deepcopy([a.tolist() for a in arrays if isinstance(a, np.ndarray)])
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("numba_from", [0, np.inf])
 def test_containers_give_the_result_of_clean_csr_and_stay_unchanged(
     method, numba_from, monkeypatch

@@ -47,10 +47,10 @@ def scipy_tests(name):
                 reason = (
                     "this older SciPy draws a matrix whose exponential overflows, and expects NaN"
                 )
-            if key == "test_expm_multiply_dtype":
-                pytest.mark.sweep(test)
             if reason:
                 setattr(owner, key, pytest.mark.skip(reason=reason)(test))
+    for key in tests.keys() & {"test_expm_multiply_dtype", "TestKrylovFunmv"}:
+        pytest.mark.sweep(tests[key])
     return tests
 
 

@@ -108,6 +108,7 @@ def test_every_method_finds_the_steady_state(method):
     assert error(funm_multiply("exp", A, b, t=4000, method=method).x, expected) < 1e-8
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("f", "t", "terms"), [("exp", 1, {}), (Phi(2), 1, {"k": 2}), ("cos", 1j, {"every": 2})], ids=str
 )

@@ -195,6 +195,7 @@ def test_the_rows_beside_a_penalty_are_no_null_space():
     assert error(result.x, d**0.1) <= result.error_estimate
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(("seed", "rtol"), [(215, 1e-7), (783, 1e-9), (409, 1e-11)])
 def test_an_oblique_null_space_is_no_jordan_block(seed, rtol):
     case = replace(make_case(seed), rtol=rtol)

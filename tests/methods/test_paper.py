@@ -98,6 +98,7 @@ def test_wilson_dirac_matrix_has_its_symmetry_and_the_free_spectrum():
     assert np.allclose(la.eigvalsh((free @ free).toarray()), np.sort(np.repeat(squares, 12)))
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("n", [100, 500])
 def test_default_call_on_convection_diffusion(n):
     A, b = gallery.convection_diffusion(n), np.ones(n * n) / n

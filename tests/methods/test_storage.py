@@ -34,6 +34,7 @@ def sketch_vectors(request, monkeypatch):
     return 12.5
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     "method",
     [

@@ -80,6 +80,7 @@ def test_the_callback_sees_the_whole_result():
     assert worst(result.x, Q, values**0.5, B) < 1e-3
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("f", "least"), [("invsqrt", 1e-6), ("sqrt", 1e-10), ("sqrt", 0), ("invsqrt", -0.5)]
 )
