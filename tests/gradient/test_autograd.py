@@ -138,6 +138,11 @@ def test_the_likelihood_of_a_rare_state_in_single_precision():
     assert error(found, expected) < 1e-3
 
 
+def test_a_callable_that_works_in_place():
+    d, b = leaves([1.0, 2.0, 3.0], [1.0, -1.0, 2.0])
+    assert_same_gradients(multiply("log", lambda v: v.mul_(d), b), d.log() * b, b.detach(), [d, b])
+
+
 def test_a_conjugated_time():
     (A, b, g), (t,) = tensors(dtype="complex128"), leaves(0.2 + 0.1j)
     x, reference = multiply("exp", A, b, t=t.conj()), torch.linalg.matrix_exp(t.conj() * A) @ b

@@ -42,7 +42,8 @@ class CallableMatrix:
             raise
 
     def _widened(self, v: Tensor) -> Tensor:
-        return v.to(torch.promote_types(v.dtype, self._dtype))
+        """A copy, on which A may work in place."""
+        return v.to(torch.promote_types(v.dtype, self._dtype), copy=True)
 
     def record(self, x: Tensor, order: int, listed: Sequence[Tensor]) -> list[Tensor]:
         """Note the map that has given x, and return the tensors that its gradient goes to."""
