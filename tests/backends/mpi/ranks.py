@@ -44,9 +44,8 @@ def agreement():
     for function in FUNCTIONS:
         matrix = A * np.where(np.arange(160) % 2, 1, -1)[:, None] if function.name == "sign" else A
         matrix = matrix + np.diag(np.sign(np.diag(matrix))) / 2
-        # A share of the pairs, which still has each method and each function.
-        share = 2 if WORLD.size == 2 else 4
-        for method in list(METHODS.values())[FUNCTIONS.index(function) % share :: share]:
+        # A quarter of the pairs, with each method and function; another for each number of ranks.
+        for method in list(METHODS.values())[(FUNCTIONS.index(function) + WORLD.size) % 4 :: 4]:
             serial = xsketch.funm_multiply(function.f, matrix, b, method=method)
             result = xsketch.funm_multiply(
                 function.f, distributed(matrix, rows), b[rows], method=method, comm=WORLD
@@ -57,13 +56,11 @@ def agreement():
 
 def empty_ranks():
     A, b = positive_real(160, "complex128")
+    jobs = [("sqrt", [1, 4], la.sqrtm(A) @ b), ("exp", [-1, -2], la.expm(-A) @ b)]
     for empty in range(WORLD.size if WORLD.size > 1 else 0):
         rows = own_rows(160, empty)
         for method in METHODS.values():
-            for f, t, expected in (
-                ("sqrt", [1, 4], la.sqrtm(A) @ b),
-                ("exp", [-1, -2], la.expm(-A) @ b),
-            ):
+            for f, t, expected in jobs:
                 x = xsketch.funm_multiply(
                     f, distributed(A, rows), b[rows], t=t, method=method, comm=WORLD
                 ).x

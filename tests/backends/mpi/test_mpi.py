@@ -36,6 +36,8 @@ def launch(ranks, *arguments, needs="mpi4py"):
         *arguments,
     ]
     environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    # Ranks may outnumber the cores, so MPICH's must not spin while they wait.
+    environment |= {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1", "MPIR_CVAR_POLLS_BEFORE_YIELD": "10"}
     with subprocess.Popen(
         command,
         cwd=ROOT,
