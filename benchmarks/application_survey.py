@@ -3,7 +3,6 @@
 python -m benchmarks.application_survey [--cases 3036] [--first 0] [--list]
 """
 
-import argparse
 import collections
 import functools
 import hashlib
@@ -17,6 +16,7 @@ import scipy.sparse as sp
 import scipy.sparse.linalg
 
 import xsketch
+from benchmarks.seeds import survey_parser
 from tests.cases import applications, extended, models
 from tests.cases.applications import BUDGET, explicit_method, try_xsketch
 from tests.cases.problems import cached
@@ -92,10 +92,7 @@ def list_shortfalls(every, *more):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--cases", type=int, default=3036)
-    parser.add_argument("--first", type=int, default=0, help="the first seed")
-    parser.add_argument("--list", action="store_true", help="list the runs that fall short")
+    parser = survey_parser(__doc__, 3036)
     arguments = parser.parse_args()
     if not extended.IS_AVAILABLE:
         parser.error("the references need a numpy.longdouble that is wider than double")

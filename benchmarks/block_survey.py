@@ -3,11 +3,11 @@
 python -m benchmarks.block_survey [--cases 510] [--first 0] [--list]
 """
 
-import argparse
 import multiprocessing
 import os
 
 from benchmarks.application_survey import load_case
+from benchmarks.seeds import survey_parser
 from tests.cases import applications, blocks, spectra
 
 SURVEYS = {
@@ -24,11 +24,7 @@ def examine(name, seed):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--cases", type=int, default=510)
-    parser.add_argument("--first", type=int, default=0, help="the first seed")
-    parser.add_argument("--list", action="store_true", help="list the runs that fall short")
-    arguments = parser.parse_args()
+    arguments = survey_parser(__doc__, 510).parse_args()
     os.environ["OPENBLAS_NUM_THREADS"] = os.environ["NUMBA_NUM_THREADS"] = "1"  # one worker a core
     seeds = range(arguments.first, arguments.first + arguments.cases)
     print("| Survey | Blocks | Converged | Above the tolerance | Worst error / tolerance ", end="")

@@ -3,10 +3,10 @@
 python -m benchmarks.gradient_survey [--cases 600] [--first 0] [--list]
 """
 
-import argparse
 import multiprocessing
 import os
 
+from benchmarks.seeds import survey_parser
 from tests.cases import gradients
 
 
@@ -17,11 +17,7 @@ def examine(seed):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--cases", type=int, default=600)
-    parser.add_argument("--first", type=int, default=0, help="the first seed")
-    parser.add_argument("--list", action="store_true", help="list the runs that fall short")
-    arguments = parser.parse_args()
+    arguments = survey_parser(__doc__, 600).parse_args()
     os.environ["OPENBLAS_NUM_THREADS"] = os.environ["NUMBA_NUM_THREADS"] = "1"  # one worker a core
     seeds = range(arguments.first, arguments.first + arguments.cases)
     with multiprocessing.get_context("spawn").Pool() as pool:

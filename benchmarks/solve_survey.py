@@ -3,7 +3,6 @@
 python -m benchmarks.solve_survey [--cases 1020] [--first 0] [--list]
 """
 
-import argparse
 import multiprocessing
 import os
 
@@ -11,6 +10,7 @@ import numpy as np
 
 import xsketch
 from benchmarks.application_survey import HEADER, list_shortfalls, load_case, summary
+from benchmarks.seeds import survey_parser
 from tests.cases import applications, pencils, spectra
 from tests.cases.applications import BUDGET, Case, explicit_method, try_xsketch
 
@@ -38,11 +38,7 @@ ROWS = [
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--cases", type=int, default=1020)
-    parser.add_argument("--first", type=int, default=0, help="the first seed")
-    parser.add_argument("--list", action="store_true", help="list the runs that fall short")
-    arguments = parser.parse_args()
+    arguments = survey_parser(__doc__, 1020).parse_args()
     os.environ["OPENBLAS_NUM_THREADS"] = os.environ["NUMBA_NUM_THREADS"] = "1"  # one worker a core
     seeds = range(arguments.first, arguments.first + arguments.cases)
     with multiprocessing.get_context("spawn").Pool() as pool:

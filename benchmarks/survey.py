@@ -3,7 +3,6 @@
 python -m benchmarks.survey [--cases 1020] [--first 0] [--list]
 """
 
-import argparse
 import collections
 import multiprocessing
 import os
@@ -13,6 +12,7 @@ import numpy as np
 import scipy.sparse.linalg
 
 import xsketch
+from benchmarks.seeds import survey_parser
 from tests.cases.spectra import METHODS, Trial, make_case, try_xsketch
 
 
@@ -52,10 +52,7 @@ def summary(name, trials):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--cases", type=int, default=1020)
-    parser.add_argument("--first", type=int, default=0, help="the first seed")
-    parser.add_argument("--list", action="store_true", help="list the runs that fall short")
+    parser = survey_parser(__doc__, 1020)
     parser.add_argument("--no-scipy", action="store_true")
     arguments = parser.parse_args()
     with_scipy = not arguments.no_scipy and hasattr(scipy.sparse.linalg, "funm_multiply_krylov")
