@@ -95,8 +95,8 @@ def _forward(f: Any, A: Any, b: torch.Tensor, t: Any, options: dict[str, Any]) -
         with torch.no_grad():
             return multiply.funm_multiply(f, A, b, t=t, **options).x
     if callback := options.get("callback"):
-        options = options | {"callback": lambda it: callback(replace(it, x=torch.from_numpy(it.x)))}
-    return torch.from_numpy(multiply.funm_multiply(f, to_host(A), to_host(b), t=t, **options).x)
+        options = options | {"callback": lambda it: callback(replace(it, x=from_host(it.x, b)))}
+    return from_host(multiply.funm_multiply(f, to_host(A), to_host(b), t=t, **options).x, b)
 
 
 class _Attach(torch.autograd.Function):

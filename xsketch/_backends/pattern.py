@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from .._types import Array, Host
@@ -20,7 +21,7 @@ class Pattern:
     #: Whether the norm of its values is that of the matrix on it.
     bounds_norm = True
 
-    @property
+    @cached_property
     def longest(self) -> float:
         """The most entries in any row or column."""
         return math.inf
@@ -50,7 +51,7 @@ class SparsePattern(Pattern):
     #: Makes the matrix with these values.
     build: Callable[[Array], Any]
 
-    @property
+    @cached_property
     def longest(self) -> float:
         counts = (self.count(indices) for indices in (self.rows, self.columns) if self.size)
         return max((int(each.max()) for each in counts), default=0)

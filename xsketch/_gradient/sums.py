@@ -39,12 +39,11 @@ class OuterProducts:
 
     runs: Runs
     pattern: Pattern
-    longest: float
     total: Sum = field(default_factory=Sum)
 
     def reach(self, v: Vectors) -> Host:
         """A bound on the norm of v w^T on the pattern, for any unit vector w."""
-        return np.fmin(v.norms, math.sqrt(self.longest) * v.peaks)
+        return np.fmin(v.norms, math.sqrt(self.pattern.longest) * v.peaks)
 
     def share(self, v: Vectors) -> float:
         """The largest part of such a matrix's norm that can lie on the pattern."""

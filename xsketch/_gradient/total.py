@@ -137,7 +137,7 @@ class _Pass:
     def __init__(self, request: Request, runs: Runs, b: Vectors, g: Vectors) -> None:
         self._request, self._runs, self._b, self._g = request, runs, b, g
         pattern, (_, columns, n) = request.pattern, b.rows.shape
-        self._H = pattern and OuterProducts(runs, pattern, pattern.longest)
+        self._H = pattern and OuterProducts(runs, pattern)
         backend = runs.space(b.rows).backend
         room = _MEMORY_SHARE * backend.capacity() / (2 * backend.part_dtype.itemsize * n)
         room = min(room, request.max_vectors / 4)
