@@ -2,6 +2,7 @@
 
 import collections
 import os
+import zlib
 
 # The tests' matrices are small, and parallel workers would only fight over BLAS threads.
 if "PYTEST_XDIST_WORKER" in os.environ:
@@ -16,14 +17,24 @@ def pytest_addoption(parser):
 
 
 def pytest_report_header(config):
-    return [f"long sweeps: one case in {_SAMPLE}; --sweeps runs all"] * (not config.option.sweeps)
+    return [] if config.option.sweeps else ["long sweeps are sampled; --sweeps runs all"]
 
 
 def pytest_collection_modifyitems(config, items):
-    counts, kept, dropped = collections.Counter(), [], []
+    if config.option.sweeps:
+        return
+    groups, kept = collections.defaultdict(list), set()
     for item in items:
-        counts[test := item.nodeid.partition("[")[0]] += 1
-        is_sampled = item.get_closest_marker("sweep") and not config.option.sweeps
-        (dropped if is_sampled and counts[test] % _SAMPLE else kept).append(item)
-    config.hook.pytest_deselected(items=dropped)
-    items[:] = kept
+        groups[item.nodeid.partition("[")[0], _stride(item)].append(item)
+    for (test, every), cases in groups.items():
+        if every:
+            # Each test starts elsewhere, so that together they meet every method and library.
+            first = zlib.crc32(test.encode()) % min(every, len(cases))
+            kept.update(cases[first::every])
+    config.hook.pytest_deselected(items=[item for item in items if item not in kept])
+    items[:] = [item for item in items if item in kept]
+
+
+def _stride(item):
+    strides = [mark.kwargs.get("every", _SAMPLE) for mark in item.iter_markers("sweep")]
+    return 0 if 0 in strides else max(strides, default=1)

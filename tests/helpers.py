@@ -21,7 +21,14 @@ METHODS = {
     "adaptive-sketched-thick": AdaptiveArnoldi(30, sketched=True, keep=5),
     "adaptive-sketched-harmonic": AdaptiveArnoldi(30, harmonic=True, sketched=True),
 }
-every_method = pytest.mark.parametrize("method", METHODS.values(), ids=METHODS.keys())
+#: The explicit methods share one restart loop, so without --sweeps a sample of them runs.
+every_method = pytest.mark.parametrize(
+    "method",
+    [
+        pytest.param(method, id=name, marks=[] if name == "auto" else pytest.mark.sweep(every=3))
+        for name, method in METHODS.items()
+    ],
+)
 every_dtype = pytest.mark.parametrize("dtype", ["float32", "float64", "complex64", "complex128"])
 
 

@@ -1,5 +1,6 @@
 """f(tA) b as an operation that PyTorch can differentiate."""
 
+import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -12,7 +13,7 @@ except ImportError as error:
 from ._api import multiply
 from ._api.gradient import Differentiator
 from ._backends.generic import floating_type
-from ._backends.torch_callable import CallableMatrix
+from ._backends.torch_callable import CallableMatrix, refuse_tangent
 from ._backends.torch_host import from_host, is_on_host, to_host
 from ._functions.catalog import Phi, Power, Stieltjes
 from ._result import Status
@@ -21,6 +22,11 @@ __all__ = ["funm_multiply"]
 
 # A gradient loses more to rounding than its value, and rtol cannot be loosened for one pass alone.
 _SLACK = 100
+_LOST_GRAPH = (
+    "xsketch.autograd gives first derivatives only. Behind a sparse tensor PyTorch may drop the "
+    "graph that would raise the error, so that a second derivative or jvp comes out as zero. "
+    "Use create_graph=False, or pass A as a callable."
+)
 
 
 def funm_multiply(
@@ -55,12 +61,14 @@ def funm_multiply(
     Returns
     -------
     tensor
-        It can be differentiated once.
+        It can be differentiated once, in reverse mode.
 
     Raises
     ------
     ConvergenceError
         In either pass.
+    NotImplementedError
+        For second derivatives, forward mode and the transforms of `torch.func`.
 
     Examples
     --------
@@ -78,6 +86,8 @@ def funm_multiply(
         raise TypeError("params must hold tensors; for a module, pass module.parameters().")
     if isinstance(t, list | tuple) and any(isinstance(each, torch.Tensor) for each in t):
         t = torch.stack([(torch.ones((), dtype=torch.float64) * each).cpu() for each in t])
+    for each in (A, b, t, *params):
+        refuse_tangent(each)
     if isinstance(A, torch.Tensor):
         if params:
             raise ValueError("A tensor A carries its own gradients; leave params out.")
@@ -114,26 +124,57 @@ class _Attach(torch.autograd.Function):
         return x
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(ctx: Any, g: torch.Tensor | None) -> tuple[Any, ...]:
-        _, needs_b, needs_t, *needs_A = ctx.needs_input_grad
         if g is None:
             return (None,) * len(ctx.needs_input_grad)
-        (b, t, *tensors), options = ctx.saved_tensors, ctx.options
-        if options.get("atol"):
-            options = options | {"atol": options["atol"] * (float(g.norm()) or 1.0)}
-        A, operator = ctx.callable or tensors[0], ctx.callable and ctx.callable.for_gradient()
-        convert = to_host if is_on_host(A, b, options) else lambda x: x
-        differentiator = Differentiator(ctx.f, convert(A), ctx.t, options)
-        wanted = "A" * any(needs_A) + "b" * needs_b + "t" * needs_t
-        found = differentiator.gradient(convert(b), convert(g), wanted, operator)
-        default = multiply.default_rtol(floating_type(g.dtype, "g"))
-        is_near = found.status is Status.UNREACHABLE and found.error_estimate <= _SLACK * default
-        if not (is_near and options.get("rtol") is None):
-            multiply.delivered(found, differentiator.options.on_failure)
-        in_A: list[Any] = [None] * len(tensors)
-        if any(needs_A):
-            in_A = found.A if ctx.callable else [from_host(found.A, A)]
-        in_b = from_host(found.b, b) if needs_b else None
-        in_t = torch.tensor(found.t, dtype=t.dtype, device=t.device) if needs_t else None
-        return None, in_b, in_t, *in_A
+        inputs = ctx.saved_tensors
+        with torch.no_grad():
+            gradients = _gradients(ctx, g, *inputs)
+        if torch.is_grad_enabled():  # create_graph=True
+            if any(x.layout != torch.strided and x.grad_fn for x in inputs[2:]):
+                warnings.warn(_LOST_GRAPH, RuntimeWarning, stacklevel=1)
+            gradients = _FirstOrder.apply(gradients, g, *inputs)  # type: ignore[no-untyped-call]
+        return None, *gradients
+
+
+def _gradients(ctx: Any, g: torch.Tensor, b: torch.Tensor, t: Any, *tensors: Any) -> list[Any]:
+    """In b, t and each of the tensors; None where PyTorch needs none."""
+    _, needs_b, needs_t, *needs_A = ctx.needs_input_grad
+    refuse_tangent(g)
+    options = ctx.options
+    if options.get("atol"):
+        options = options | {"atol": options["atol"] * (float(g.norm()) or 1.0)}
+    A = ctx.callable or tensors[0]
+    operator = ctx.callable and ctx.callable.for_gradient()
+    convert = to_host if is_on_host(A, b, options) else lambda x: x
+    differentiator = Differentiator(ctx.f, convert(A), ctx.t, options)
+    wanted = "A" * any(needs_A) + "b" * needs_b + "t" * needs_t
+    found = differentiator.gradient(convert(b), convert(g), wanted, operator)
+    default = multiply.default_rtol(floating_type(g.dtype, "g"))
+    is_near = found.status is Status.UNREACHABLE and found.error_estimate <= _SLACK * default
+    if not (is_near and options.get("rtol") is None):
+        multiply.delivered(found, differentiator.options.on_failure)
+    in_A: list[Any] = [None] * len(tensors)
+    if any(needs_A):
+        in_A = found.A if ctx.callable else [from_host(found.A, A)]
+    in_b = from_host(found.b, b) if needs_b else None
+    in_t = torch.tensor(found.t, dtype=t.dtype, device=t.device) if needs_t else None
+    return [in_b, in_t, *in_A]
+
+
+class _FirstOrder(torch.autograd.Function):
+    """Ties gradients to all that they depend on, so that a derivative of them meets the error.
+
+    PyTorch's `once_differentiable` ties them to nothing, and `jvp` and `hessian` then give zeros.
+    """
+
+    @staticmethod
+    def forward(_ctx: Any, gradients: list[Any], *_inputs: Any) -> tuple[Any, ...]:
+        return tuple(gradients)
+
+    @staticmethod
+    def backward(_ctx: Any, *_outer: Any) -> tuple[Any, ...]:
+        raise NotImplementedError(
+            "xsketch.autograd cannot differentiate twice, as torch.autograd.functional.jvp and "
+            "hessian do. Use vjp or jacobian, or take differences of gradients."
+        )

@@ -11,11 +11,10 @@ import numpy as np
 from array_api_compat import array_namespace
 
 from ._api.multiply import funm_multiply
+from ._api.small_entries import exponential_action
 from ._backends import choice
 from ._backends.generic import floating_type
-from ._backends.space import Communicator
 from ._checks import check_real
-from ._matrix.matrix import Matrix
 from ._methods.objects import Arnoldi
 from ._result import ConvergenceWarning, Result, Status
 from ._types import Array, Host
@@ -97,7 +96,9 @@ def expm_multiply(
 ) -> Array:
     """Compute exp(A) B to full precision, as `scipy.sparse.linalg.expm_multiply` does.
 
-    The run goes on until rounding errors dominate. It warns if they cost half the digits.
+    The run goes on until rounding errors dominate. It warns if they cost half the digits. Entries
+    far below their column's largest keep their own digits, as SciPy's do. If B and the entries of A
+    off its diagonal are non-negative, so is the result.
 
     Parameters
     ----------
@@ -126,15 +127,11 @@ def expm_multiply(
     is_sparse = hasattr(B, "toarray")
     with choice.working_on(B):
         b = choice.as_array(B.toarray() if is_sparse else B)
-    # What is below the smallest normal number is as good as zero.
-    tiny = float(np.finfo(Matrix(A, Communicator()).check_vectors(b)[1]).tiny)
-    result = funm_multiply(
-        "exp", A, b, t=np.linspace(**grid) if grid else 1.0, rtol=1e-17, atol=tiny,
-        on_failure="ignore",
-    )  # fmt: skip
-    _warn_unless_at_full_precision(result)
+    x, result = exponential_action(A, b, np.linspace(**grid) if grid else np.array(1.0))
+    if result:
+        _warn_unless_at_full_precision(result)
     with choice.working_on(b):
-        return type(B)(result.x) if is_sparse and not grid else result.x
+        return type(B)(x) if is_sparse and not grid else x
 
 
 def _warn_unless_at_full_precision(result: Result) -> None:

@@ -83,8 +83,8 @@ def wilson_dirac(
 ) -> scipy.sparse.csr_array:
     """gamma_5 times the Wilson-Dirac matrix with a chemical potential, on a periodic lattice.
 
-    This stands in for the paper's QCD matrix, which is not available. The defaults give the same
-    order, 49,152, with 49 entries a row and a well-defined sign.
+    The defaults give the order of the paper's QCD matrix, 49,152, with 49 entries a row and a
+    well-defined sign. The spectrum is far easier than that of a real gauge field.
 
     Parameters
     ----------

@@ -150,6 +150,7 @@ def test_scale_changes_neither_accuracy_nor_cost(method, f, alpha):
         assert abs(scaled.matvecs - plain.matvecs) <= 0.2 * plain.matvecs
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("n", [6, 300])
 @pytest.mark.parametrize(
     ("f", "bad"),

@@ -1,12 +1,21 @@
 """Objects of other libraries, as their users pass them."""
 
+import sys
+
 import numpy as np
 import pytest
 import scipy.linalg as la
 import scipy.sparse as sp
 
 from tests.helpers import error
-from xsketch import funm_multiply, funm_operator
+from xsketch import compat, funm_multiply, funm_operator, phi_multiply
+
+
+def import_without_cupy(name):
+    """It would import the real CuPy, after which the stand-in could not be loaded."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setitem(sys.modules, "cupy", None)
+        return pytest.importorskip(name)
 
 
 def test_quspin():
@@ -56,3 +65,55 @@ def test_a_pair_of_matrices_is_told_of_m(eye, pair):
     with pytest.raises(TypeError, match="M=M"):
         funm_multiply("exp", pair([eye(3), eye(3)]), np.ones(3))
     assert np.allclose(funm_multiply("sqrt", pair(4 * np.eye(2)), np.ones(2)).x, 2)
+
+
+def test_a_quspin_hamiltonian_that_depends_on_time_is_told_how_to_fix_it():
+    operators = pytest.importorskip("quspin.operators")
+    options = {"N": 3, "check_herm": False, "check_symm": False, "check_pcon": False}
+    drive = [["x", [[1.0, 0]], np.sin, []]]
+    H, b = operators.hamiltonian([["z", [[1.0, 0]]]], drive, **options), np.ones(8)
+    for call in (
+        lambda: funm_multiply("exp", H, b),
+        lambda: funm_operator("exp", H),
+        lambda: phi_multiply(H, [b, b]),
+        lambda: compat.expm_multiply(H, b),
+    ):
+        with pytest.raises(TypeError, match=r"A\.tocsr\(time="):
+            call()
+    with pytest.raises(TypeError, match=r"M\.tocsr\(time="):
+        funm_multiply("exp", np.eye(8), b, M=H)
+    x = funm_multiply("exp", H.tocsr(time=0.5), b).x
+    assert error(x, la.expm(H.toarray(time=0.5)) @ b) < 1e-8
+
+
+@pytest.mark.parametrize("layout", ["COO", "GCXS", "DOK"])
+def test_a_matrix_of_pydata_sparse(layout):
+    kind = getattr(import_without_cupy("sparse"), layout)
+    A = kind.from_numpy(np.diag([4.0, 9.0]))
+    assert np.allclose(funm_multiply("sqrt", A, np.ones(2)).x, [2, 3])
+    assert np.allclose(funm_multiply("sqrt", np.eye(2), np.ones(2), M=A).x, [1 / 2, 1 / 3])
+    with pytest.raises(TypeError, match=r"b\.todense\(\)"):
+        funm_multiply("sqrt", A, kind.from_numpy(np.ones(2)))
+
+
+def test_dask_arrays_are_told_to_compute():
+    lazy = import_without_cupy("dask.array")
+    with pytest.raises(TypeError, match=r"b\.compute\(\)"):
+        funm_multiply("exp", lambda v: v, lazy.ones(3))
+    with pytest.raises(TypeError, match=r"A\.compute\(\)"):
+        funm_multiply("exp", lazy.eye(3), np.ones(3))
+
+
+def test_an_array_with_part_of_the_array_api_is_told_to_convert():
+    class WithoutDevice:
+        """As MLX's arrays are."""
+
+        shape, dtype = (3, 3), np.dtype(float)
+
+        def __array_namespace__(self, api_version=None):
+            return np
+
+    with pytest.raises(TypeError, match=r"numpy\.asarray\(b\)"):
+        funm_multiply("exp", lambda v: v, WithoutDevice())
+    with pytest.raises(TypeError, match=r"numpy\.asarray\(A\)"):
+        funm_multiply("exp", WithoutDevice(), np.ones(3))

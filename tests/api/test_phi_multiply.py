@@ -1,5 +1,7 @@
 """Combinations of phi functions."""
 
+import math
+
 import numpy as np
 import pytest
 import scipy.linalg as la
@@ -8,7 +10,7 @@ import scipy.sparse as sp
 from tests.cases import meshes
 from tests.cases.pencils import lu_solver
 from tests.cases.spectra import phi
-from tests.helpers import diagonal, error, every_dtype
+from tests.helpers import diagonal, error, every_dtype, laplacian_1d
 from xsketch import ConvergenceError, ShiftInvert, Status, funm_multiply, gallery, phi_multiply
 
 D = -np.linspace(0, 40, 300)
@@ -106,3 +108,54 @@ def test_the_callback_and_the_budget():
 def test_wrong_vectors_are_named(vectors, message):
     with pytest.raises(ValueError, match=message):
         phi_multiply(diagonal(D), vectors)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "t"), [("f", 1e-16), ("f", 2e-15), ("d", 1e-110), ("D", 1e-200j)]
+)
+def test_a_sum_that_underflows_is_refused(dtype, t):
+    A, b = -laplacian_1d(50).astype(dtype), np.ones(50, dtype)
+    with pytest.raises(ConvergenceError, match="underflow") as raised:
+        phi_multiply(A, [0 * b, 0 * b, 0 * b, b], t=t)
+    assert raised.value.result.status is Status.UNREACHABLE
+    assert phi_multiply(A, [0 * b, 0 * b, 0 * b, b], t=t, atol=1e-30).converged
+
+
+@pytest.mark.parametrize(
+    ("dtype", "t", "sizes"),
+    [
+        ("d", 1e-310, [1, 1, 1]),
+        ("f", 1e-50, [1, 1, 1]),
+        ("f", 1e-16, [0, 0, 0, 1e30]),
+        ("f", 1e-11, [0, 0, 0, 1]),
+        ("d", 1e-150, [0, 1e-150, 1]),
+    ],
+)
+@pytest.mark.parametrize("is_stored", [False, True])
+def test_tiny_times(dtype, t, sizes, is_stored):
+    A, vectors = -laplacian_1d(50).astype(dtype), np.outer(sizes, np.ones(50)).astype(dtype)
+    at_t, at_zero = phi_multiply(A if is_stored else A.dot, vectors, t=[t, 0]).x
+    expected = sum(t**k * size / math.factorial(k) for k, size in enumerate(sizes))
+    assert error(at_t.astype(float) / expected, np.ones(50)) < (1e-8 if dtype == "d" else 1e-4)
+    assert np.array_equal(at_zero, vectors[0])
+
+
+@pytest.mark.parametrize("has_solver", [False, True])
+def test_a_tiny_time_with_a_huge_matrix(has_solver):
+    A, vectors = diagonal(1e50 * D), VECTORS * 1e50 ** np.arange(4)[:, None]
+    method = ShiftInvert(shifts=1e51, solver=lu_solver(A, None)) if has_solver else None
+    assert error(phi_multiply(A, vectors, t=1e-50, method=method).x, exact(1)) < 1e-8
+
+
+@pytest.mark.parametrize("t", [0, [0, 0], [], 1])
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+def test_a_later_vector_is_checked_at_any_time(t, bad):
+    with pytest.raises(ValueError, match="vectors holds NaN or Inf"):
+        phi_multiply(diagonal(D), [VECTORS[0], VECTORS[1], bad * VECTORS[2]], t=t)
+
+
+def test_a_tiny_time_does_not_round_a_matrix_of_half_precision():
+    d = -np.linspace(1, 6e4, 300).astype(np.float16)
+    vectors = (VECTORS * 1e5 ** np.arange(4)[:, None]).astype(np.float32)
+    x = phi_multiply(np.diag(d), vectors, t=1e-5, rtol=1e-5).x
+    assert error(x, exact(1e-5, vectors.astype(float), d.astype(float))) < 1e-5

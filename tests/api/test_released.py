@@ -134,7 +134,7 @@ def test_max_vectors_bounds_the_basis(f, A, b, t, monkeypatch):
     monkeypatch.setattr(
         xsketch._backends.space.Space,
         "allocate",
-        lambda self, count, remedy: counts.append(count) or allocate(self, count, remedy),
+        lambda self, count, *remedy: counts.append(count) or allocate(self, count, *remedy),
     )
     method = xsketch.Auto(max_vectors=12)
     result = funm_multiply(f, A, b, t=t, method=method, max_matvecs=2000, on_failure="ignore")

@@ -31,7 +31,7 @@ def problem(dtype):
     return A, b, lambda f: vectors @ (f(values) * la.solve(vectors, b))
 
 
-@pytest.mark.sweep
+@pytest.mark.sweep(every=17)
 @every_method
 @every_dtype
 def test_every_method_gives_the_reference(xp, method, dtype):
@@ -43,6 +43,7 @@ def test_every_method_gives_the_reference(xp, method, dtype):
         assert error(x, exact(scalar)) < rtol
 
 
+@pytest.mark.sweep(every=5)
 @pytest.mark.parametrize(
     ("f", "t", "scalar"),
     [
@@ -91,6 +92,7 @@ def test_extreme_scales_and_failures(xp):
         xsketch.funm_multiply("log", xp.matrix(diagonal(d - 3)), xp.array(d))
 
 
+@pytest.mark.sweep
 @every_method
 def test_a_breakdown_found_late_is_exact(xp, method):
     d = np.repeat([1.0, 2.0, 3.0, 5.0, 7.0, 11.0], 50)

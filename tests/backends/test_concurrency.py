@@ -1,5 +1,6 @@
 """Threads, forks and interruptions, on vectors long enough for the threaded kernels."""
 
+import errno
 import multiprocessing
 import os
 import signal
@@ -118,3 +119,40 @@ def test_the_thread_count_heeds_numbas_setting():
     )
     environment = os.environ | {"NUMBA_NUM_THREADS": "4"}
     subprocess.run([sys.executable, "-c", program], env=environment, check=True)
+
+
+def test_the_threads_heed_threadpoolctl(monkeypatch):
+    pytest.importorskip("numba")
+    threadpoolctl = pytest.importorskip("threadpoolctl")
+    from xsketch._backends.cpu import threads
+
+    monkeypatch.setenv("NUMBA_NUM_THREADS", "3")
+    for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        monkeypatch.delenv(name, raising=False)
+    used, run, results = set(), threads._run_in_turn, []
+    monkeypatch.setattr(
+        threads, "_run_in_turn", lambda *a: used.add(threading.get_ident()) or run(*a)
+    )
+    for limit in (1, 2):
+        with threadpoolctl.threadpool_limits(limit):
+            results.append(power(-0.5))
+        assert (len(used) == 1) == (limit == 1)
+    assert error(*results) < 1e-13
+
+
+@pytest.mark.parametrize("step", ["save", "load"])
+def test_a_full_disk_costs_numba_only_its_cache(step, monkeypatch):
+    caching = pytest.importorskip("numba.core.caching")
+    from xsketch._backends.cpu.compiled import kernel
+
+    def fail(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(caching.IndexDataCacheFile, "load", lambda *_: None)
+    monkeypatch.setattr(caching.IndexDataCacheFile, step, fail)
+
+    @kernel()
+    def double(x):
+        return 2 * x
+
+    assert double(21) == 42

@@ -33,7 +33,7 @@ def assert_agree(backends, operation):
     assert error(compiled, plain) < 100 * np.finfo(backends[0].dtype).eps
 
 
-@pytest.mark.sweep
+@pytest.mark.sweep(every=29)
 @pytest.mark.parametrize("weights", [(1.0, 0.0, 0.0), (0.5, -2.0, 0.0), (0.5, -2.0, 0.25)])
 @pytest.mark.parametrize("real_matrix", [False, True])
 @pytest.mark.parametrize("width", [1, 3, 19])
@@ -52,6 +52,7 @@ def test_csr_product(backends, dtype, weights, real_matrix, width):
     assert_agree(backends, product)
 
 
+@pytest.mark.sweep(every=5)
 @pytest.mark.parametrize("m", [1, 4, 7, 13])
 def test_inner_products(backends, dtype, m):
     rows = gaussian(dtype, m, N)
@@ -71,6 +72,7 @@ def test_elimination(backends, dtype, first):
     assert_agree(backends, eliminate)
 
 
+@pytest.mark.sweep(every=5)
 @pytest.mark.parametrize(("m", "kept", "outputs"), [(1, 1, 1), (11, 4, 1), (8, 1, 5), (3, 0, 14)])
 @pytest.mark.parametrize(("n", "step"), [(N, 1), (3, 1), (1024, 1), (600, 2)])
 def test_combination(backends, dtype, m, kept, outputs, n, step):
@@ -82,6 +84,7 @@ def test_combination(backends, dtype, m, kept, outputs, n, step):
     assert_agree(backends, combine)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("m", [1, 4, 7])
 def test_entries_of_outer_products(backends, dtype, m):
     factors, weights = gaussian(dtype, 2, m, N), gaussian("float64", m)

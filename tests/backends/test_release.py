@@ -23,6 +23,7 @@ CALLS = {
 }
 
 
+@pytest.mark.sweep(every=5)
 @pytest.mark.parametrize("columns", [(), (2,)], ids=["vector", "block"])
 @pytest.mark.parametrize(("f", "options"), CALLS.values(), ids=CALLS.keys())
 def test_no_backend_outlives_its_call(xp, f, options, columns, monkeypatch):

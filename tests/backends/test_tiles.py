@@ -108,6 +108,7 @@ def test_tiles_in_each_dtype(name, values, vectors, height, monkeypatch):
     assert check_steps(A, vectors, monkeypatch) == height
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("order", [2, 4, 5])
 def test_other_orders_of_blocks(order, monkeypatch):
     assert check_steps(blocks(order), float, monkeypatch) == order

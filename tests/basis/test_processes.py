@@ -26,6 +26,7 @@ def cosines(columns, vector):
     return np.abs(la.orth(columns).conj().T @ vector) / la.norm(vector)
 
 
+@pytest.mark.sweep
 @every_method
 @pytest.mark.parametrize("dtype", ["float64", "complex128"])
 def test_decomposition_satisfies_the_arnoldi_like_relation(xp, method, dtype):
@@ -44,6 +45,7 @@ def test_arnoldi_basis_is_orthonormal(xp, shift):
     assert la.norm(B.conj().T @ B - np.eye(61)) < 1e-13
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("harmonic", [False, True])
 @pytest.mark.parametrize("dtype", ["float64", "complex128"])
 @pytest.mark.parametrize(
@@ -142,6 +144,7 @@ def test_relation_holds_in_every_cycle_after_thick_restarts(method, dtype, monke
     assert (max(kept) > 0) == (method is METHODS["auto"] or method.keep > 0)
 
 
+@pytest.mark.sweep
 @every_method
 def test_breakdown_ends_the_decomposition_at_the_invariant_subspace(xp, method):
     A = diagonal(np.repeat([1.0, 2.0, 5.0], 100))

@@ -40,6 +40,7 @@ def test_every_function_with_every_method(function, method, dtype):
     assert result.error_estimate <= 1e-8
 
 
+@pytest.mark.sweep(every=3)
 @pytest.mark.parametrize("function", FUNCTIONS, ids=lambda function: function.name)
 def test_times_in_several_directions_share_the_work(function):
     t = np.array([2, 0.5, 1 + 1j, 2 + 2j, 0.3 - 1j, 2])

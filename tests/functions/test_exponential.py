@@ -135,6 +135,7 @@ def test_a_cascade_with_large_gains():
     check("exp", A, np.ones(3), np.array([first, e3 + 1e3 * (e2 - e3), e2]))
 
 
+@pytest.mark.sweep
 @every_method
 @pytest.mark.parametrize(("f", "t"), [("exp", 1e9j), ("exp", 1e300j), ("cos", 1e9), (Phi(1), 1e9j)])
 def test_a_hopeless_budget_is_refused_at_once(method, f, t):

@@ -47,6 +47,7 @@ def check(name, A, b, g, t=1.0, within=1e-8, **options):
     return found
 
 
+@pytest.mark.sweep(every=3)
 @pytest.mark.parametrize("name", FUNCTIONS)
 @pytest.mark.parametrize(("dtype", "t"), [("float64", 0.7), ("complex128", 0.6 - 0.2j)])
 def test_every_function(name, dtype, t):
@@ -159,6 +160,7 @@ def test_units_do_not_matter(name, scale):
     assert found.t / scale / scale == pytest.approx(plain.t, rel=1e-7)
 
 
+@pytest.mark.sweep(every=3)
 @pytest.mark.parametrize(("name", "dtype"), [("exp", "complex128"), ("invsqrt", "float64")])
 def test_every_array_library(xp, name, dtype):
     A, b, g = problem(dtype=dtype, n=16, columns=(2,))

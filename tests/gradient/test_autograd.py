@@ -42,6 +42,7 @@ def place(request, monkeypatch):
         monkeypatch.setattr(xsketch.autograd, "is_on_host", lambda *_: False)
 
 
+@pytest.mark.sweep(every=5)
 @pytest.mark.parametrize("name", ["exp", "cos", "phi1", "invsqrt", "log", "sign", "log1p/z"])
 @pytest.mark.parametrize(("dtype", "t"), [("float64", 0.3), ("complex128", 0.3 + 0.1j)])
 def test_gradcheck(name, dtype, t):
@@ -218,3 +219,74 @@ def test_nothing_else_needs_pytorch():
     code = "import sys; sys.modules['torch'] = None; from xsketch import *; import xsketch.autograd"
     message = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr
     assert "install the `torch` extra" in message
+
+
+SMALL = torch.tensor([[-1, 2], [0.5, -3]], dtype=torch.float64)
+START = torch.tensor([1.0, 0.0], dtype=torch.float64)
+#: Each is exp(s SMALL) START, or has s in b; with s in another argument.
+FLOWS = {
+    "t": lambda s: multiply("exp", SMALL, START, t=s),
+    "A": lambda s: multiply("exp", s * SMALL, START),
+    "b": lambda s: multiply("exp", SMALL, s * START),
+    "callable": lambda s: multiply("exp", lambda v: s * (SMALL @ v), START),
+}
+every_flow = pytest.mark.parametrize("flow", FLOWS.values(), ids=FLOWS.keys())
+
+
+@every_flow
+def test_derivatives_beyond_one_backward_pass_are_refused(flow):
+    s, functional = torch.tensor(0.7, dtype=torch.float64), torch.autograd.functional
+    with pytest.raises(NotImplementedError, match="differentiate twice"):
+        functional.jvp(flow, s, torch.ones_like(s))
+    with pytest.raises(NotImplementedError, match="differentiate twice"):
+        functional.hessian(lambda s: -flow(s)[1].log(), s)
+    with pytest.raises(NotImplementedError, match="differentiate twice"):
+        functional.hvp(lambda s: flow(s).square().sum() + s**3, s, torch.ones_like(s))
+
+
+@pytest.mark.parametrize("name", ["t", "A", "callable"])
+def test_a_first_derivative_may_keep_its_graph(name):
+    s = torch.tensor(0.7, dtype=torch.float64)
+    found = torch.autograd.functional.jacobian(FLOWS[name], s, create_graph=True)
+    assert found.numpy(force=True) == pytest.approx([-0.3776, -0.0134], abs=1e-4)
+
+
+@every_flow
+@pytest.mark.parametrize("has_grad", [False, True])
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script")  # PyTorch's own, as it loads forward mode
+def test_forward_mode_is_refused(flow, has_grad):
+    forward_ad, s = torch.autograd.forward_ad, torch.tensor(0.7, dtype=torch.float64)
+    with forward_ad.dual_level(), torch.set_grad_enabled(has_grad):
+        with pytest.raises(NotImplementedError, match="no forward mode"):
+            flow(forward_ad.make_dual(s, torch.ones_like(s)))
+        assert flow(s).isfinite().all()
+
+
+@pytest.mark.parametrize(
+    "flow",
+    [
+        *FLOWS.values(),
+        lambda s: xsketch.funm_multiply("exp", SMALL, START, t=s).x,
+        lambda s: xsketch.funm_multiply("exp", lambda v: s * v, START).x,
+    ],
+)
+def test_the_transforms_of_torch_func_are_refused(flow):
+    s = torch.tensor([0.7, 0.8], dtype=torch.float64)
+    with pytest.raises(NotImplementedError, match=r"torch\.func"):
+        torch.func.grad(lambda s: flow(s).sum())(s[0])
+    with pytest.raises(NotImplementedError, match=r"torch\.func"):
+        torch.func.vmap(flow)(s)
+
+
+def test_a_graph_that_a_sparse_tensor_would_drop_is_warned_of():
+    def total(values):
+        A = torch.sparse_coo_tensor([[0, 1], [0, 1]], values, (2, 2), check_invariants=True)
+        return multiply("exp", A, START).sum()
+
+    with pytest.warns(RuntimeWarning, match="comes out as zero"):
+        torch.autograd.functional.jacobian(total, START, create_graph=True)
+
+
+def test_a_batch_of_gradients_is_refused():
+    with pytest.raises(NotImplementedError, match="vectorize=False"):
+        torch.autograd.functional.jacobian(FLOWS["t"], START[0], vectorize=True)

@@ -6,7 +6,7 @@ import scipy.linalg as la
 import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 
-from tests.cases import meshes, pencils
+from tests.cases import extended, meshes, pencils
 from tests.cases.pencils import lu_solver
 from tests.cases.spectra import FUNCTIONS
 from tests.helpers import METHODS, error, positive_real
@@ -68,7 +68,9 @@ def test_an_ill_conditioned_m(f, dense, rtol, method):
     C, b = rng.integers(-2, 3, (11, 11)) / 4 + 4 * np.eye(11), rng.standard_normal(11)
     mass = la.pascal(11).astype(float)  # of condition 6e10; its product with C is exact
     result = funm_multiply(f, mass @ C, b, M=mass, rtol=rtol, method=method, on_failure="ignore")
-    assert result.converged or isinstance(method, Arnoldi) or rtol < 1e-6
+    # Its digits come from residuals in extended precision.
+    is_within_reach = extended.IS_AVAILABLE and rtol >= 1e-6 and not isinstance(method, Arnoldi)
+    assert result.converged or not is_within_reach
     assert error(result.x, dense(C) @ b) <= (rtol if result.converged else result.error_estimate)
 
 

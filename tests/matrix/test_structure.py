@@ -23,6 +23,7 @@ def random_matrix(dtype, n=30):
     return (values if "complex" in dtype else values.real).astype(dtype)
 
 
+@pytest.mark.sweep(every=3)
 @every_dtype
 @pytest.mark.parametrize("is_sparse", [False, True])
 def test_the_enclosure_bounds_the_spectrum_and_the_growth(xp, dtype, is_sparse):

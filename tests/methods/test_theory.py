@@ -28,6 +28,7 @@ def restarted_by_definition(f, A, b, m, cycles, harmonic):
     return np.hstack(bases) @ f(chain)[:, :m] @ (bases[0].conj().T @ b)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("harmonic", [False, True])
 @pytest.mark.parametrize("truncation", [0, 1, 2])
 @pytest.mark.parametrize("dtype", ["float64", "complex128"])

@@ -8,8 +8,16 @@ import scipy.linalg as la
 
 from tests.cases.physics import kernel_matrix, neighbour_graph
 from tests.cases.spectra import FUNCTIONS
-from tests.helpers import Counted, diagonal, failure, positive_real
-from xsketch import Arnoldi, Auto, Status, funm_multiply
+from tests.helpers import (
+    Counted,
+    diagonal,
+    error,
+    failure,
+    laplacian_1d,
+    laplacian_modes,
+    positive_real,
+)
+from xsketch import Arnoldi, Auto, Power, Status, funm_multiply
 
 B = np.random.default_rng(0).standard_normal((200, 6)) * [1, 1e-9, 1e9, 1, 3, 1]
 B[:, 3] = np.eye(200)[7]
@@ -114,3 +122,11 @@ def test_an_eigenvalue_that_the_block_has_met_is_not_forgotten(least):
     block[0] = 0, 1e-5
     result = funm_multiply("invsqrt", diagonal(d).dot, block, rtol=1e-6, on_failure="ignore")
     assert worst(result.x, d[:, None] ** -0.5 * block) <= result.error_estimate
+
+
+@pytest.mark.parametrize(("power", "n", "columns"), [(-1, 1000, 8), (-2, 600, 3), (-1.5, 1500, 20)])
+def test_a_shared_run_without_a_digit_does_not_overrule_the_columns(power, n, columns):
+    values, vectors = laplacian_modes(n)
+    block = np.random.default_rng(0).standard_normal((n, columns))
+    x = funm_multiply(Power(power), laplacian_1d(n), block).x
+    assert max(map(error, x.T, (vectors * values**power @ (vectors.T @ block)).T)) < 1e-8

@@ -14,8 +14,9 @@ from tests.helpers import (
     METHODS,
     error,
     failure,
+    laplacian_1d,
 )
-from xsketch import Status, funm_multiply
+from xsketch import Status, funm_multiply, gallery
 
 
 def test_small_eigenvalues_in_single_precision():
@@ -27,7 +28,7 @@ def test_small_eigenvalues_in_single_precision():
     assert error(result.x, np.sqrt(d)) < (1e-4 if result.converged else result.error_estimate)
 
 
-@pytest.mark.sweep
+@pytest.mark.sweep(every=0)
 def test_unknowns_in_mixed_units():
     A, b, expected = oscillators()
     check("exp", A, b, expected, t=1e-5, methods=DEFAULT, sizes=(1, 5200))
@@ -103,3 +104,39 @@ def test_single_precision_assumes_no_null_space_that_double_resolves():
     b = np.eye(302, dtype=np.float32)[0] + np.float32(0.01)
     result = funm_multiply(xsketch.Power(0.1), A, b)
     assert error(result.x, vectors @ (values**0.1 * (b @ vectors))) < 1e-4
+
+
+@pytest.mark.parametrize(
+    ("A", "t", "most"),
+    [
+        (np.array([[-3, 1], [0.5, -4]]), 800, 10),
+        (laplacian_1d(2000) + sp.eye(2000), -800, 100),
+        ((laplacian_1d(200) + sp.eye(200)).astype("f"), -120, 400),
+        (gallery.convection_diffusion(20), [-1, -500], 400),
+    ],
+)
+def test_no_remedy_is_tried_for_a_result_that_underflows(A, t, most):
+    result = failure("exp", A, np.ones(A.shape[0], A.dtype), t=t)
+    assert "underflow" in result.message
+    assert result.matvecs + result.solves <= most
+
+
+def ising_chain(sites):
+    states = np.arange(2**sites)
+    spins = 1 - 2 * (states[:, None] >> np.arange(sites) & 1)
+    flips = (sp.eye(2**sites, format="csr")[states ^ 1 << i] for i in range(sites))
+    return sp.csr_array(-sp.diags((spins[:, 1:] * spins[:, :-1]).sum(axis=1) * 1.0) - sum(flips))
+
+
+@pytest.mark.parametrize(
+    ("f", "A", "t"),
+    [
+        ("exp", ising_chain(12), -100),
+        ("cos", laplacian_1d(1500), 400j),
+        ("exp", laplacian_1d(1500).astype("f"), 50),
+    ],
+)
+def test_nor_for_one_that_overflows(f, A, t):
+    result = failure(f, A, np.ones(A.shape[0], A.dtype), t=t)
+    assert result.status is Status.OVERFLOW
+    assert result.matvecs + result.solves < 700

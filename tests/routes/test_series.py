@@ -50,6 +50,7 @@ def test_on_a_disc_they_are_those_of_taylor(order):
     assert error(found, taylor) < 1e-13
 
 
+@pytest.mark.sweep(every=5)
 @by_series
 @every_dtype
 def test_every_library_and_precision(xp, dtype):
@@ -82,6 +83,7 @@ def test_the_estimate_bounds_the_error(f, scalar, t, rtol):
     assert column_errors(result.x, reference).max() <= result.error_estimate <= rtol
 
 
+@pytest.mark.sweep(every=5)
 @by_series
 @pytest.mark.parametrize(("A", "end"), [(birth_death(120), 150), (damped_cavity(10), 12)])
 def test_time_steps_with_outputs_in_any_order(xp, A, end):

@@ -26,6 +26,7 @@ def _no_other_route(monkeypatch):
 by_a_short_step = pytest.mark.usefixtures("_no_other_route")
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("f", "scalar", "t"),
     [
@@ -70,7 +71,7 @@ def test_terms_that_grow_late_and_as_fast_as_the_entries_allow(t, rtol):
 
 @by_a_short_step
 def test_full_precision():
-    x = xsketch.compat.expm_multiply(-0.1j * H, B)
+    x = funm_multiply("exp", H, B, t=-0.1j, rtol=1e-17, on_failure="ignore").x
     assert error(x, la.expm(-0.1j * H.toarray()) @ B) < 2e-15
 
 

@@ -115,9 +115,8 @@ def test_inverse_square_root_at_condition_1e10(method):
     assert result.matvecs + result.solves < 1000
 
 
-@pytest.mark.sweep
 @pytest.mark.parametrize("has_mass", [False, True])
-@pytest.mark.parametrize("grading", [1, 3])
+@pytest.mark.parametrize("grading", [pytest.param(1, marks=pytest.mark.sweep(every=0)), 3])
 def test_a_singular_laplacian(grading, has_mass):
     mesh = meshes.Square(20, grading, has_mass, is_free=True)
     options = {"M": mesh.M, "method": ShiftInvert()}
@@ -283,6 +282,7 @@ def test_a_short_basis_restarts(f, t, expected):
     assert error(result.x, expected) < 1e-8
 
 
+@pytest.mark.sweep(every=5)
 @pytest.mark.parametrize("f", ["exp", "sqrt", "log", "sign", "cos", la.expm])
 def test_every_library_with_a_solver(xp, f):
     A, b = positive_real(40)
@@ -325,3 +325,37 @@ def test_the_method_and_its_result_can_be_pickled():
     result = funm_multiply("sqrt", diagonal([1, 4, 9]), np.ones(3), method=method)
     copies = pickle.loads(pickle.dumps((method, result)))
     assert (copies[0], copies[1].solves) == (method, result.solves)
+
+
+def splu_in(dtype, A, M=None):
+    M = sp.eye(A.shape[0]) if M is None else M
+
+    def solver(sigma):
+        wide = np.result_type(dtype, np.complex64 if np.iscomplexobj(sigma) else bool)
+        return scipy.sparse.linalg.splu(sp.csc_matrix(A - sigma * M).astype(wide)).solve
+
+    return ShiftInvert(solver=solver)
+
+
+@pytest.mark.parametrize(
+    ("of_A", "of_b", "of_solver", "of_x"),
+    ["fFdD", "ffdd", "ddDd", "dDDD", "ffFf", "fFDD", "FfdD"],
+)
+@pytest.mark.parametrize(("f", "t", "scalar"), [("exp", 10, np.exp), ("sqrt", -1, np.sqrt)])
+def test_a_solver_of_another_dtype(of_A, of_b, of_solver, of_x, f, t, scalar):
+    A, (values, vectors) = -laplacian_1d(200), laplacian_modes(200)
+    b = np.ones(200) + (1j * np.linspace(0, 2, 200) if of_b.isupper() else 0)
+    method = splu_in(np.result_type(of_solver, of_A), A)
+    result = funm_multiply(f, A.astype(of_A), b.astype(of_b), t=t, method=method, rtol=1e-2)
+    assert result.x.dtype == of_x
+    assert result.solves < 400
+    assert error(result.x, vectors @ (scalar(-t * values) * (vectors.T @ b))) < 1e-2
+
+
+def test_complex_shifts_with_a_wider_solver_leave_the_result_real():
+    d = np.linspace(-2, 3, 40, dtype=np.float32)
+    result = funm_multiply(
+        "sign", diagonal(d).astype("f"), np.ones_like(d), method=splu_in("d", diagonal(d))
+    )
+    assert result.x.dtype == float
+    assert error(result.x, np.sign(d)) < 1e-6

@@ -8,10 +8,11 @@ import scipy.sparse as sp
 import scipy.sparse.linalg
 
 import xsketch
-from tests.cases import meshes
+from tests.cases import graphs, meshes
 from tests.helpers import error, laplacian_1d
 from xsketch import Auto, ShiftInvert, Status, funm_multiply
-from xsketch._backends.cpu import scipy_backend
+from xsketch._backends import memory
+from xsketch._backends.cpu import factors
 from xsketch._matrix.graph import shape_of
 from xsketch._matrix.pencil import Pencil
 
@@ -75,11 +76,57 @@ def test_the_callback_can_stop_the_solves(f, t):
 def test_factors_that_would_not_fit_are_never_made(f, t, factorisations, monkeypatch):
     options = {"t": t, "max_matvecs": 1000, "on_failure": "ignore"}
     assert not funm_multiply(f, MESH.K, B, method=Auto(max_vectors=20), **options).solves
-    monkeypatch.setattr(scipy_backend, "_memory", lambda: 1e6)
+    monkeypatch.setattr(memory, "_physical_memory", lambda: 1e6)
     assert not funm_multiply(f, MESH.K, B, **options).solves
     with pytest.raises(MemoryError, match="factors"):
         funm_multiply(f, MESH.K, B, method=ShiftInvert(), **options)
     assert not factorisations
+
+
+@every_call
+@pytest.mark.parametrize("trouble", [MemoryError(), RuntimeError("SUPERLU_MALLOC fails for buf")])
+def test_products_take_over_if_a_factorisation_fails(f, t, scalar, trouble, monkeypatch):
+    mesh, tries = meshes.Square(40, 1.6 if f == "exp" else 2.3, has_mass=False), []
+    assert funm_multiply(f, mesh.K, B, t=t).solves
+
+    def splu(*_, **__):
+        tries.append(1)
+        raise trouble
+
+    monkeypatch.setattr(scipy.sparse.linalg, "splu", splu)
+    block = np.stack([B, B[::-1]], axis=1)
+    for x, b in zip(funm_multiply(f, mesh.K, block, t=t).x.T, block.T, strict=True):
+        assert error(x, mesh.apply(lambda z: scalar(t * z), b)) < 1e-8
+    assert len(tries) == 1
+    with pytest.raises(MemoryError, match="iterative solver"):
+        funm_multiply(f, mesh.K, B, t=t, method=ShiftInvert())
+
+
+def test_iteration_takes_over_if_the_factorisation_of_m_fails(monkeypatch):
+    def splu(*_, **__):
+        raise MemoryError
+
+    monkeypatch.setattr(scipy.sparse.linalg, "splu", splu)
+    mesh = meshes.Square(40, 1)
+    x = funm_multiply("exp", mesh.K, B, t=-1e-4, M=mesh.M).x
+    assert error(x, mesh.apply(lambda z: np.exp(-1e-4 * z), B)) < 1e-8
+
+
+def test_factors_beyond_superlus_sizes_are_never_made(factorisations, monkeypatch):
+    monkeypatch.setattr(factors, "_LARGEST_COUNT", 29 * MESH.K.nnz)
+    assert not funm_multiply("log", MESH.K, B, max_matvecs=1000, on_failure="ignore").solves
+    with pytest.raises(MemoryError, match="32-bit"):
+        funm_multiply("log", MESH.K, B, method=ShiftInvert())
+    assert not factorisations
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_empty_columns_count_as_singular(seed):
+    rng = np.random.default_rng(seed)
+    M = rng.random((30, 30)) * (rng.random((30, 30)) < 0.2) * (rng.random((30, 1)) < 0.5)
+    for singular in (M, M.T):
+        with pytest.raises(ValueError, match="M is singular"):
+            funm_multiply("exp", laplacian_1d(30), np.ones(30), M=sp.csr_array(singular))
 
 
 def grid(*sides):
@@ -89,13 +136,32 @@ def grid(*sides):
     return A
 
 
+def behind(*parts):
+    A = graphs.laplacian(graphs.joined(*parts))
+    return A + sp.eye(A.shape[0])
+
+
 def expander(n):
     edges = np.random.default_rng(0).integers(n, size=(2, 4 * n))
     return sp.coo_array((np.ones(4 * n), tuple(edges)), (n, n)) - 20 * sp.eye(n)
 
 
 @pytest.mark.parametrize(
-    "A", [grid(3000), grid(90, 90), grid(1000, 8), grid(18, 18, 18), expander(1500)], ids=range(5)
+    "A",
+    [
+        grid(3000),
+        grid(90, 90),
+        grid(1000, 8),
+        grid(18, 18, 18),
+        expander(1500),
+        behind(grid(1000), expander(1500)),
+        behind(grid(2000), grid(14, 14, 14)),
+        behind(grid(100, 100), expander(1500)),
+        behind(grid(500), sp.kronsum(expander(100), grid(30))),
+        behind(*[grid(300), expander(1500)] * 2),
+        behind(grid(50, 50), graphs.tree(10_000)),
+    ],
+    ids=range(11),
 )
 def test_the_fill_is_not_underrated_nor_far_overrated(A):
     order = np.random.default_rng(0).permutation(A.shape[0])

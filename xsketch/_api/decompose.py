@@ -80,7 +80,7 @@ def decompose(A: Any, b: Array, method: Method, *, rng: Any = 0) -> Decompositio
                 operator, _ = matrix.prepare(b, [b.shape[0]], Budget(math.inf), dtype)
                 return _decompose(operator, operator.space.backend.cast(b), method, seed)
             except NeedsWiderType as wider:
-                dtype = wider.dtype
+                dtype = wider.widened(dtype)
 
 
 def _decompose(A: Operator, b: Array, method: Method, seed: int) -> Decomposition:

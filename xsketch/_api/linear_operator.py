@@ -17,10 +17,10 @@ from .multiply import Solver
 def funm_operator(f: Any, A: Any, **options: Any) -> Any:
     """Wrap f(tA) as a ``LinearOperator``, for time-stepping loops, GMRES and the like.
 
-    The arguments are checked and A is converted once. The values of a CSR or dense A may change in
-    place, and only then is a series planned or A factorised anew; other formats are copied. Each
-    product is computed as by `funm_multiply`, so it is linear only up to the tolerance: keep that
-    well below the outer solver's.
+    The arguments are checked and A is converted once. The values of a CSR or dense A or M may
+    change in place, and only then is a series planned or A factorised anew; other formats, and t,
+    are copied. Each product is computed as by `funm_multiply`, so it is linear only up to the
+    tolerance: keep that well below the outer solver's.
 
     Parameters
     ----------
@@ -68,8 +68,12 @@ class _Products:
     """
 
     def __init__(self, f: Any, A: Any, keywords: dict[str, Any]) -> None:
-        self.solver, self._arguments = Solver(f, A, True, **keywords), (f, A, keywords)
-        options = self.solver.options
+        self.solver = Solver(f, A, True, **keywords)
+        matrix, options = self.solver.matrix, self.solver.options
+        matrix.convert_now()
+        # The adjoint and a pickle must be those of this operator, whatever the user changes.
+        checked = {"t": options.t, "M": matrix.mass and matrix.mass.value}
+        self._arguments = (f, matrix.value, keywords | checked)
         # With atol, the step depends on the size of b.
         self._may_repeat = not (options.atol or options.callback is not None or options.progress)
         self._kept: tuple[Any, ShortStep] | None = None

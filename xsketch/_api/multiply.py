@@ -30,7 +30,7 @@ from .options import Options
 # The defaults: about half the digits, and far more products than a solvable problem takes.
 _DOUBLE_RTOL, _SINGLE_RTOL, _MATVECS_PER_COLUMN = 1e-8, 1e-4, 100_000
 # A faster form of A may take this share of the memory, unless the method states its own storage.
-_COPY_SHARE = 0.15
+COPY_SHARE = 0.15
 #: A `Result` or a `Gradient`.
 Outcome = TypeVar("Outcome", bound=Any)
 
@@ -74,9 +74,9 @@ def funm_multiply(
     method : Auto, Arnoldi, SketchedArnoldi, AdaptiveArnoldi or ShiftInvert, optional
         The default is ``Auto()``.
     rtol, atol : float
-        The aim is ``|x - f(tA) b| <= max(rtol |f(tA) b|, atol)``. `rtol` defaults to 1e-8 in
-        double precision and 1e-4 in single. With both 0, whole cycles run until the callback or
-        the budget stops them.
+        The aim is ``|x - f(tA) b| <= max(rtol |f(tA) b|, atol)`` in the 2-norm, so a far smaller
+        entry may have no digit. `rtol` defaults to 1e-8 in double precision and 1e-4 in single.
+        With both 0, whole cycles run until the callback or the budget stops them.
     max_matvecs : int, optional
         The budget of products with A and solves together, never exceeded. The default is 100,000
         for each column.
@@ -203,7 +203,10 @@ class Solver:
                     result = self._solve_in(dtype, b, columns, prepare, history)
                     break
                 except NeedsWiderType as wider:
-                    dtype = wider.dtype
+                    dtype = wider.widened(dtype)
+                except MemoryError as error:
+                    self._comm.release_others(error)
+                    raise
         return delivered(result, options.on_failure, 2)
 
     def _solve_in(
@@ -211,7 +214,7 @@ class Solver:
     ) -> Result:
         options, (A, structure) = self.options, prepare(dtype)
         if isinstance(options.method, Auto) and not options.method.max_vectors:
-            A.spare_bytes = _COPY_SHARE * A.capacity * dtype.itemsize * A.space.longest
+            A.spare_bytes = COPY_SHARE * A.capacity * dtype.itemsize * A.space.longest
         rtol = default_rtol(dtype) if options.rtol is None else options.rtol
         tolerance = Tolerance(rtol, options.atol)
         has_axes = (options.t.ndim == 1, b.ndim == 2)

@@ -7,7 +7,9 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from array_api_compat import is_torch_array
 
+from .._backends import choice
 from .._backends.signs import draw_seed
 from .._checks import check_flag, check_integer, check_real
 from .._functions.catalog import family_of, resolve
@@ -84,6 +86,8 @@ _remembered_seed = functools.lru_cache(_seed)
 
 
 def _checked_times(t: Any) -> Host:
+    if is_torch_array(t):
+        t = choice.as_array(t, "t")
     if hasattr(t, "tolist"):  # an array of any library and device
         t = t.tolist()
     elif hasattr(t, "__dlpack__"):

@@ -9,8 +9,10 @@ exp(J) it would start with zeros, which a run takes for a local vector and pays 
 Under MPI each rank has a lower part of its own.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -20,7 +22,7 @@ from .._backends import choice
 from .._backends.generic import floating_type
 from .._backends.mpi import MpiCommunicator
 from .._backends.space import Communicator, Space
-from .._matrix.bordered import Border
+from .._matrix.bordered import Border, times_power_of_two
 from .._matrix.matrix import Matrix
 from .._restart.stopping import Tolerance
 from .._result import Iterate, Result, Status, explain
@@ -35,6 +37,10 @@ _LOWER_SHARE = 1 / 16
 _CANCELS = (
     "The tolerance is unreachable: the sum is far smaller than the largest t^k vectors[k], and "
     "rounding errors {effect}. Set atol, loosen rtol, or give small times a call of their own."
+)
+_UNDERFLOWS = (
+    "The tolerance is unreachable: underflow and rounding errors {effect}. Scale the vectors up, "
+    "set atol, or use double precision."
 )
 
 
@@ -84,12 +90,16 @@ def phi_multiply(
     check_agreement(shared)
     (checked, matrix, rows), dtype = own, np.result_type(*dtypes)
     h = float(np.abs(checked.t).max(initial=0.0))
-    if len(rows) == 1 or not h:
-        first = choice.plain_backend(rows[0], dtype).cast(rows[0])
-        return delivered(funm_multiply("exp", A, first, t=t, **given), checked.on_failure)
     with choice.working_on(rows[0]):
         space = Space(choice.plain_backend(rows[0], dtype), team, list(lengths))
-        result = _Combination(matrix, space, rows, h, checked, given).solve()
+        rows = [space.backend.cast(row) for row in rows]
+        norms = [space.norm(row) for row in rows]
+        if not all(map(math.isfinite, norms)):
+            raise ValueError("vectors holds NaN or Inf, or a norm overflows; mend or scale it.")
+        if len(rows) == 1 or not h:
+            result = funm_multiply("exp", A, rows[0], t=t, **given)
+        else:
+            result = _Combination(matrix, space, rows, norms, checked, given).solve()
     return delivered(result, checked.on_failure)
 
 
@@ -110,23 +120,41 @@ def _checked_rows(matrix: Matrix, vectors: Any) -> tuple[list[Array], np.dtype[A
 
 
 class _Combination:
+    """The runs are for the vectors times 2^lift, which keeps the largest w_k from underflowing."""
+
     def __init__(
-        self, matrix: Matrix, space: Space, vectors: list[Array], h: float, options: Options,
+        self,
+        matrix: Matrix,
+        space: Space,
+        vectors: list[Array],
+        norms: list[float],
+        options: Options,
         keywords: dict[str, Any],
-    ) -> None:  # fmt: skip
+    ) -> None:
         backend, xp, p = space.backend, space.backend.xp, len(vectors) - 1
         self._space, self._options, self._keywords = space, options, keywords
-        w = xp.stack([backend.cast(v) for v in vectors])
-        for k in range(1, p + 1):
-            w[k:, :] *= h
-        if not np.isfinite(norms := space.row_norms(w)).all():
-            raise ValueError("t^k vectors[k] holds NaN or Inf, or overflows; mend or scale it.")
-        c, J = _LOWER_SHARE * float(norms[1:].max()), np.eye(p, k=-1)
-        columns = backend.transformed(scipy.linalg.expm(-J).T, w[1:, :] / (c or 1.0) / h)
-        border = Border(columns, J / h)
+        self._first = vectors[0]
+        h = float(np.abs(options.t).max())
+        sizes, self._lift = _lifted_sizes(norms, h, space)
+        self._atol = min(float(np.ldexp(options.atol, self._lift)), space.largest)
+        w = xp.stack(vectors)
+        for k in np.flatnonzero(norms).tolist():
+            space.normalise(w, k, norms[k])
+            w[k, :] *= sizes[k]
+        c = _LOWER_SHARE * max(sizes[1:])
+        if c:  # 1 / c must not overflow
+            c = max(c, space.underflow / space.eps)
+        # Nor must 1 / h, so a tiny time gives its scale to A.
+        self._unit = 1.0 if h > 1 or space.is_safe(h) else math.ldexp(1.0, math.frexp(h)[1])
+        self._times = times_power_of_two(options.t, -round(math.log2(self._unit)))
+        length, J = h / self._unit, np.eye(p, k=-1)
+        columns = backend.transformed(scipy.linalg.expm(-J).T, w[1:, :] / (c or 1.0) / length)
+        border = Border(columns, J / length, self._unit)
         self._A, keywords["M"], keywords["method"] = border.around(matrix, options.method)
         self._start = xp.concat([w[0, :], backend.upload(c * scipy.linalg.expm(J)[:, 0])])
-        terms = np.cumprod(np.abs(1 + options.t.reshape(-1, 1) / h) / np.arange(1, p), axis=1)
+        terms = np.cumprod(
+            np.abs(1 + self._times.reshape(-1, 1) / length) / np.arange(1, p), axis=1
+        )
         #: The norm of the lower part, for each t.
         self._lower = c * np.sqrt(space.comm.size * (1 + (terms**2).sum(axis=1)))
         self._rtol = default_rtol(backend.dtype) if options.rtol is None else options.rtol
@@ -152,12 +180,18 @@ class _Combination:
     def _run(self, rtol: float, budget: int, earlier: int) -> tuple[Result, float]:
         """The result, judged by its upper part; and the factor by which `rtol` was too loose."""
         options, times = self._options, self._options.t.ravel()
-        keywords: dict[str, Any] = self._keywords | {"rtol": rtol, "max_matvecs": budget}
+        keywords: dict[str, Any] = self._keywords | {
+            "rtol": rtol,
+            "atol": self._atol,
+            "max_matvecs": budget,
+        }
         if callback := options.callback:
             keywords["callback"] = lambda iterate: callback(
-                Iterate(self._upper(iterate.x), earlier + iterate.matvecs, iterate.error_estimate)
+                Iterate(
+                    self._as_returned(iterate.x), earlier + iterate.matvecs, iterate.error_estimate
+                )
             )
-        run = funm_multiply("exp", self._A, self._start, t=options.t, **keywords)
+        run = funm_multiply("exp", self._A, self._start, t=self._times, **keywords)
         x, comm = self._upper(run.x), self._space.comm
         backend = choice.plain_backend(x, floating_type(x.dtype, "x"))
         space = Space(backend, comm, list(comm.allgather(lambda: x.shape[-1])))
@@ -165,19 +199,40 @@ class _Combination:
         whole = np.hypot(norms, self._lower)
         errors = np.where((times == 0) | (whole == 0), 0.0, run.error_estimate * whole)
         if run.converged and (rtol or options.atol):  # the estimate is only the worst t's
-            errors = np.minimum(errors, np.maximum(rtol * whole, options.atol))
+            errors = np.minimum(errors, np.maximum(rtol * whole, self._atol))
+        lost = np.where((times == 0) | (whole == 0), 0.0, np.ldexp(space.underflow, self._lift))
+        errors = errors + lost
         error = float(np.max(np.where(errors > 0, errors / np.maximum(norms - errors, 0), 0)))
         error = error if run.converged else max(error, run.error_estimate)
         message = run.message.replace(f"{run.error_estimate:.1e}", f"{error:.1e}")
-        result = replace(run, x=x, error_estimate=error, message=message)
-        allowed = Tolerance(self._rtol, options.atol).allowed(norms)
+        result = replace(run, x=self._as_returned(run.x), error_estimate=error, message=message)
+        allowed = Tolerance(self._rtol, self._atol).allowed(norms)
         if not (run.converged and (rtol or options.atol)) or (errors <= allowed).all():
             return result, 0.0
+        if (lost > allowed / 2).any():
+            return _restated(result, Status.UNREACHABLE, _UNDERFLOWS), 0.0
         lacking = np.max(np.where(errors > allowed, rtol * whole / allowed, 0))
         return _restated(result, Status.UNREACHABLE, _CANCELS), float(lacking)
 
     def _upper(self, x: Array) -> Array:
         return x[..., : self._space.length]
+
+    def _as_returned(self, x: Array) -> Array:
+        x = times_power_of_two(self._upper(x), -self._lift)
+        for i in np.flatnonzero(self._options.t == 0).tolist():  # the lift may have rounded it
+            x[i, :] = self._first
+        return x
+
+
+def _lifted_sizes(norms: list[float], h: float, space: Space) -> tuple[list[float], int]:
+    """2^lift h^k norms[k] for each k; and the lift, which is 0 unless all of these are tiny."""
+    exact = [Fraction(norm) * Fraction(h) ** k for k, norm in enumerate(norms)]
+    largest = max(exact)
+    if largest > space.largest:
+        raise ValueError("t^k vectors[k] overflows; scale the vectors down.")
+    is_tiny = 0 < largest < 1 / space.safe_magnitude
+    lift = largest.denominator.bit_length() - largest.numerator.bit_length() if is_tiny else 0
+    return [float(size * 2**lift) for size in exact], lift
 
 
 def _restated(result: Result, status: Status, detail: str = "") -> Result:

@@ -15,7 +15,10 @@ from array_api_compat import (
     device,
     is_array_api_obj,
     is_cupy_array,
+    is_dask_array,
+    is_jax_array,
     is_numpy_array,
+    is_pydata_sparse_array,
     is_torch_array,
     is_writeable_array,
 )
@@ -62,13 +65,22 @@ def in_double(A: Any) -> Any:
     return matrix
 
 
+def in_csr(A: Any) -> Any:
+    """A copy in CSR, if A is a sparse matrix of SciPy or CuPy in another format."""
+    if not (scipy.sparse.issparse(A) or _is_cupy_sparse(A)) or A.format == "csr":
+        return A
+    like = np.empty(0) if scipy.sparse.issparse(A) else A.data
+    with _current_device(A):
+        return plain_backend(like, floating_type(A.dtype, "A")).stored(A)
+
+
 def snapshot(A: Any, most: float = _SNAPSHOT_ENTRIES) -> tuple[Any, ...] | None:
     """The bytes of a dense or CSR matrix on the host, if it has at most so many entries."""
     if type(A) is np.ndarray:
-        return (A.dtype, A.tobytes()) if A.size <= most else None
+        return (A.shape, A.dtype, A.tobytes()) if A.size <= most else None
     if scipy.sparse.issparse(A) and A.format == "csr" and len(A.data) <= most:
         arrays = (A.data, A.indices, A.indptr)  # a product may share them, so which they are counts
-        return A.data.dtype, *map(id, arrays), *map(np.ndarray.tobytes, arrays)
+        return A.shape, A.data.dtype, *map(id, arrays), *map(np.ndarray.tobytes, arrays)
     return None
 
 
@@ -89,12 +101,12 @@ def describe_matrix(A: Any, ranks: int) -> tuple[Any, tuple[int, ...] | None, An
         if A.getComm().getSize() not in (1, ranks):
             raise ValueError("A is a PETSc matrix spread over several ranks; pass comm=A.comm.")
         return A, A.getLocalSize(), floating_type(petsc_dtype(), "A"), _OPAQUE_ROW_WORK
-    if not has_entries(A):
+    if not has_entries(A) or is_pydata_sparse_array(A):
         A = native_matrix(A)
     if isinstance(A, list | tuple | np.ndarray):
         A = np.asarray(A)
-    elif is_torch_array(A):
-        A = A.detach()
+    elif is_array_api_obj(A):
+        A = _values_of(A, "A")
     elif not (callable(A) or hasattr(A, "__matmul__")):
         raise TypeError(
             f"A must be a matrix, an object with `@` or a callable v -> A v, "
@@ -120,18 +132,40 @@ def as_array(b: Any, name: str = "b") -> Array:
     b = native_vectors(b)
     if scipy.sparse.issparse(b) or _is_cupy_sparse(b):
         raise TypeError(f"{name} must be a dense array; pass {name}.toarray().")
+    if is_pydata_sparse_array(b):
+        raise TypeError(f"{name} must be a dense array; pass {name}.todense().")
     if is_torch_array(b) and "sparse" in str(b.layout):
         raise TypeError(f"{name} must be a dense tensor; pass {name}.to_dense().")
     if isinstance(b, np.ma.MaskedArray) and np.ma.is_masked(b):
         raise ValueError(f"{name} has masked entries; pass {name}.filled(0) or mend them.")
     if isinstance(b, np.ndarray) or not is_array_api_obj(b):
         return np.asarray(b)
+    b = _values_of(b, name)
     if not _allows_assignment(b):
         raise TypeError(
             f"{name} is an immutable array ({type(b).__name__}), and the Krylov basis is updated "
             f"in place; convert A and {name} to NumPy, CuPy or PyTorch."
         )
-    return b.detach() if is_torch_array(b) else b
+    return b
+
+
+def _values_of(array: Array, name: str) -> Array:
+    """An array of the Array API whose values can be read now, without a graph for gradients."""
+    if is_torch_array(array):
+        from .torch_backend import detached
+
+        return detached(array)
+    if is_dask_array(array):
+        raise TypeError(
+            f"{name} is a Dask array, and each step needs the values of the one before; pass "
+            f"{name}.compute(), or spread the rows over MPI ranks with comm=."
+        )
+    if not (is_numpy_array(array) or is_jax_array(array) or hasattr(array, "device")):
+        raise TypeError(
+            f"{name} ({_type_name(array)}) lacks parts of the Array API, such as `device`; pass "
+            f"numpy.asarray({name})."
+        )
+    return array
 
 
 def check_same_place(A: Any, b: Array) -> None:

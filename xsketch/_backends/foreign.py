@@ -6,13 +6,19 @@ import scipy.sparse
 
 
 def native_matrix(A: Any) -> Any:
-    """The entries of an operator of QuTiP or QuSpin, shared if they can be; or else A itself."""
+    """The entries from QuTiP, QuSpin or pydata/sparse, shared if they can be; or else A itself."""
     A = _data_of(A)
     if _is_qutip_data(A):
         views = (name for name in ("as_scipy", "as_ndarray") if hasattr(A, name))
         return getattr(A, next(views, "to_array"))()
     if _has(A, "tocsr", "dot") and not hasattr(A, "__matmul__"):  # QuSpin's A(v) is no product
+        if getattr(A, "dynamic", None):
+            raise TypeError(
+                "A depends on time; pass its value at one time, such as A.tocsr(time=0.0)."
+            )
         return A.tocsr()
+    if _has(A, "asformat", "fill_value"):
+        return A.asformat("coo").to_scipy_sparse()
     if _has(A, "dims", "isconstant"):
         raise TypeError("A depends on time; pass its value at one time, such as A(0.0).")
     if _has(A, "adj", "is_directed"):

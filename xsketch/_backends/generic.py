@@ -15,6 +15,7 @@ from .._types import Array, Host
 from .coefficients import Coefficients
 from .entries import DenseEntries, Entries
 from .gather_sketch import GatherSketch
+from .memory import host_capacity
 from .pattern import Pattern
 from .signs import SignPattern
 
@@ -36,6 +37,10 @@ class NeedsWiderType(Exception):
     def __init__(self, dtype: np.dtype[Any]) -> None:
         super().__init__(dtype)
         self.dtype = dtype
+
+    def widened(self, dtype: np.dtype[Any]) -> np.dtype[Any]:
+        """The one to go on in. The product may have been that of a real part alone."""
+        return np.result_type(dtype, self.dtype)
 
 
 def floating_type(dtype: Any, name: str) -> np.dtype[Any]:
@@ -82,6 +87,18 @@ class Backend(Coefficients):
         xp, place = self._place_of(array)
         return xp is self.xp and place == self.device
 
+    def traits(self) -> tuple[float, float, bool, bool]:
+        """What choices depend on, and may differ between the devices of several ranks."""
+        return self.host_weight, self.coarseness, self.flushes, self.has_double
+
+    def adopt_worst(self, traits: Sequence[tuple[float, float, bool, bool]]) -> None:
+        """So that all ranks choose alike."""
+        weights, coarsenesses, flushes, have_double = zip(*traits, strict=True)
+        self.host_weight = max(weights)
+        self.coarseness = max(coarsenesses)
+        self.flushes = any(flushes)
+        self.has_double = all(have_double)
+
     # Memory and transfers
 
     def zeros(self, *shape: int) -> Array:
@@ -126,8 +143,8 @@ class Backend(Coefficients):
             return np.from_dlpack(small)
 
     def capacity(self) -> float:
-        """Bytes that the device has room for."""
-        return math.inf
+        """Bytes that the device has room for. The Array API cannot ask, so this is the host's."""
+        return host_capacity()
 
     # Products with A
 

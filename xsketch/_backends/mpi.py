@@ -5,6 +5,9 @@ Only small host arrays are sent, so MPI need not know of devices.
 
 import functools
 import pickle
+import sys
+import time
+import traceback
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -15,6 +18,10 @@ from .generic import Backend, Product
 from .space import Communicator
 
 T = TypeVar("T")
+# The largest tag that every MPI allows, and so the least likely to be the user's.
+_FAILURE_TAG = 32767
+# A rank that is out of memory waits this long for the others to be so too.
+_GRACE_SECONDS = 5.0
 
 
 class MpiCommunicator(Communicator):
@@ -66,6 +73,30 @@ class MpiCommunicator(Communicator):
 
     def guarding(self, product: Product) -> Product:
         return functools.partial(self.guarded, product)
+
+    def release_others(self, error: MemoryError) -> None:
+        """The others may be in any collective, or in A's own messages: only an abort ends those."""
+        if self._have_all_failed():
+            return
+        traceback.print_exception(error)
+        print(
+            f"MPI rank {self.rank} is out of memory, and the others would wait for it for ever. "
+            "Use more ranks or nodes, or lower max_vectors. Aborting.",
+            file=sys.stderr,
+            flush=True,
+        )
+        self._comm.Abort(1)
+
+    def _have_all_failed(self) -> bool:
+        others = [rank for rank in range(self.size) if rank != self.rank]
+        notes = [self._comm.isend(None, rank, _FAILURE_TAG) for rank in others]
+        notes += [self._comm.irecv(None, rank, _FAILURE_TAG) for rank in others]
+        deadline = time.monotonic() + _GRACE_SECONDS
+        while not all(note.test()[0] for note in notes):
+            if time.monotonic() > deadline:
+                return False
+            time.sleep(0.01)
+        return True
 
     def _outcome(self, task: Callable[[], Any]) -> tuple[Any, BaseException | None]:
         values: list[Any] = []

@@ -50,7 +50,7 @@ class Operator:
     space: Space
     product: Product
     budget: Budget
-    #: Multiplications for each entry of a product with A.
+    #: Multiplications for each entry of a product with A, on the rank that has most.
     row_work: float
     #: Vectors that the device can hold.
     capacity: float

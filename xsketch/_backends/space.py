@@ -13,6 +13,8 @@ from .generic import Backend, Product, Sketch
 from .signs import SignPattern
 
 T = TypeVar("T")
+# For so many bytes the device is not asked, since that takes longer than a short product.
+_SURELY_FITS = 1 << 28
 
 
 class Communicator:
@@ -43,6 +45,9 @@ class Communicator:
     def guarding(self, product: Product) -> Product:
         """With each of its calls `guarded`."""
         return product
+
+    def release_others(self, error: MemoryError) -> None:
+        """After an allocation has failed here, no other rank may be left waiting."""
 
 
 class Space:
@@ -191,18 +196,22 @@ class Space:
         rows[...] = 0.0
         return rows
 
-    def allocate(self, count: int, remedy: str) -> Array:
-        """Room for `count` vectors, or a refusal before the machine starts to swap."""
-        vector_bytes = self.longest * self.backend.dtype.itemsize
+    def allocate(self, count: int, remedy: str = "") -> Array:
+        """Room for `count` vectors. If one rank has none, all raise."""
+        allocated = []
 
-        def check_fit() -> None:
-            needed = count * vector_bytes
-            if needed > self.backend.capacity():
-                raise MemoryError(
-                    f"{count} vectors of length {self.longest} need {needed / 2**30:,.1f} GiB, "
-                    f"but the device has {self.backend.capacity() / 2**30:,.1f} GiB. {remedy}"
-                )
+        def allocate() -> None:
+            self.check_room(count, remedy)
+            allocated.append(self.backend.empty(count, self.length))
 
-        if count * vector_bytes > 2**28:
-            self.comm.allgather(check_fit)
-        return self.backend.empty(count, self.length)
+        self.comm.allgather(allocate)
+        return allocated.pop()
+
+    def check_room(self, count: int, remedy: str) -> None:
+        """Refuse so many vectors before the machine starts to swap."""
+        needed = count * self.length * self.backend.dtype.itemsize
+        if needed > _SURELY_FITS and needed > (capacity := self.backend.capacity()):
+            raise MemoryError(
+                f"{count} vectors of length {self.length} need {needed / 2**30:,.1f} GiB, "
+                f"but the device has {capacity / 2**30:,.1f} GiB. {remedy}".strip()
+            )

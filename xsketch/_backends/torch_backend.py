@@ -13,6 +13,7 @@ from .._types import Array
 from .entries import Entries
 from .generic import GPU_HOST_WEIGHT, Backend
 from .indices import check_compressed
+from .memory import host_capacity
 from .pattern import Pattern, SparsePattern
 
 
@@ -22,13 +23,16 @@ class TorchBackend(Backend):
         self.has_double = has_double
         self.host_weight = 1.0 if like.device.type == "cpu" else GPU_HOST_WEIGHT
 
+    def capacity(self) -> float:
+        return device_capacity(self.device)
+
     def stored(self, A: Any) -> Any:
         _check_indices(A)
         return A
 
     def _checked_product(self, w: Any, x: Array) -> Array:
         # An operator with parameters would otherwise build a graph over the whole run.
-        return super()._checked_product(w.detach() if isinstance(w, torch.Tensor) else w, x)
+        return super()._checked_product(detached(w) if isinstance(w, torch.Tensor) else w, x)
 
     def entries(self, A: Any, sign: float = 0.0) -> Entries:
         if A.layout == torch.strided:
@@ -41,6 +45,31 @@ class TorchBackend(Backend):
         places = coalesced(A).indices()
         build = partial(in_layout_of, A, places)
         return SparsePattern(A.shape[0], places[0], places[1], torch.bincount, build)
+
+
+def device_capacity(device: torch.device) -> float:
+    """What is free on the device, and what PyTorch's allocator holds there without using it."""
+    module: Any = getattr(torch, device.type, None)
+    if hasattr(module, "mem_get_info"):
+        free, _ = module.mem_get_info(device)
+        return free + module.memory_reserved(device) - module.memory_allocated(device)
+    if hasattr(module, "recommended_max_memory"):  # Apple's MPS
+        return module.recommended_max_memory() - module.current_allocated_memory()
+    return host_capacity()
+
+
+def detached(tensor: torch.Tensor) -> torch.Tensor:
+    """Its values, which the transforms of torch.func do not give away."""
+    if torch._C._functorch.is_legacy_batchedtensor(tensor):
+        raise NotImplementedError("xsketch takes no batch of gradients; pass vectorize=False.")
+    values = tensor.detach()
+    if torch._C._functorch.is_functorch_wrapped_tensor(values):
+        raise NotImplementedError(
+            "xsketch cannot run inside a torch.func transform, since its steps depend on the "
+            "values. For gradients, use xsketch.autograd with torch.autograd.grad; in place of "
+            "vmap, pass the vectors as the columns of b, or the times as a sequence."
+        )
+    return values
 
 
 def _check_indices(A: Any) -> None:

@@ -8,17 +8,30 @@ from typing import Any
 import scipy.sparse.linalg
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from .._types import Host
 from . import choice
 from .generic import Backend
 from .pattern import Pattern
-from .torch_backend import coalesced, full_precision, in_layout_of
+from .torch_backend import coalesced, detached, full_precision, in_layout_of
 
 # The graphs of so many products are held at once.
 _BATCH = 16
 # Two evaluations of one map may differ by eps to this power: sums on a GPU have no fixed order.
 _AGREEMENT = 0.75
+_unpack_dual: Any = forward_ad.unpack_dual
+
+
+def refuse_tangent(value: Any) -> None:
+    """It would be dropped without a word, as would the wrapper of a torch.func transform."""
+    if not isinstance(value, Tensor):
+        return
+    detached(value)
+    if value.layout == torch.strided and _unpack_dual(value).tangent is not None:
+        raise NotImplementedError(
+            "xsketch.autograd has no forward mode; use torch.autograd.grad or backward()."
+        )
 
 
 class CallableMatrix:
@@ -36,10 +49,12 @@ class CallableMatrix:
 
     def __call__(self, v: Tensor) -> Tensor:
         try:
-            return self._multiply(v := self._widened(v))
+            image = self._multiply(v := self._widened(v))
         except RuntimeError as error:
             error.add_note(f"A was given a vector of {v.dtype}, as b and t ask for.")
             raise
+        refuse_tangent(image)
+        return image
 
     def _widened(self, v: Tensor) -> Tensor:
         """A copy, on which A may work in place."""

@@ -74,7 +74,7 @@ class Basis:
     def __init__(self, space: Space, start: Array, norm: float, remedy: str = "") -> None:
         self._space = space
         self._remedy = remedy
-        self.rows = space.backend.zeros(1, space.length)
+        self.rows = space.allocate(1, remedy)
         self.rows[0, :] = start
         space.normalise(self.rows, 0, norm)
 

@@ -1,6 +1,9 @@
-"""The matrix [[A, columns], [0, corner]], with a few more rows and columns than A."""
+"""The matrix [[unit A, columns], [0, corner]], with a few more rows and columns than A."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,12 +15,17 @@ from .._types import Array, Host
 from .matrix import Matrix
 from .product import Map, multiplier
 
+# Powers of two up to this exponent are normal numbers in single precision.
+_SINGLE_EXPONENT = 126
+
 
 @dataclass(frozen=True)
 class Border:
     #: One in each row, on the device.
     columns: Array
     corner: Host
+    #: A power of two.
+    unit: float = 1.0
 
     def around(self, matrix: Matrix, method: Any) -> tuple[Any, Any, Any]:
         """A, M and the method for the problem in which M^-1 A has this border."""
@@ -25,10 +33,12 @@ class Border:
         if matrix.mass:
             xp, times_mass = _backend_of(self.columns).xp, multiplier(matrix.mass.value)
             images = [times_mass(self.columns[k, :]) for k in range(len(identity))]
-            border = Border(xp.stack(images), self.corner)
+            border = replace(self, columns=xp.stack(images))
             M = Border(xp.zeros_like(self.columns), identity)._on(matrix.mass.value)
         if solver := getattr(method, "solver", None):
-            method = replace(method, solver=lambda sigma: border._solver(solver(sigma), sigma))
+            method = replace(method, solver=partial(border._solver, solver))
+        if getattr(method, "shifts", None) is not None:
+            method = replace(method, shifts=(self.unit * np.asarray(method.shifts)).tolist())
         return border._on(matrix.value), M, method
 
     def _on(self, A: Any) -> Any:
@@ -36,7 +46,8 @@ class Border:
         n = self.columns.shape[1]
         if choice.is_stored_on_host(A):
             backend = _backend_of(self.columns)
-            blocks = [[backend.stored(A), self.columns.T], [None, backend.upload(self.corner)]]
+            scaled = self._scaled(backend.stored(A).astype(backend.dtype, copy=False), 1)
+            blocks = [[scaled, self.columns.T], [None, backend.upload(self.corner)]]
             if scipy.sparse.issparse(A):
                 return scipy.sparse.bmat(blocks, "csr", backend.dtype)
             blocks[1][0] = np.zeros_like(self.columns)
@@ -45,22 +56,35 @@ class Border:
 
         def apply(x: Array) -> Array:
             backend, lower = _backend_of(x), x[n:]
-            upper = multiply(x[:n]) + lower @ backend.cast(self.columns)
+            upper = self._scaled(multiply(x[:n]), 1) + lower @ backend.cast(self.columns)
             return backend.xp.concat([upper, backend.upload(self.corner) @ lower])
 
         return apply
 
-    def _solver(self, solve: Map, sigma: complex) -> Map:
-        """By back substitution. `solve` is that for A - sigma M."""
-        n = self.columns.shape[1]
+    def _scaled(self, x: Array, power: int) -> Array:
+        return times_power_of_two(x, power * round(math.log2(self.unit)))
+
+    def _solver(self, solver: Callable[[complex], Map], sigma: complex) -> Map:
+        """By back substitution. `solver` is that for A and M."""
+        n, solve = self.columns.shape[1], solver(sigma / self.unit)
         inverse = np.linalg.inv(self.corner - sigma * np.identity(len(self.corner)))
 
         def apply(x: Array) -> Array:
             backend = _backend_of(x)
             lower = backend.upload(inverse) @ x[n:]
-            return backend.xp.concat([solve(x[:n] - lower @ backend.cast(self.columns)), lower])
+            upper = solve(x[:n] - lower @ backend.cast(self.columns))
+            return backend.xp.concat([self._scaled(upper, -1), lower])
 
         return apply
+
+
+def times_power_of_two(x: Array, exponent: int) -> Array:
+    """The power itself may be beyond the range of x's dtype."""
+    while exponent:
+        step = max(-_SINGLE_EXPONENT, min(exponent, _SINGLE_EXPONENT))
+        x = x * 2.0**step
+        exponent -= step
+    return x
 
 
 def _backend_of(x: Array) -> Backend:

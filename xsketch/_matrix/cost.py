@@ -3,17 +3,21 @@
 Times are in nanoseconds of one core, fitted to meshes; only their ratios matter.
 """
 
+import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import scipy.sparse
 
+from .._backends.cpu.factors import WORKSPACE, Factors, factorise, superlu_can_count
+from .._backends.memory import host_capacity
 from .._backends.space import Space
 from .graph import Shape, shape_of
 
 #: The factors may take this share of the memory.
 _MEMORY_SHARE = 0.25
-# While it works, SuperLU holds about this many times its factors, and these bytes for each row.
-_WORKSPACE, _ROW_BYTES = 1.5, 200
+# Beside its factors, SuperLU holds these bytes for each row.
+_ROW_BYTES = 200
 # A factorisation: for each row, each entry of the factors, and each operation; LAPACK's operation.
 _ROW, _ENTRY, _OPERATION, _DENSE_OPERATION = 1500, 20, 0.2, 0.03
 # Its operations are about this many times the square of the entries in a row, for each row.
@@ -27,7 +31,7 @@ _HOST = 1e5
 
 
 class FactorCost(NamedTuple):
-    #: At the peak; and the most that the machine can spare.
+    #: At the peak, or infinite beyond SuperLU's sizes; and the most that the machine can spare.
     bytes: float
     room: float
     factorisation: float
@@ -40,7 +44,11 @@ class FactorCost(NamedTuple):
     @classmethod
     def of(cls, matrix: Any, space: Space) -> "FactorCost":
         if scipy.sparse.issparse(matrix):
-            return cls.of_shape(shape_of(matrix), matrix.nnz / space.size, space)
+            shape = shape_of(matrix)
+            cost = cls.of_shape(shape, matrix.nnz / space.size, space)
+            return (
+                cost if superlu_can_count(matrix.nnz, shape.fill) else cost._replace(bytes=math.inf)
+            )
         n, weight = space.size, 1 + space.backend.is_complex
         size = 4 * n**2 * 8 * weight  # the shifted matrix, its factors, and a wider copy
         factorisation, solve = weight**2 * n**3 * _DENSE_OPERATION, _solve_time(n**2, space)
@@ -51,7 +59,7 @@ class FactorCost(NamedTuple):
         n, (entries, depth), weight = space.size, shape, 1 + space.backend.is_complex
         operations = _OPERATIONS * entries**2 / n * _OPERATION
         factorisation = _ROW * n + _ENTRY * entries + weight**2 * operations
-        size = _WORKSPACE * entries * (8 * weight + 4) + _ROW_BYTES * n
+        size = WORKSPACE * entries * (8 * weight + 4) + _ROW_BYTES * n
         solve, step = _solve_time(entries, space), step_time(row_work, space)
         return cls(size, cls.spare(space), factorisation, solve, step, depth)
 
@@ -65,8 +73,20 @@ class FactorCost(NamedTuple):
     def spare(space: Space) -> float:
         return _MEMORY_SHARE * space.backend.capacity()
 
-    def fits(self, limit: float) -> bool:
-        return self.bytes <= min(self.room, limit)
+    def factors(self, matrix: Callable[[], Any], name: str, remedy: str) -> Factors:
+        """Those of the matrix whose cost this is, or a `MemoryError` before they are begun."""
+        capacity = host_capacity()
+        if self.bytes == math.inf:
+            raise MemoryError(f"The factors of {name} exceed SuperLU's 32-bit sizes. {remedy}")
+        if self.bytes > capacity:
+            raise MemoryError(
+                f"The factors of {name} would need about {self.bytes / 2**30:,.1f} GiB, but the "
+                f"machine has {capacity / 2**30:,.1f} GiB. {remedy}"
+            )
+        try:
+            return factorise(matrix())
+        except MemoryError as error:
+            raise MemoryError(f"The factors of {name} do not fit in memory. {remedy}") from error
 
 
 def _solve_time(entries: float, space: Space) -> float:

@@ -55,3 +55,8 @@ class Enclosure:
         """A bound on log |exp(s z A)| in the 2-norm, which is within sqrt(N) of the other two."""
         two, *others = self.rates(z)
         return np.minimum(two * s, min(others) * s + math.log(self.size) / 2)
+
+    def clipped(self, points: Host) -> Host:
+        """The nearest points of the rectangle that holds the spectrum."""
+        right, left, below, above = self.log_norms.min(axis=0).tolist()
+        return np.clip(points.real, -left, right) + 1j * np.clip(points.imag, -below, above)

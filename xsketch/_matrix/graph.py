@@ -9,10 +9,10 @@ from scipy.sparse import csgraph
 from .._backends.cpu.factors import dense_rows
 from .._types import Host
 
-# Entries of L and U in a row, by minimum degree, where a level has the width w and has reached it
-# in k levels: about 5 log2(w) from the small separators, and 30 w / k from the large ones. That
-# fits meshes in two and three dimensions, long or not; an expander comes out as dense.
-_SMALL_SEPARATORS, _LARGE_SEPARATORS = 5.0, 30.0
+# Entries of L and U in a row, by minimum degree, where a level has the width w and the widths took
+# k levels to double: about 5 log2(w) from the small separators, and 9 w / k from the large ones.
+# That fits meshes in two and three dimensions, long or not; an expander comes out as dense.
+_SMALL_SEPARATORS, _LARGE_SEPARATORS = 5.0, 9.0
 # The first of those is for this many entries in a row of A, and grows with their square root.
 _STENCIL = 5
 # Elimination level by level would need at most this many times the width.
@@ -51,6 +51,14 @@ class Forest(NamedTuple):
         while (ancestors != (further := ancestors[ancestors])).any():
             steps, ancestors = steps + steps[ancestors], further
         return steps
+
+    def with_ancestors(self, is_chosen: Host) -> Host:
+        """Which nodes are chosen, or lie between a chosen one and its root."""
+        is_chosen, ancestors = is_chosen.copy(), self.parents
+        while not is_chosen[self.parents[is_chosen]].all():
+            is_chosen[ancestors[is_chosen]] = True
+            ancestors = ancestors[ancestors]
+        return is_chosen
 
 
 def components(graph: Any, connection: str) -> tuple[int, Host]:
@@ -96,11 +104,33 @@ def _by_levels(graph: Any) -> Shape:
     depths = forest.path_sums(np.ones(n, int))
     sizes = np.bincount(forest.labels)
     levels = (sizes.cumsum() - sizes)[forest.labels] + depths
-    widths = np.bincount(levels)[levels]
-    rises = np.minimum(depths, depths[widths >= 0.8 * widths.max()].min()) + 1
+    # A tree that hangs on the graph is eliminated from its leaves, and widens no separator.
+    degrees = np.diff(graph.indptr) - (graph.diagonal() != 0)
+    tree_degrees = np.bincount(forest.parents, minlength=n) + np.where(depths > 0, 1, -1)
+    is_core = forest.with_ancestors(degrees > tree_degrees)
+    level_widths = np.bincount(levels, is_core)
+    widths = level_widths[levels] * is_core
+    rises = _doubling_distances(level_widths)[levels]
     small = _SMALL_SEPARATORS * np.sqrt(graph.nnz / n / _STENCIL) * np.log2(widths + 1)
     by_rows = np.minimum(small + _LARGE_SEPARATORS * widths / rises, _BANDED * widths)
     # Leaves and paths go without fill, and leave at most two nodes for each cycle.
     cycles = (graph.nnz - np.count_nonzero(graph.diagonal())) / 2 - (n - len(sizes))
     fill = min(np.minimum(by_rows, sizes[forest.labels]).sum(), 2 * n + (2 * cycles) ** 2)
     return Shape(fill, int(depths.max()) + 1)
+
+
+def _doubling_distances(widths: Host) -> Host:
+    """For each level, how many levels the widths took to double when they last rose to its own.
+
+    A long path or a thin mesh on the way there does not count, so it cannot hide a sudden rise.
+    """
+    numbers = np.arange(len(widths))
+    octaves = np.log2(np.maximum(widths, 1)).astype(int)
+    distances = np.ones(len(widths), int)
+    for octave in range(2, octaves.max() + 1):
+        last_narrow = np.maximum.accumulate(np.where(octaves < octave - 1, numbers, 0))
+        (wide,) = np.nonzero(octaves >= octave)
+        starts = last_narrow[octaves == octave]
+        first_wide = wide[wide.searchsorted(starts)]
+        distances[octaves == octave] = np.maximum(first_wide - starts - 1, 1)
+    return distances

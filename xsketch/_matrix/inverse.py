@@ -1,13 +1,16 @@
 """Solves with A - sigma M: by SciPy's factors or the user's solver, measured and refined."""
 
 import math
+import threading
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from array_api_compat import array_namespace, is_array_api_obj
 
 from .._backends import choice
-from .._backends.cpu.factors import Factors, Singular, factorise
+from .._backends.cpu.factors import Factors, Singular
 from .._backends.generic import floating_type
 from .._backends.operator import Budget, Operator
 from .._types import Array
@@ -114,21 +117,17 @@ class Inverse:
         if not (solver or pencil.is_on_host):
             raise TypeError(_NEEDS_SOLVER)
         # The latest go first: every column passes through the shifts in the same order.
-        while (sizes := [f.nbytes for f in kept.values()]) and sum(sizes) + max(sizes) > room:
-            kept.popitem()
+        others = list(kept.items())  # other threads may change the dictionary
+        while (sizes := [f.nbytes for _, f in others]) and sum(sizes) + max(sizes) > room:
+            kept.pop(others.pop()[0], None)
         factors = _UsersSolver(pencil, solver, self.sigma) if solver else self._factorised()
         kept[self.sigma] = factors
         return factors
 
     def _factorised(self) -> Factors:
-        cost, capacity = self.pencil.cost, self.pencil.space.backend.capacity()
-        if cost.bytes > capacity:
-            raise MemoryError(
-                f"The factors of A - sigma M would need about {cost.bytes / 2**30:,.1f} GiB, but "
-                f"the machine has {capacity / 2**30:,.1f} GiB. Use the default method, or pass "
-                "ShiftInvert(solver=...) an iterative solver."
-            )
-        return factorise(self.pencil.shifted(self.sigma))
+        remedy = "Use the default method, or pass ShiftInvert(solver=...) an iterative solver."
+        shifted = partial(self.pencil.shifted, self.sigma)
+        return self.pencil.cost.factors(shifted, "A - sigma M", remedy)
 
     def _once(self, rhs: Array) -> Array:
         self.pencil.spend(solves=self._parts)
@@ -177,6 +176,9 @@ class _UsersSolver(Factors):
                 "v -> (A - sigma M)^-1 v, such as the method `solve` of a factorisation."
             )
         self._call = made[0]
+        self._is_real = pencil.is_real and not sigma.imag
+        # Threads that share an operator share this solver, which may not allow that.
+        self._lock = threading.Lock()
 
     def solve(self, v: Array) -> Array:
         """v is scaled to about 1: an absolute stopping test would take a residual for zero."""
@@ -184,7 +186,14 @@ class _UsersSolver(Factors):
         backend = choice.plain_backend(v, floating_type(v.dtype, "b"))  # v may be a real part
         unit = space.power_of_two(space.norm(space.backend.cast(v)))
         with choice.speaking_of("the solver"):
-            return space.image(backend.product(lambda v: self._call(v)), v / unit, backend) * unit
+            return space.image(backend.product(self._solution), v / unit, backend) * unit
+
+    def _solution(self, v: Array) -> Array:
+        with self._lock:
+            x = self._call(v)
+        # The factors of a real matrix may be stored as complex numbers.
+        is_complex = is_array_api_obj(x) and not choice.is_real(x)
+        return array_namespace(x).real(x) if self._is_real and is_complex else x
 
     def inertia(self) -> int:
         return 0

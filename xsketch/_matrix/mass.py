@@ -1,5 +1,6 @@
 """The mass matrix M: products with it, a check that it is nonsingular, and M^-1."""
 
+import contextlib
 import math
 from collections.abc import Callable
 from functools import cached_property
@@ -9,18 +10,17 @@ import numpy as np
 import scipy.linalg
 
 from .._backends import choice
-from .._backends.cpu.factors import Singular, factorise
+from .._backends.cpu.factors import Singular
 from .._backends.space import Space
 from .._types import Array
 from .cost import FactorCost
+from .fingerprint import sampled_row_sizes
 
 # Scaled by its diagonal, a mass matrix has a condition number below 10 or so on any mesh (Wathen,
 # 1987). Conjugate gradients then reach rounding in about 40 steps; they get this many.
 _MOST_STEPS, _USUAL_STEPS = 400, 40
 # A random vector has no share below this in an eigenvector: a residual this small shows them all.
 _ALL_SEEN = 1e-7
-# Products that show the size of each row, where there are no entries to tell it.
-_SAMPLES = 8
 # Factors are made if they cost no more than this many solves by conjugate gradients.
 _WORTH_FACTORS = 100
 # M counts as singular if a solve keeps fewer digits than this.
@@ -30,6 +30,10 @@ _EXACT_ENOUGH = 32
 _SINGULAR = (
     "M is singular, up to rounding. Remove the unknowns that have no mass, such as those that "
     "Dirichlet conditions fix, from A, M and b."
+)
+_WITHOUT_FACTORS = (
+    "Pass method=ShiftInvert(solver=solver), where solver(sigma) returns a callable "
+    "v -> (A - sigma M)^-1 v; or pass the callable v -> M^-1 A v as A."
 )
 
 
@@ -50,8 +54,8 @@ class Mass:
         space, xp = self._space, self._space.backend.xp
         if all(space.comm.allgather(lambda: choice.has_entries(self.stored))):
             return xp.abs(space.backend.entries(self.stored).diagonal())
-        samples = (xp.abs(self.times(space.random_vector(seed))) for seed in range(_SAMPLES))
-        return sum(samples) / _SAMPLES
+        with choice.speaking_of("M"):
+            return sampled_row_sizes(space, self.stored)
 
     @cached_property
     def least(self) -> float:
@@ -69,19 +73,23 @@ class Mass:
         if self.least:
             return
         if self._is_on_host:
-            _ = self.inverse
+            with contextlib.suppress(MemoryError):  # the user's solver needs no factors of M
+                _ = self.inverse
         elif self._is_hermitian:
             raise ValueError(f"{_SINGULAR} Unless SciPy can factorise it, it must be definite too.")
 
     @cached_property
     def inverse(self) -> Callable[[Array], Array]:
         if self._is_on_host and not (self.least and self._prefers_iteration()):
-            return self._factorised()
+            try:
+                return self._factorised()
+            except MemoryError:
+                if not self.least:
+                    raise
         if not self.least:
             raise TypeError(
-                "M^-1 needs a Hermitian positive definite M, or one that SciPy can factorise. Pass "
-                "method=ShiftInvert(solver=solver), where solver(sigma) returns a callable "
-                "v -> (A - sigma M)^-1 v; or pass the callable v -> M^-1 A v as A."
+                "M^-1 needs a Hermitian positive definite M, or one that SciPy can factorise. "
+                + _WITHOUT_FACTORS
             )
         return lambda v: self._conjugate_gradients(v, self._space.eps)[0]
 
@@ -97,15 +105,19 @@ class Mass:
         gap = self._dot(u, self.times(v)) - self._dot(self.times(u), v)
         return abs(gap) <= space.eps**0.6 * math.sqrt(space.size)
 
+    @cached_property
+    def _cost(self) -> FactorCost:
+        return FactorCost.of(self.stored, self._space)
+
     def _prefers_iteration(self) -> bool:
-        cost = FactorCost.of(self.stored, self._space)
+        cost = self._cost
         iteration = _USUAL_STEPS * cost.step
-        return not cost.fits(math.inf) or cost.factorisation > _WORTH_FACTORS * iteration
+        return cost.bytes > cost.room or cost.factorisation > _WORTH_FACTORS * iteration
 
     def _factorised(self) -> Callable[[Array], Array]:
         space, matrix = self._space, choice.in_double(self.stored)
         try:
-            factors = factorise(matrix)
+            factors = self._cost.factors(lambda: matrix, "M", _WITHOUT_FACTORS)
         except Singular:
             raise ValueError(_SINGULAR) from None
         x = np.random.default_rng(0).standard_normal(space.length)

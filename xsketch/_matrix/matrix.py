@@ -1,6 +1,5 @@
 """The user's A and M, checked once and converted once, for any number of calls."""
 
-import math
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,6 +12,7 @@ from .._backends.generic import Backend, floating_type
 from .._backends.operator import Budget, Operator
 from .._backends.space import Communicator, Space
 from .._types import Array
+from .fingerprint import Fingerprint
 from .mass import Mass
 from .pencil import Pencil
 from .structure import Structure
@@ -28,8 +28,8 @@ class Matrix:
         self.value, self.shape, self.dtype, self.row_work = choice.describe_matrix(A, comm.size)
         self._stored, self._comm, self.is_reused = self.value, comm, is_reused
         self._spaces: dict[np.dtype[Any], Space] = {}
-        #: For each space: the fingerprint of the matrices, and what was found of them then.
-        self._kept: dict[Space, tuple[Any, dict[Any, Any]]] = {}
+        #: For each space: the fingerprints of the matrices, and what was found of them then.
+        self._kept: dict[Space, tuple[list[Fingerprint], dict[Any, Any]]] = {}
         self.mass = None if M is None else self._checked_mass(M)
 
     @property
@@ -44,15 +44,37 @@ class Matrix:
 
     def _checked_mass(self, M: Any) -> "Matrix":
         with choice.speaking_of("M"):
-            mass = Matrix(M, self._comm)
+            mass = Matrix(M, self._comm, self.is_reused)
         if self.shape and mass.shape and self.shape != mass.shape:
             raise ValueError(f"M has shape {mass.shape}, but A has {self.shape}; they must agree.")
         if self.dtype is not None and mass.dtype is not None:
             self.dtype = np.result_type(self.dtype, mass.dtype)
         return mass
 
+    @property
+    def stored(self) -> Any:
+        """A as the latest `prepare` has converted it."""
+        return self._stored
+
+    def convert_now(self) -> None:
+        """Copy sparse matrices into CSR, unless they are in it. Later changes then miss them."""
+        self.value = self._stored = choice.in_csr(self.value)
+        if self.mass:
+            with choice.speaking_of("M"):
+                self.mass.convert_now()
+
+    def _describe_again(self) -> None:
+        """Between two calls, the user may have changed more than the values."""
+        _, shape, self.dtype, self.row_work = choice.describe_matrix(self.value, self._comm.size)
+        if shape != self.shape:
+            raise ValueError(
+                f"A had the shape {self.shape} and now has {shape}; make a new operator for it."
+            )
+
     def check_vectors(self, b: Any) -> tuple[Array, np.dtype[Any]]:
         """b as an array that fits A, and the dtype that they give together."""
+        if self.is_reused:
+            self._describe_again()
         b = choice.as_array(b)
         dtype = floating_type(b.dtype, "b")
         if b.ndim not in (1, 2):
@@ -82,30 +104,41 @@ class Matrix:
 
         The values are read anew, since the user may have changed them in place.
         """
-        comm, products = self._comm, []
+        comm, space, products = self._comm, self._space_for(b, lengths, dtype), []
+        backend = space.backend
 
-        def convert() -> tuple[float, bool]:
-            if dtype not in self._spaces or not self._spaces[dtype].backend.holds(b):
-                backend = choice.fastest_backend(
-                    b, dtype, shares_cores=comm.size > 1, is_reused=self.is_reused
-                )
-                self._spaces[dtype] = Space(backend, comm, lengths)
-            backend = self._spaces[dtype].backend
+        def convert() -> tuple[float, float, bool]:
             self._store(backend)
             if self.mass:
                 with choice.speaking_of("M"):
                     self.mass._store(backend)
             products.append(backend.product(self._stored))
             capacity = backend.capacity() / (dtype.itemsize * max(*lengths, 1))
-            return capacity, choice.has_entries(self.value)
+            return self.row_work, capacity, choice.has_entries(self.value)
 
-        capacities, have_entries = zip(*comm.allgather(convert), strict=True)
-        space = self._spaces[dtype]
-        block_product = partial(space.backend.product, self._stored)
-        A = Operator(space, products[0], budget, self.row_work, min(capacities), block_product)
+        row_works, capacities, have_entries = zip(*comm.allgather(convert), strict=True)
+        block_product = partial(backend.product, self._stored)
+        A = Operator(space, products[0], budget, max(row_works), min(capacities), block_product)
         if self.mass:
             return self._over_mass(A), None
         return A, Structure(A.space, self._stored) if all(have_entries) else None
+
+    def _space_for(self, b: Array, lengths: list[int], dtype: np.dtype[Any]) -> Space:
+        comm, known = self._comm, self._spaces.get(dtype)
+        if known and all(comm.allgather(lambda: known.backend.holds(b))):
+            return known
+        backends: list[Backend] = []
+
+        def choose() -> tuple[float, float, bool, bool]:
+            options = {"shares_cores": comm.size > 1, "is_reused": self.is_reused}
+            backends.append(choice.fastest_backend(b, dtype, **options))
+            return backends[0].traits()
+
+        traits = comm.allgather(choose)
+        backend = backends[0]
+        backend.adopt_worst(traits)
+        space = self._spaces[dtype] = Space(backend, comm, lengths)
+        return space
 
     def _store(self, backend: Backend) -> None:
         """A backend may have copied a CSR matrix to sort it, and that copy may be stale."""
@@ -123,11 +156,10 @@ class Matrix:
         With `scales`, A is on the host and has no M, and the pencil is that of D^-1 A D.
         """
         space, matrices = A.space, [self._stored, *([self.mass._stored] if self.mass else [])]
-        marks, kept = self._kept.get(space, (None, {}))
-        if self.is_reused:
-            before, marks = marks, [_fingerprint(space, matrix) for matrix in matrices]
-            is_same = before is not None and all(map(partial(_agree, space), before, marks))
-            kept = kept if all(space.comm.allgather(lambda: is_same)) else {}
+        marks, kept = self._kept.get(space, ([], {}))
+        if self.is_reused and not (marks and all(map(Fingerprint.matches, marks, matrices))):
+            marks = [Fingerprint(space, matrix, keeps_bytes=True) for matrix in matrices]
+            kept = {}
         self._kept[space] = marks, kept
         if self.mass and "mass" not in kept:
             mass = Mass(space, matrices[1])
@@ -139,6 +171,10 @@ class Matrix:
             D, inverse = (scipy.sparse.diags(scales.real**k) for k in (1, -1))
             kept["balanced"] = space.backend.stored(inverse @ self._stored @ D), {}
         return Pencil(space, A.budget, kept["balanced"][0], None, kept["balanced"][1])
+
+    def drop_factors(self) -> None:
+        """Free the memory of all that `pencil` has kept."""
+        self._kept = {}
 
     def _over_mass(self, A: Operator) -> Operator:
         space, mass = A.space, self.pencil(A).mass
@@ -152,13 +188,3 @@ class Matrix:
 
         work = A.row_work + min(_MASS_WORK * A.row_work, space.size)
         return replace(A, product=apply, block_product=block_product, row_work=work)
-
-
-def _fingerprint(space: Space, matrix: Any) -> Any:
-    """Its bytes on the host; or else a product, which shows any change above rounding."""
-    known = choice.snapshot(matrix, math.inf) if space.comm.size == 1 else None
-    return known or space.image(space.backend.product(matrix), space.random_vector(0))
-
-
-def _agree(space: Space, before: Any, now: Any) -> bool:
-    return bool(before == now if isinstance(now, tuple) else space.backend.xp.all(before == now))

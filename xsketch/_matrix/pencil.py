@@ -78,10 +78,10 @@ class Pencil:
             return with_data(A, A.data - sigma * M.data)
         return A - sigma * M
 
-    @property
+    @cached_property
     def is_real(self) -> bool:
-        """Whether A and M are known to be."""
-        return all(choice.is_real(matrix) for matrix in self._matrices)
+        """Whether A and M are known to be, on every rank."""
+        return all(self.space.comm.allgather(lambda: all(map(choice.is_real, self._matrices))))
 
     @property
     def cost(self) -> FactorCost:

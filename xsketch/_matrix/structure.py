@@ -118,6 +118,17 @@ class Structure:
             block = block - filled.T * (sums[:, 1:] / sums[0, 0])
         return xp.reshape(block, (-1,))
 
+    def least_diagonal(self, sign: float) -> float | None:
+        """That of the real sign * A; None if that has a negative entry off its diagonal."""
+        xp, space, ones = self._xp, self._space, self._ones()
+        entries = space.backend.entries(self._matrix)
+        diagonal = sign * entries.diagonal()
+        moduli, _ = entries.sums(ones, ones)
+        sums = sign * space.image(space.backend.product(self._matrix), ones)
+        deficit = (moduli - xp.abs(diagonal)) - (sums - diagonal)
+        excess, negated = space.largest_entries([deficit - self.noise * moduli, -diagonal]).tolist()
+        return -negated if excess <= 0 else None
+
     def random_image(self, centre: complex) -> float:
         """The largest entry of (A - centre) v, for a v with entries of about +-1."""
         space, rows = self._space, self._space.backend.zeros(2, self._space.length)
@@ -143,9 +154,11 @@ class Structure:
     @cached_property
     def _first_pass(self) -> _FirstPass:
         xp, space, norm = self._xp, self._space, max(self._norms.largest_sums)
-        assert self._sums is not None
-        (rows, columns), self._sums = self._sums, None
-        diagonal = space.backend.entries(self._matrix).diagonal()
+        entries = space.backend.entries(self._matrix)
+        # Another thread may have taken them.
+        rows, columns = self._sums or entries.sums(self._ones(), self._ones())
+        self._sums = None
+        diagonal = entries.diagonal()
 
         def measures() -> Iterator[Array]:
             yield xp.sqrt(rows) * xp.sqrt(columns)

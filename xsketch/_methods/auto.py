@@ -10,7 +10,7 @@ from .schedule import CycleSummary, Family, Schedule, sketched_plan
 
 # Memory: the basis's default limit in vectors, its share of the device, and its floor. It may grow
 # to the modest size at the first sign of trouble; beyond that, memory is spent reluctantly.
-_MAX_VECTORS, MEMORY_SHARE, _LEAST_VECTORS, _MODEST_VECTORS = 200, 0.25, 16, 32
+MAX_VECTORS, MEMORY_SHARE, _LEAST_VECTORS, _MODEST_VECTORS = 200, 0.25, 16, 32
 # Up to the first order, one unrestarted cycle costs less than the dense work of many. Up to the
 # second, cycles may grow until one spans the space. Beyond the third, A is likely to be a mesh.
 _TINY, _SMALL, _LARGE = 128, 1000, 10_000
@@ -69,7 +69,7 @@ class AutoSchedule(Schedule):
     def __init__(self, A: Operator, family: Family, is_careful: bool, limit: int | None) -> None:
         self._space, self._size = A.space, A.space.size
         self._family, self._is_careful = family, is_careful
-        wanted = self._size + 1 if can_span(self._size) else _MAX_VECTORS
+        wanted = self._size + 1 if can_span(self._size) else MAX_VECTORS
         roomy = max(min(wanted, MEMORY_SHARE * A.capacity), _LEAST_VECTORS)
         self._max_dimension = min(int(limit // A.space.width if limit else roomy) - 1, self._size)
         self._is_costly = has_costly_products(A) and family == "resolvent"
@@ -86,7 +86,7 @@ class AutoSchedule(Schedule):
         if is_tiny(self._size) or (self._is_careful and can_span(self._size)):
             return self._size, self._size // 3
         if self._is_costly:  # then restarts come as late as memory allows
-            dimension = min(self._max_dimension, _MAX_VECTORS)
+            dimension = min(self._max_dimension, MAX_VECTORS)
             return dimension, dimension // 3
         if self._is_careful or self._family == "dense":
             return _CAREFUL_SIZE if self._is_careful else _DENSE_SIZE

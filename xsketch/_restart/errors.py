@@ -95,6 +95,12 @@ class Diagnostics:
     solve_error: float = 0.0
     #: The run was cut short in favour of solves.
     gave_way: bool = False
+    #: The factors for solves did not fit in memory.
+    lacks_memory: bool = False
+    #: A lower bound on |f(tA)| for each output, from Ritz values that have converged.
+    amplification: Host | float = 0.0
+    #: What has overflowed was accurate until then, so every route would meet it.
+    has_outgrown_range: bool = False
 
 
 @dataclass(frozen=True)

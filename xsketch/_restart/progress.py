@@ -38,6 +38,9 @@ class Progress:
     #: Shaped (times, N, columns).
     _x: Array = None
 
+    def __post_init__(self) -> None:
+        self.A.space.check_room(math.prod(self.shape), "Pass fewer columns or values of t at once.")
+
     def open_bar(self, rtol: float) -> Any:
         """It fills by the digits gained, column after column."""
         self._digits = -math.log10(min(max(rtol, 1e-16), 0.1))

@@ -17,7 +17,7 @@ from .._restart.stopping import Tolerance
 from .._result import Halt, Status
 from .._types import Array
 from .agreement import GENERIC_FACTOR
-from .choice import follow
+from .choice import LINEAR, follow
 from .route import Attempt, Route
 from .solves import needs_complex_shifts
 
@@ -51,8 +51,12 @@ class Attempts:
                 x = follow(route, own).first(len(own.times))
             else:
                 x = own.zeros().abandoned(Halt(Status.OVERFLOW))
-        except NeedsWiderType as wider:  # if widened, x turns complex but stays single
-            raise NeedsWiderType(np.dtype("F") if route.widened else wider.dtype) from None
+        except NeedsWiderType:
+            if route.widened:  # x turns complex, but stays single
+                raise NeedsWiderType(np.dtype(np.complex64)) from None
+            if own.is_real_part:  # x turns double, but stays real
+                raise NeedsWiderType(np.dtype(np.float64)) from None
+            raise
         coarseness = max(own.A.space.backend.coarseness, self._coarseness or 1.0)
         x = x.with_diagnostics(coarseness=coarseness)
         if not (
@@ -133,7 +137,8 @@ class Attempts:
         norms = space.row_norms(exact)
         rounding = space.row_norms(space.backend.cast(rows) - exact)
         if not np.isfinite(rounding).all():
-            return problem.zeros().abandoned(Halt(Status.OVERFLOW))
+            overflow = problem.zeros().abandoned(Halt(Status.OVERFLOW))
+            return overflow.with_diagnostics(has_outgrown_range=x.error < LINEAR)
         return replace(x, rows=rows, norms=norms).with_errors(rounding=x.errors.rounding + rounding)
 
 

@@ -62,6 +62,7 @@ _ROOM_FOR_COPY = 8
 LINEAR, _SMALL_LEAK = 1e-2, 0.1
 # Beyond removing the inflation, an orthonormal basis may gain this factor: it has fewer cycles.
 _CAREFUL_GAIN = 0.3
+_DOUBLE_EPS = float(np.finfo(np.float64).eps)
 # The most marches after the first.
 _RETRIES = 3
 # Updates this many times their start vector call for steps that many times shorter, unless the
@@ -98,12 +99,12 @@ def grouping_for(problem: Problem, norms: Host, plans: SeriesPlans) -> Grouping 
     if problem.structure and _may_use_series(problem, count):
         terms = _terms(problem, count)
         columns = width(terms, max(_SERIES_ENTRIES / A.space.longest, _SERIES_WIDTH))
-        series = plans.find(problem, problem.tolerance.relative(norms), columns)
-        if series and series.products <= share:
+        series = plans.find(problem, problem.tolerance.relative(norms), columns, share)
+        if series:
             return Grouping(columns, series, terms)
     if count == 1 or share < _AMPLE_BUDGET or _by_products(problem) != Route():
         return None
-    is_costly, deflation = A.space.comm.on_root(has_costly_products, A), None
+    is_costly, deflation = has_costly_products(A), None
     if is_costly and not (problem.family == "exponential" or is_polynomial(problem.f)):
         # With outlying eigenvalues, as a kernel matrix has, a shared run would take three times
         # the products of each column's long cycles.
@@ -190,12 +191,11 @@ def next_route(
         return None
     if x.halt and attempts[-1].x.diagnostics.gave_way:
         return _by_solves(problem)
-    can_turn = not any(attempt.route.solves for attempt in attempts)
+    solved = next((attempt for attempt in attempts if attempt.route.solves), None)
     attempts = [each for each in attempts if not (each.route.solves or each.x.diagnostics.gave_way)]
-    if not attempts:  # products do no better than solves, but on a state that decays far
-        is_final = not x.halt or (problem.family == "resolvent" and x.error < LINEAR)
-        return None if is_final else _by_products(problem)
     worthwhile = max(tolerance.relative(x.norms), min(x.error, 1) / _USEFUL_GAIN)
+    if solved and not attempts:
+        return _after_solves(problem, solved.x, worthwhile, turning)
     if not ((x.halt or x.diagnostics.assumption) and worthwhile > A.space.eps / 2):
         return None
     latest, tried = attempts[-1], {attempt.route for attempt in attempts}
@@ -204,7 +204,7 @@ def next_route(
     can_widen &= structure is not None and _ROOM_FOR_COPY * A.row_work < A.capacity
     if can_widen and not (tolerance.is_zero or status is Status.BUDGET):
         return replace(attempts[0].route, widened=True)
-    if not x.halt:
+    if not x.halt or _has_underflowed(problem, x) or latest.x.diagnostics.has_outgrown_range:
         return None
     if _deserves_care(problem, latest) and replace(latest.route, careful=True) not in tried:
         return replace(latest.route, careful=True)
@@ -218,11 +218,33 @@ def next_route(
     is_measurable &= x.error < LINEAR and x.diagnostics.leak < _SMALL_LEAK
     if is_measurable and not (best.route.solves or any(route.repeated for route in tried)):
         return replace(best.route, repeated=True)
-    if can_turn and turning.may_mend(x):
+    if not solved and turning.may_mend(x):
         return _by_solves(problem)
     if problem.family == "exponential" and not any(route.taylor_aim for route in tried):
         return replace(plain, taylor_aim=worthwhile)
     return None
+
+
+def _after_solves(
+    problem: Problem, x: Approximation, worthwhile: float, turning: Turning
+) -> Route | None:
+    """Products do no better than solves, but on a state that decays far."""
+    if not x.halt or _has_underflowed(problem, x):
+        return None
+    if problem.family == "resolvent" and x.error < LINEAR:
+        return None
+    # A Krylov basis puts rounding errors of eps |b| into every mode, and also into the slowest.
+    floor = _DOUBLE_EPS * problem.b_norm * x.diagnostics.amplification
+    if np.any(floor > worthwhile * (x.norms + x.errors.total)) or turning.is_too_stiff(x):
+        return Route(taylor_aim=worthwhile)
+    return _by_products(problem)
+
+
+def _has_underflowed(problem: Problem, x: Approximation) -> bool:
+    """Whether an output has no digit, and lies with its error below the normal numbers."""
+    errors, least_normal = x.errors.total, np.finfo(problem.A.space.backend.dtype).smallest_normal
+    is_lost = (errors >= x.norms) & (errors > problem.tolerance.allowed(x.norms))
+    return bool((is_lost & (x.norms + errors < least_normal)).any())
 
 
 def better(latest: Attempt, earlier: Attempt, is_stopped: bool) -> Attempt:

@@ -44,6 +44,7 @@ def solve_columns(problem: Problem, b: Array, prepare: Prepare, plans: SeriesPla
     for group in _groups(is_ordinary, grouping.width if grouping else 1):
         # The columns still to solve, with the error of what is stored for them.
         left = {i: math.inf for i in group if norms[i] and len(problem.times)}
+        gave_way = False
         is_shared = grouping and (grouping.series or len(group) > 1) and is_ordinary[group.start]
         if grouping and is_shared and not progress.is_stopped:
             progress.columns, own = group, slice(group.start, group.stop)
@@ -51,7 +52,8 @@ def solve_columns(problem: Problem, b: Array, prepare: Prepare, plans: SeriesPla
                 replace(problem, is_overtaken=turning.watcher()), block[:, own], norms[own],
                 grouping, prepare,
             )  # fmt: skip
-            turning.has_turned |= turning.gave_way(x)
+            gave_way = turning.gave_way(x)
+            turning.has_turned |= gave_way
             is_done = is_met | is_final
             left = {i: errors[j] for j, i in enumerate(group) if not is_done[j]}
             error = max(error, float(errors[is_done].max(initial=0.0)))
@@ -68,7 +70,7 @@ def solve_columns(problem: Problem, b: Array, prepare: Prepare, plans: SeriesPla
             x = _solve_column(
                 replace(problem, b=block[:, i], b_norm=float(norms[i])), attempts, turning
             )
-            if not x.halt and _contradicts(problem, x, known):
+            if not (x.halt or gave_way) and _contradicts(problem, x, known):
                 x = x.abandoned(Halt(Status.UNREACHABLE, _CONTRADICTION))
             if is_better := not (x.halt and known < x.error):
                 progress.store(x.rows)
@@ -135,6 +137,7 @@ def _solve_column(problem: Problem, attempts: Attempts, turning: Turning) -> App
             latest = latest._replace(x=latest.x.with_diagnostics(gave_way=True))
         if route.solves:
             turning.has_turned = not latest.x.halt
+            turning.lacks_memory = latest.x.diagnostics.lacks_memory
         best = better(latest, best, problem.progress.is_stopped) if best else latest
         tried.append(latest := latest._replace(x=replace(latest.x, rows=None)))  # frees them
         route = next_route(problem, best, tried, turning)  # type: ignore[assignment]
@@ -150,11 +153,12 @@ def _contradicts(problem: Problem, x: Approximation, known: float) -> bool:
 
     A longer run with other columns may have met an eigenvalue that this one alone has not.
     """
-    if not known < math.inf:
+    doubt = _DOUBT * known
+    if not doubt < 1:  # without a digit, an estimate says nothing of the result's size
         return False
     space, stored = problem.A.space, problem.progress.column()
     apart = space.row_norms(stored - x.rows[: stored.shape[0], :])
-    allowed = problem.tolerance.allowed(x.norms) + _DOUBT * known * space.row_norms(stored)
+    allowed = problem.tolerance.allowed(x.norms) + doubt / (1 - doubt) * space.row_norms(stored)
     return bool((apart > allowed).any())
 
 

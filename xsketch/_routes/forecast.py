@@ -8,8 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._backends.memory import host_capacity
 from .._functions.exponential.faber import Ellipse, degrees_for, exponents_of
 from .._matrix.enclosure import Enclosure
+from .._methods.auto import MEMORY_SHARE
 from .._restart.problem import Problem
 from .._types import Host
 
@@ -36,6 +38,8 @@ _SHARE = 0.45
 _FULL_PRECISION, _MILD_HUMP = 300.0, 2.5
 # The coefficients of all outputs are kept, up to this many.
 _MAX_COEFFICIENTS = 1 << 22
+# Finding one takes up to four complex samples, in about six temporaries.
+_COEFFICIENT_BYTES = 4 * 16 * 6
 # A row's products with random signs reach about half of the spectral radius, or more.
 _RADIUS_OVER_IMAGE = 2.0
 
@@ -57,7 +61,7 @@ def forecast(problem: Problem, rtol: float, width: int) -> Forecast | None:
     """The cheapest series for `width` columns at once, unless restarts look better."""
     space, structure, flow = problem.A.space, problem.structure, problem.f
     assert structure is not None
-    work = max(space.comm.allgather(lambda: problem.A.row_work))
+    work = problem.A.row_work
     exponents, enclosure = exponents_of(flow, problem.times), structure.discs
     extent = max(map(abs, enclosure.log_norms[0].tolist())) * max(map(abs, exponents.tolist()))
     if not 0 < extent < 1 / space.eps:
@@ -126,7 +130,8 @@ def _cheapest(
         decay = min(hoped - feared, math.log(space.size) / 2)
         is_safe = rounding + decay < math.log(_SHARE * rtol)
         is_sound &= is_safe | (degrees * steps < _CHEAP_TRY)
-    is_sound &= degrees * len(problem.times) < _MAX_COEFFICIENTS * steps
+    room = MEMORY_SHARE * host_capacity() / _COEFFICIENT_BYTES
+    is_sound &= degrees * len(problem.times) < min(_MAX_COEFFICIENTS, room)
     is_sound &= np.abs(peaks) < 2 * math.log(space.safe_magnitude)
     if not is_sound.any():
         return None

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._functions.exponential.faber import Expansion, expand
+from .._matrix.fingerprint import Fingerprint
 from .._restart.errors import Approximation, Errors, largest_ratio
 from .._restart.problem import Problem
 from .._result import Halt, Status
@@ -19,6 +20,8 @@ from .short_step import ShortStep
 
 # Terms between two entries of the history, at least.
 _REPORT_EVERY = 32
+# A forecast may exceed the products of its plan by this factor.
+_OVERESTIMATE = 2
 
 
 class _Step(NamedTuple):
@@ -68,45 +71,41 @@ class SeriesPlan:
 
 
 class SeriesPlans:
-    """Makes plans; and if A is to serve many calls, keeps the latest for as long as A is the same.
-
-    A product with a fixed random vector shows any change of A that rounding would not hide.
-    """
+    """Makes plans; and if A is to serve many calls, keeps the latest while A is the same."""
 
     def __init__(self, is_reused: bool) -> None:
         self._is_reused = is_reused
-        self._kept: tuple[Any, Array, Array, SeriesPlan | None] = (None, None, None, None)
+        self._kept: tuple[Any, Fingerprint | None, SeriesPlan | None] = (None, None, None)
         #: That of the latest call, if it met the tolerance.
         self.short_step: ShortStep | None = None
 
-    def find(self, problem: Problem, rtol: float, width: int) -> SeriesPlan | None:
-        """None if restarts are the better way."""
+    def find(self, problem: Problem, rtol: float, width: int, budget: float) -> SeriesPlan | None:
+        """None if restarts are the better way, or a column would take more than `budget`."""
         # Rounded down, so that vectors of like norm share a plan under atol.
         rtol, space = 2.0 ** (math.frexp(max(rtol, 1e-300))[1] - 1), problem.A.space
         if not self._is_reused:
-            return self._make(problem, rtol, width)
-        key, (known, probe, before, plan) = (space, rtol, width), self._kept
-        probe, image = (
-            probe if key == known else space.random_vector(0),
-            space.backend.empty(1, space.length),
-        )
-        problem.A.product(probe, image, 0, (1.0, 0.0, 0.0))
-        is_same = key == known and bool(space.backend.xp.all(image == before))
-        if not all(space.comm.allgather(lambda: is_same)):
-            plan = self._make(problem, rtol, width)
-            self._kept = (key, probe, image, plan)
+            return self._make(problem, rtol, width, budget)
+        key = (space, rtol, width, budget)
+        known, mark, plan = self._kept
+        if not (key == known and mark and mark.matches(problem.matrix.stored)):
+            mark = Fingerprint(space, problem.matrix.stored, keeps_bytes=False)
+            plan = self._make(problem, rtol, width, budget)
+            self._kept = (key, mark, plan)
         return plan
 
-    def _make(self, problem: Problem, rtol: float, width: int) -> SeriesPlan | None:
+    def _make(self, problem: Problem, rtol: float, width: int, budget: float) -> SeriesPlan | None:
         found = forecast(problem, rtol, width)
-        return found and problem.A.space.comm.on_root(SeriesPlan.of, problem, found)
+        if not (found and found.products <= _OVERESTIMATE * budget):
+            return None
+        plan = problem.A.space.comm.on_root(SeriesPlan.of, problem, found)
+        return plan if plan.products <= budget else None
 
 
 class _Summation:
     def __init__(self, problem: Problem, plan: SeriesPlan, norms: Host, terms: int) -> None:
         self._problem, self._plan, self._A = problem, plan, problem.A
         self._space, self._backend = problem.A.space, problem.A.space.backend
-        self._terms = self._backend.empty(terms, self._space.length)
+        self._terms = self._space.allocate(terms, "Lower max_vectors of Auto.")
         self._terms[0, :], self._state_norms = problem.b, norms
         self._recurrence = plan.forecast.ellipse.recurrence()
         self._reported, self._is_open = problem.A.budget.used, np.ones(len(problem.times), bool)

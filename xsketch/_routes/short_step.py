@@ -101,7 +101,7 @@ class ShortStep:
         """
         A, count, (_, _, stretch, noise) = self.A.stacked(len(norms)), self.terms, self._growth
         space, guarded = A.space, A.space.comm.guarded
-        terms, rows = space.backend.empty(count, space.length), space.outputs(len(self._reach))
+        terms, rows = space.allocate(count), space.outputs(len(self._reach))
         terms[0, :], n, added, aim = b, 0, 0, self._aim
         # `size` is the largest |v_n| / |b| of any column, and `total` the sum of these for n > 0.
         size, total, speed = 1.0, 0.0, _HOPE * stretch
@@ -156,7 +156,7 @@ class ShortStep:
 def _measure_growth(problem: Problem, length: float) -> _Growth | None:
     """For an operator, from the powers of a random vector. One shows a long step."""
     A, space = problem.A, problem.A.space
-    rows = space.backend.empty(3, space.length)
+    rows = space.allocate(3)
     rows[0, :] = space.random_vector(problem.seed)
     _multiply(A, rows[0, :], rows, 1, length)
     start, first = space.column_norms(rows[:2, :])[:, 0].tolist()

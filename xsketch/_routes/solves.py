@@ -31,6 +31,10 @@ _ADVICE = {
     Status.STAGNATED: "The solves stagnated. Raise max_vectors, and check that f is defined on A.",
     Status.DIVERGED: "The solves diverged. Raise max_vectors, and check that f is defined on A.",
 }
+_NO_ROOM = (
+    "Products do not suffice within the budget, and the factors for solves do not fit in memory. "
+    "Raise max_matvecs, or pass ShiftInvert(solver=...) an iterative solver."
+)
 
 
 def needs_complex_shifts(problem: Problem) -> bool:
@@ -51,6 +55,17 @@ def factor_room(problem: Problem) -> float:
 def solve_by_solves(problem: Problem) -> Approximation:
     if is_polynomial(problem.f):
         return problem.f.solve(problem)
+    try:
+        return _with_ever_more_care(problem)
+    except MemoryError:
+        if not isinstance(problem.method, Auto):
+            raise
+    problem.matrix.drop_factors()
+    x = problem.zeros().abandoned(Halt(Status.BUDGET, _NO_ROOM))
+    return x.with_diagnostics(lacks_memory=True)
+
+
+def _with_ever_more_care(problem: Problem) -> Approximation:
     method, most_order, room, wanted = (
         problem.method,
         _MOST_ORDER,

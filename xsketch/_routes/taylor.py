@@ -9,6 +9,7 @@ unit of |tA|. Its error is the disagreement of runs with different steps.
 import functools
 import itertools
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -61,9 +62,12 @@ class _Series:
     def __init__(self, problem: Problem) -> None:
         self._problem, self._flow, self._A = problem, problem.f, problem.A.fresh()
         self._space, self._lengths = problem.A.space, np.abs(problem.times)
-        self._terms = self._space.backend.zeros(_ROWS, self._space.length)
+        self._terms = self._space.outputs(_ROWS)
         start = random_start(self._A, problem.seed, [problem.b], _POWERS)
-        self._rays = [self._ray(start, *item) for item in rays(problem.times).items()]
+        self._rays = [
+            _Ray(direction, rows, *spectral_disc(self._A, start, direction, problem.f.width == 1))
+            for direction, rows in rays(problem.times).items()
+        ]
 
     def measure(self, worthwhile: float) -> Approximation:
         problem, space, budget = self._problem, self._space, self._A.budget
@@ -91,21 +95,6 @@ class _Series:
 
         return by_agreement(problem, run, third_cost)
 
-    def _ray(self, start: Array, direction: complex, rows: Host) -> _Ray:
-        """Move the centre halfway to the dominant eigenvalue, while that shrinks the disc."""
-        best = None
-        centre: complex = 0.0
-        while True:
-            radius, dominant = _power_steps(self._A, start, direction, centre)
-            if best and not radius < _SHRINKING * best.radius:
-                return best
-            best = _Ray(direction, rows, centre, radius)
-            centre += dominant / 2
-            # A shift to the right would make the terms of the other modes cancel.
-            centre -= max(centre.real, 0.0)
-            if self._flow.width > 1 or abs(centre - best.centre) <= _LEAST_MOVE * radius:
-                return best
-
     def _end(self, ray: _Ray) -> float:
         return float(self._lengths[ray.rows].max())
 
@@ -113,19 +102,13 @@ class _Series:
         rate = max(ray.radius / span, abs(ray.centre) / _LARGEST_SHIFT)
         return math.ceil(max(self._end(ray) * rate, 1) * _REFINEMENT**run) + run
 
-    def _degree(self, span: float) -> int:
-        """The remainder is below rounding even for the mode that decays most."""
-        degree, limit = _POWERS, math.log(self._space.eps) - span
-        while degree * math.log(span) - math.lgamma(degree + 1) > limit:
-            degree += 1
-        return degree
-
     def _cost(self, span: float, run: int) -> int:
         steps = sum(self._steps(ray, span, run) for ray in self._rays)
-        return steps * self._degree(span) * self._flow.width
+        return steps * degree_for(span, self._space.eps) * self._flow.width
 
     def _run(self, span: float, run: int) -> Approximation:
-        problem, count, degree = self._problem, len(self._lengths), self._degree(span)
+        problem, count = self._problem, len(self._lengths)
+        degree = degree_for(span, self._space.eps)
         x = self._flow.initial(problem, has_state=True)
         for ray in self._rays:
             x.rows[count:, :] = 0.0
@@ -145,30 +128,79 @@ class _Series:
     ) -> None:
         """Add the terms (h (direction A - centre))^n w / n! of each vector w of the state."""
         terms, count = self._terms, len(self._lengths)
-        backend, shift = self._space.backend, length * ray.centre
-        factor = length * ray.direction * self._A.unit
+        shift = length * ray.centre
+        factor = length * ray.direction
         series = np.array(
             [[_derivatives(j, t, shift, degree) for j in step.orders] for t in step.times.tolist()]
         )
         turns = _powers(self._flow, degree)
-        sums = backend.zeros(len(rows), self._space.length)
+        sums = self._space.outputs(len(rows))
         for i in range(self._flow.width):
             weights = np.einsum("rcj,rjn,nc->rn", step.mix, series, turns[:, :, i])
             terms[0, :] = x[count + i, :]
-            for first in range(0, degree, _ROWS - 1):
-                last = min(first + _ROWS - 1, degree)
-                for n in range(first + 1, last + 1):
-                    self._A.step(terms, n - first, (factor / n, -shift / n, 0.0))
-                # The last term starts the next group, and is not added again there.
-                carry = np.eye(1, last - first + 1, last - first)
-                backend.combine(terms, np.vstack([carry, weights[:, first : last + 1]]), sums)
-                weights[:, last] = 0
+            add_terms(self._A, terms, factor, shift, weights, sums)
         x[count:, :] = 0.0
         for i, row in enumerate(rows.tolist()):
             x[row, :] += sums[i, :]
 
 
-def _power_steps(
+def add_terms(
+    A: Operator,
+    terms: Array,
+    factor: complex,
+    shift: complex,
+    weights: Host,
+    sums: Array,
+    is_enough: Callable[[], bool] = bool,
+) -> None:
+    """sums += the sum over n of weights[:, n] (factor A - shift)^n w / n!, for w = terms[0].
+
+    Whenever `terms` is full, the latest moves to its first row, and `is_enough` may end the sum.
+    """
+    degree, group = weights.shape[1] - 1, terms.shape[0] - 1
+    for first in range(0, degree, group):
+        last = min(first + group, degree)
+        orders = range(first + 1, last + 1)
+        A.steps(terms, 1, [(factor * A.unit / n, -shift / n, 0.0) for n in orders])
+        carry = np.eye(1, last - first + 1, last - first)
+        combinations = np.vstack([carry, weights[:, first : last + 1]])
+        if first:  # the group before has added it
+            combinations[:, 0] = 0
+        A.space.backend.combine(terms, combinations, sums)
+        if is_enough():
+            return
+
+
+def degree_for(span: float, eps: float) -> int:
+    """The remainder is below rounding even for the mode that decays most."""
+    degree, limit = _POWERS, math.log(eps) - span
+    while degree * math.log(span) - math.lgamma(degree + 1) > limit:
+        degree += 1
+    return degree
+
+
+def spectral_disc(
+    A: Operator, start: Array, direction: complex, may_shift: bool
+) -> tuple[complex, float]:
+    """The centre and the radius of a disc that holds the spectrum of direction * A.
+
+    The centre moves halfway to the dominant eigenvalue, while that shrinks the disc.
+    """
+    best = None
+    centre: complex = 0.0
+    while True:
+        radius, dominant = power_steps(A, start, direction, centre)
+        if best and not radius < _SHRINKING * best[1]:
+            return best
+        best = centre, radius
+        centre += dominant / 2
+        # A shift to the right would make the terms of the other modes cancel.
+        centre -= max(centre.real, 0.0)
+        if not may_shift or abs(centre - best[0]) <= _LEAST_MOVE * radius:
+            return best
+
+
+def power_steps(
     A: Operator, start: Array, direction: complex, centre: complex
 ) -> tuple[float, complex]:
     """For B = direction A - centre: |B^k|^(1/k) in Frobenius's norm, and a Rayleigh quotient."""

@@ -10,7 +10,7 @@ from .._functions.inverted.flow import time_groups
 from .._functions.resolvent.powers import Sign, is_polynomial
 from .._matrix.cost import FactorCost, step_time
 from .._matrix.pencil import Pencil
-from .._methods.auto import can_span
+from .._methods.auto import MAX_VECTORS, can_span
 from .._methods.objects import Auto
 from .._restart.errors import Approximation
 from .._restart.problem import Problem
@@ -27,6 +27,8 @@ _FLOW_SOLVES, _BAND_SOLVES, _BANDS, _RUN_HOST = 30, 50, 3, 1e7
 _PROBING = 4
 # An exponential is stiff if its fastest mode decays by e to this power. Only then do solves help.
 _STIFF = 300.0
+# A cycle of m steps covers at most this many times m^2 of a stiff |tA|.
+_CYCLE_REACH = 4
 # The calls among which `funm_operator` is taken to share its factorisations.
 _REUSES = 10
 # Solves are tried only with this much of the budget left.
@@ -53,6 +55,8 @@ class Turning:
         self._problem, self._columns = problem, max(columns, 1)
         #: Solves have served an earlier column, whose factors the next one finds.
         self.has_turned = self._is_overtaken = False
+        #: A factorisation has failed, and no later column tries again.
+        self.lacks_memory = False
 
     @property
     def is_possible(self) -> bool:
@@ -60,7 +64,8 @@ class Turning:
         is_suited = problem.family != "dense" and not is_polynomial(problem.f)
         is_open = isinstance(problem.method, Auto) and not problem.tolerance.is_zero
         is_open &= problem.A.budget.left >= _LEAST_BUDGET and any(problem.times.tolist())
-        return is_suited and is_open and problem.matrix.is_on_host and self._has_room
+        is_open &= problem.matrix.is_on_host and not self.lacks_memory
+        return is_suited and is_open and self._has_room
 
     @cached_property
     def at_once(self) -> bool:
@@ -85,6 +90,19 @@ class Turning:
         if is_plain and x.diagnostics.norm < eps**-0.5 * self._pencil.least_row:
             return False
         return self._time < max(problem.A.budget.left, _WORTH_OF_AN_ANSWER) * self._step
+
+    def is_too_stiff(self, x: Approximation) -> bool:
+        """Whether products would exceed the budget, on an exponential that solves have given x for.
+
+        They would not if a cycle can span the space, or the part of it that b reaches.
+        """
+        problem = self._problem
+        if problem.family != "exponential" or x.error == math.inf:
+            return False
+        if can_span(problem.A.space.size) or x.diagnostics.leak < math.inf:
+            return False
+        extent = self._pencil.bounds.rate(-self._longest_time)
+        return extent / (_CYCLE_REACH * MAX_VECTORS) > problem.A.budget.left
 
     def watcher(self) -> Callable[[], bool]:
         """`Problem.is_overtaken`, for an attempt that begins now."""

@@ -48,7 +48,7 @@ tests.assert_kernels_agree("float32", [(1031, 4)])
 """
 
 
-@pytest.mark.sweep
+@pytest.mark.sweep(every=0)
 @pytest.mark.parametrize(
     ("sanitizer", "fault", "finding"),
     [

@@ -1,6 +1,7 @@
 """Checks that every rank runs: `mpiexec -n 3 python -m mpi4py -m tests.backends.mpi.ranks NAME`."""
 
 import collections
+import contextlib
 import sys
 
 import numpy as np
@@ -17,6 +18,8 @@ from tests.cases.small import clique_with_path, oscillators, series
 from tests.cases.spectra import FUNCTIONS
 from tests.helpers import METHODS, error, positive_real
 from xsketch import _small
+from xsketch._backends import mpi
+from xsketch._backends.cpu.scipy_backend import ScipyBackend
 
 WORLD = MPI.COMM_WORLD
 LAST = WORLD.rank == WORLD.size - 1
@@ -168,7 +171,7 @@ class CountingComm:
 
 
 def collectives():
-    d, rows = np.linspace(0.01, 10, 300_000), own_rows(300_000)
+    d, rows = np.linspace(0.01, 10, 60_000), own_rows(60_000)
 
     def marks(method):
         """(products, collectives) at the end of each cycle, and the result."""
@@ -187,7 +190,7 @@ def collectives():
     counts, total, result = marks(None)
     assert result.cycles > 10
     assert np.diff(counts[:, 1]).max() <= 4
-    assert total <= counts[0, 0] + 4 * result.cycles + 12  # one for each step of the first cycle
+    assert total <= counts[0, 0] + 4 * result.cycles + 18  # one for each step of the first cycle
 
 
 def failures():
@@ -239,6 +242,60 @@ def failures():
     with pytest.raises(xsketch.ConvergenceError, match="undefined"):
         call(A=lambda v: -own * v)
     assert error(whole(call().x), d**-0.5) < 1e-8
+
+
+def unequal_ranks():
+    """In the work of a row, the dtype of A, the device's traits and the memory."""
+    rows, d = own_rows(600), np.geomspace(0.1, 1000, 600)
+    own, b = d[rows], np.ones(600, "f")[rows]
+    A = np.diag(own.astype("f")) if LAST else sp.diags(own.astype("f"))
+    for patches in (
+        {"capacity": lambda _: 400 * 600 * 4},  # room for a wider copy of the sparse A alone
+        {"host_weight": 30.0, "coarseness": 4.0, "has_double": False} if LAST else {},
+    ):
+        with pytest.MonkeyPatch.context() as patch:
+            for name, value in patches.items():
+                patch.setattr(ScipyBackend, name, value)
+            for f, t in (("invsqrt", 1), ("exp", -1)):
+                result = xsketch.funm_multiply(
+                    f, A, b, t=t, rtol=3e-7, comm=WORLD, on_failure="ignore"
+                )
+                assert len(set(WORLD.allgather((result.matvecs, result.status)))) == 1
+    method = xsketch.ShiftInvert(solver=lambda sigma: lambda v: v / (own - sigma))
+    A = sp.diags(own.astype("D" if LAST else "d"))
+    x = xsketch.funm_multiply("log", A, b * 1j, method=method, comm=WORLD).x
+    assert error(whole(x), 1j * np.log(d)) < 1e-8
+
+    def lack_memory(*_):
+        raise MemoryError
+
+    for name, is_short, f in (
+        ("empty", LAST, "log"),
+        ("empty", LAST, "exp"),
+        ("combine", True, "log"),
+    ):
+        with pytest.MonkeyPatch.context() as patch:
+            if is_short:
+                patch.setattr(ScipyBackend, name, lack_memory)
+            with pytest.raises(MemoryError):
+                xsketch.funm_multiply(f, sp.diags(own), b, t=0.01, comm=WORLD)
+    assert (
+        error(whole(xsketch.funm_multiply("log", sp.diags(own), b, comm=WORLD).x), np.log(d)) < 1e-8
+    )
+
+
+def lone_temporary():
+    """No collective follows this allocation, so the job must abort although the error is caught."""
+
+    def lack_memory(*_):
+        raise MemoryError
+
+    mpi._GRACE_SECONDS = 0.2
+    if LAST:
+        ScipyBackend.combine = lack_memory
+    own = np.linspace(1, 9, 600)[own_rows(600)]
+    with contextlib.suppress(MemoryError):
+        xsketch.funm_multiply("log", sp.diags(own), own, comm=WORLD)
 
 
 def solves():
@@ -317,7 +374,8 @@ def petsc():
 
 
 if __name__ == "__main__":
-    globals()[sys.argv[1]]()
+    for check in sys.argv[1:]:
+        globals()[check]()
     WORLD.Barrier()
     if LAST:
         print("passed")

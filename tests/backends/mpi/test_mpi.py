@@ -15,7 +15,7 @@ from tests.test_examples import code_of
 ROOT = Path(__file__).parents[3]
 
 
-def launch(ranks, *arguments, needs="mpi4py"):
+def launch(ranks, *arguments, needs="mpi4py", aborts=False):
     beside_python = shutil.which("mpiexec", path=str(Path(sys.executable).parent))
     launcher = shlex.split(
         os.environ.get("XSKETCH_MPIEXEC") or beside_python or shutil.which("mpiexec") or ""
@@ -50,38 +50,39 @@ def launch(ranks, *arguments, needs="mpi4py"):
             output, _ = process.communicate(timeout=240)
         finally:
             process.terminate()  # which the launcher passes on to its ranks
-    assert process.returncode == 0, output
+    assert (process.returncode != 0) == aborts, output
     return output
 
 
-@pytest.mark.sweep
-@pytest.mark.parametrize("ranks", [1, 2, 3])
-def test_every_method_and_function_matches_the_serial_result(ranks):
-    assert "passed" in launch(ranks, "-m", "tests.backends.mpi.ranks", "agreement")
+# A launch takes longer than most checks, so they share one. The last changes LAPACK for good.
+CHECKS = """
+    agreement empty_ranks unequal_ranks same_sketch_and_other_backends remedies series_and_blocks
+    solves collectives failures unequal_lapack
+""".split()
+SWEPT = pytest.mark.sweep(every=0)
 
 
-@pytest.mark.sweep
 @pytest.mark.parametrize(
-    ("check", "ranks"),
+    ("ranks", "checks"),
     [
-        ("empty_ranks", 2),
-        ("same_sketch_and_other_backends", 3),
-        ("unequal_lapack", 2),
-        ("remedies", 3),
-        ("series_and_blocks", 3),
-        ("solves", 2),
-        ("collectives", 2),
-        ("failures", 1),
-        ("failures", 3),
+        (2, CHECKS),
+        pytest.param(1, ["agreement", "failures"], marks=SWEPT),
+        pytest.param(3, CHECKS, marks=SWEPT),
     ],
+    ids=["2", "1", "3"],
 )
-def test_on_several_ranks(check, ranks):
-    assert "passed" in launch(ranks, "-m", "tests.backends.mpi.ranks", check)
+def test_on_several_ranks(ranks, checks):
+    assert "passed" in launch(ranks, "-m", "tests.backends.mpi.ranks", *checks)
 
 
 @pytest.mark.parametrize(("check", "ranks"), [("petsc", 1), ("petsc", 3), ("petsc_solver", 2)])
 def test_petsc_matrix(check, ranks):
     assert "passed" in launch(ranks, "-m", "tests.backends.mpi.ranks", check, needs="petsc4py")
+
+
+def test_no_rank_waits_for_one_that_is_out_of_memory():
+    output = launch(2, "-m", "tests.backends.mpi.ranks", "lone_temporary", aborts=True)
+    assert "rank 1 is out of memory" in output
 
 
 def test_stencil_example():

@@ -4,9 +4,6 @@ Arrays do not convert to NumPy implicitly, NumPy arrays are not accepted as oper
 must be on the current one of two devices. Launches, passes and waits can be counted.
 """
 
-import builtins
-import types
-
 import numpy as _np
 
 from . import cuda, fft, linalg
@@ -31,13 +28,8 @@ globals().update({name: getattr(_np, name) for name in _TYPES})
 globals().update({name: wrapped(getattr(_np, name)) for name in _FUNCTIONS})
 
 
-_pool = types.SimpleNamespace(
-    get_limit=builtins.int, free_bytes=builtins.int, used_bytes=builtins.int
-)
-
-
 def get_default_memory_pool():
-    return _pool
+    return cuda.memory.pool
 
 
 __all__ = ["RawKernel", "asarray", "asnumpy", "cuda", "empty", "fft", "linalg", "ndarray"]

@@ -36,7 +36,7 @@ def _library(code):
     text = HEADER.read_text() + re.sub(r"__shared__ (\w+) (\w+)\[(.+)\];", per_block, code)
     text += "".join(f"EXPORT({name})\n" for name in re.findall(r"^KERNEL (\w+)\(", code, re.M))
     command = "g++ -x c++ -std=c++17 -shared -fPIC -pthread -".split()
-    command += ["-O1", "-g", f"-fsanitize={SANITIZER}"] if SANITIZER else ["-O2"]
+    command += ["-O1", "-g", f"-fsanitize={SANITIZER}"] if SANITIZER else ["-O1"]
     folder = Path(tempfile.gettempdir()) / f"xsketch-host-kernels-{os.getuid()}"
     folder.mkdir(0o700, exist_ok=True)
     path = folder / f"{hashlib.sha256(f'{command}{text}'.encode()).hexdigest()[:24]}.so"

@@ -61,7 +61,10 @@ class SparseProduct:
             or layout.nbytes(csr) > room
         ):
             return
-        tiles = layout.cut(csr, self._threads_for(self._work))
+        try:
+            tiles = layout.cut(csr, self._threads_for(self._work))
+        except MemoryError:  # CSR serves too
+            return
         units = (dtype.type(1), dtype.type(1j)) if dtype.kind == "c" else (dtype.type(1),)
         self._arguments = (
             *csr.unsigned(),

@@ -1,11 +1,6 @@
 """NumPy vectors with SciPy's sparse matrices."""
 
-import functools
-import math
-import os
-import sys
 from collections.abc import Callable, Iterable
-from pathlib import Path
 from typing import Any
 
 import array_api_compat.numpy
@@ -22,9 +17,6 @@ from ..signs import SignPattern
 from .csr import Csr, HostEntries
 from .petsc import is_petsc_matrix, petsc_multiplier
 from .sparse_pattern import sparse_pattern
-
-if sys.platform != "win32":
-    import resource
 
 # The least ratio of two weights that `recur` divides by.
 _LEAST_RATIO = 1e-6
@@ -59,9 +51,6 @@ class ScipyBackend(Backend):
 
     def download(self, *arrays: Array) -> list[Host]:
         return [np.array(array, dtype=self.wide_dtype) for array in arrays]
-
-    def capacity(self) -> float:
-        return min(_memory(), _process_limit())
 
     def stored(self, A: Any) -> Any:
         if not scipy.sparse.issparse(A):
@@ -163,24 +152,3 @@ class ScipyBackend(Backend):
         return scipy.sparse.csc_array(
             (*self.sign_entries(pattern, index_dtype), starts), (pattern.rows, pattern.columns)
         )
-
-
-def _process_limit() -> float:
-    """That of `ulimit -v` or `ulimit -d`."""
-    if sys.platform == "win32":
-        return math.inf
-    limits = [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
-    return min((limit for limit in limits if limit > 0), default=math.inf)
-
-
-@functools.cache
-def _memory() -> float:
-    """The physical memory, or a container's limit where that is lower."""
-    try:
-        physical = float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    except (AttributeError, ValueError):  # Windows, whose allocator refuses by itself
-        return math.inf
-    try:
-        return min(physical, float(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return physical

@@ -36,7 +36,11 @@ class CupyBackend(Backend):
         return cupy.asnumpy(small)
 
     def capacity(self) -> float:
-        (free, _), pool = cupy.cuda.runtime.memGetInfo(), cupy.get_default_memory_pool()
+        free, total = cupy.cuda.runtime.memGetInfo()
+        pool: Any = getattr(cupy.cuda.get_allocator(), "__self__", None)
+        if not hasattr(pool, "free_bytes"):
+            # Another allocator, such as RMM's, may hold most of the device without using it.
+            return total
         return min(free + pool.free_bytes(), (pool.get_limit() or math.inf) - pool.used_bytes())
 
     def stored(self, A: Any) -> Any:

@@ -1,7 +1,10 @@
 """Restarts for an f known only as a callable on dense matrices, by chaining the projections."""
 
 import contextlib
+import threading
+import warnings
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,14 +20,12 @@ from ..._restart.stopping import Tolerance
 from ..._result import Halt, Status
 from ..._types import Host
 from ..probe import Probe, RitzValues
+from .hermitian_only import AnyArgument
+from .samples import between, near, rays_beyond
 from .similarity import block_of, similarity_defect
 
 #: The order of the projected matrix at which a run gives up; f costs its cube in every cycle.
 MAX_ORDER = 1200
-# In each cycle the error function is sampled near the extreme Ritz values and twice this many
-# others, moved by this share so that f meets no double eigenvalue; before a claim, also at about
-# this many points in the gaps.
-_INNER_PROBES, _OFFSET, _GAP_PROBES = 4, 2.0**-10, 100
 # Values at points do not show how a non-normal A magnifies the error function; nor does one random
 # change of H show the worst that rounding can do.
 _MARGIN = 4.0
@@ -32,14 +33,22 @@ _MARGIN = 4.0
 _SENSITIVITY = 100
 # An imaginary part of this relative size is the rounding of an f that works in complex numbers.
 _IMAGINARY_NOISE = 1e-13
+# Any entry of f's result may be off by this share of the largest.
+_F_ROUNDING = 1e-13
+# The filters of warnings are the process's, and two threads would restore them out of turn.
+_FILTERS = threading.RLock()
 
 
 def solve_dense(problem: Problem) -> Approximation:
     A = problem.A.fresh()
-    return restart(
-        problem, A, lambda: DenseFunction(problem.f, problem.times * A.unit), problem.zeros(),
-        Probe(problem, A),
-    )  # fmt: skip
+    discs = problem.structure and problem.structure.discs
+
+    def make_function() -> DenseFunction:
+        clip = discs.scaled(1 / A.unit).clipped if discs else np.asarray
+        rays = partial(rays_beyond, order=A.space.size, clip=clip)
+        return DenseFunction(problem.f, problem.times * A.unit, rays)
+
+    return restart(problem, A, make_function, problem.zeros(), Probe(problem, A))
 
 
 class DenseFunction(ErrorFunction):
@@ -52,11 +61,24 @@ class DenseFunction(ErrorFunction):
     has_cut = False
 
     def __init__(
-        self, f: Callable[[Host], Any], scales: Host,
-        original: Callable[[Host], Host] = lambda X: X, far: Iterable[complex] = (),
-    ) -> None:  # fmt: skip
-        """f acts on each scale times original(H). `far` are eigenvalues that a run may miss."""
-        self._f, self._scales, self._original, self._far = f, scales, original, far
+        self,
+        f: Callable[[Host], Any],
+        scales: Host,
+        rays: Callable[[Host, Host], Iterable[Host]],
+        original: Callable[[Host], Host] = lambda X: X,
+        far: Iterable[complex] = (),
+    ) -> None:
+        """f acts on each scale times original(H).
+
+        `rays` gives points beyond the run's Ritz values, from these and a probe's.
+        `far` are eigenvalues that a run may miss.
+        """
+        self._given = f
+        self._f = AnyArgument(f)
+        self._scales = scales
+        self._rays = rays
+        self._original = original
+        self._far = far
         self._chain: Host = np.zeros((0, 0))
         self._source: Host = np.zeros(0)
         self._solution: Host = np.zeros((0, len(scales)))
@@ -77,13 +99,14 @@ class DenseFunction(ErrorFunction):
         if self._previous is None:
             scale = self._scales[np.abs(self._scales).argmax()]
             self._defect = similarity_defect(
-                lambda X: self._f(scale * self._original(X)), projection
+                lambda X: self._given(scale * self._original(X)), projection
             )
         old = self._link(projection)
         n = len(self._chain)
         self._ritz_values = np.append(self._ritz_values, projection.schur[2])
-        probes = [] if projection.invariant else _probes(self._ritz_values, projection.is_real)
+        probes = [] if projection.invariant else near(self._ritz_values, projection.is_real)
         solution = self._apply_beside(probes, projection.exit_gain)
+        self._f.check_defined_at(projection.schur[2])
         self._solution = solution[:n]
         change = self._solution - old
         self.coordinates = change[n - m :]
@@ -139,7 +162,7 @@ class DenseFunction(ErrorFunction):
         """f(scale * matrix) times the source, one column for each scale."""
         columns, argument = [], self._original(matrix)
         for scale in self._scales:
-            value = np.asarray(self._f(scale * argument))
+            value = self._f(scale * argument)
             if value.shape != matrix.shape:
                 raise ValueError(
                     f"f returned shape {value.shape} for a matrix of shape {matrix.shape}; "
@@ -160,10 +183,11 @@ class DenseFunction(ErrorFunction):
 
     def _weigh(self, probe: RitzValues | None) -> None:
         """Measure how far f moves when the chain moves by its rounding errors."""
+        krylov = self._unseen(probe)
         change = _MARGIN * self._noise * chain_noise(self._block_sizes)
         moved = _small.norms(self._apply(self._chain + change) - self._solution)
         rounding = self.errors.rounding + moved + self._defect * _small.norms(self._solution)
-        self.errors = self.errors.replaced(krylov=self._unseen(probe), rounding=rounding)
+        self.errors = self.errors.replaced(krylov=krylov, rounding=rounding)
 
     def _unseen(self, probe: RitzValues | None) -> Host:
         """The Krylov error if the residual lies along eigenvectors that the Ritz values miss."""
@@ -173,15 +197,36 @@ class DenseFunction(ErrorFunction):
             return errors
         gain, n = last.exit_gain or self._noise, len(self._chain)
         groups = [[block_of(value, last.is_real)] for value in self._far]
-        for probes in groups + ([] if probe is None else [_probes(probe.values, last.is_real)]):
+        for probes in groups + ([] if probe is None else [near(probe.values, last.is_real)]):
             # b cannot excite an eigenvalue at which f is not finite, or x would not be.
             with contextlib.suppress(Halt):
                 errors = np.maximum(errors, _small.norms(self._apply_beside(probes, gain)[n:]))
-        if not last.invariant and (between := _between(self._ritz_values, last.is_real)):
+        if not last.invariant and (gaps := between(self._ritz_values, last.is_real)):
             with contextlib.suppress(Halt):
-                beside = self._apply_beside(between, gain)[n:]
+                beside = self._apply_beside(gaps, gain)[n:]
                 errors = np.maximum(errors, np.abs(beside).max(axis=0))
+        if not last.invariant:
+            probed = np.zeros(0) if probe is None else probe.values
+            # f may warn of points at which A has no eigenvalue.
+            with _FILTERS, warnings.catch_warnings(action="ignore"):
+                for ray in self._rays(self._ritz_values, probed):
+                    errors = np.maximum(errors, self._along(ray, gain))
         return errors
+
+    def _along(self, ray: Host, gain: complex) -> Host:
+        """The largest error function at these points, as far out as f is defined."""
+        assert self._previous is not None
+        blocks = [block_of(point, self._previous.is_real) for point in ray]
+        while blocks:
+            try:
+                beside = self._apply_beside(blocks, gain)[len(self._chain) :]
+                alone = self._original(scipy.linalg.block_diag(*blocks))
+                peaks = np.array([np.abs(self._f(scale * alone)).max() for scale in self._scales])
+            except Exception:  # no eigenvalue is known to lie there, so f may refuse in any way
+                blocks = blocks[: len(blocks) * 3 // 4]
+                continue
+            return np.abs(beside).max(axis=0) - _F_ROUNDING * peaks
+        return np.zeros(len(self._scales))
 
 
 def chain_noise(block_sizes: tuple[int, ...]) -> Host:
@@ -194,25 +239,3 @@ def chain_noise(block_sizes: tuple[int, ...]) -> Host:
     later = generator.standard_normal(own.shape) * (cycles[:, None] > cycles) / len(own) ** 0.5
     # The shift moves each eigenvalue, which a random matrix does by far less than its norm.
     return own + later + np.identity(len(own)) / 2
-
-
-def _between(z: Host, is_real: bool) -> list[Host]:
-    """Blocks with eigenvalues in the gaps of z, where f may have a feature that none has met."""
-    z = z[z.imag >= 0] if is_real else z
-    z = z[np.argsort(z.real if np.ptp(z.real) >= np.ptp(z.imag) else z.imag)]
-    gaps = np.abs(np.diff(z))
-    pieces = np.ceil(_GAP_PROBES * gaps / (gaps.sum() or 1)).astype(int)
-    lines = [np.linspace(z[i], z[i + 1], count + 1)[1:-1] for i, count in enumerate(pieces)]
-    return [block_of(point, is_real) for line in lines for point in line]
-
-
-def _probes(z: Host, is_real: bool) -> list[Host]:
-    """Blocks with eigenvalues beside the extreme and some other ones of z, real if H is."""
-    measures = (np.abs(z), z.real, -z.real, z.imag, -z.imag)
-    points = z[[np.argmin(measure) for measure in measures]]
-    # For an oscillating or non-normal problem, the error may be largest between the ends.
-    inner = np.sort(z)[np.linspace(0, len(z) - 1, _INNER_PROBES + 2).astype(int)[1:-1]]
-    points = np.concatenate([points, inner, np.sort(z)[-_INNER_PROBES:]])
-    if is_real:
-        points = points.real + 1j * np.abs(points.imag)
-    return [block_of(point, is_real) for point in np.unique(points) * (1 - _OFFSET)]

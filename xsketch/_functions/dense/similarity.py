@@ -14,6 +14,8 @@ from ..._types import Host
 _PLAIN_DEFECT = 1e-5
 # f's own rounding is taken as this many times its change under a nudge of a few roundings.
 _NOISE_MARGIN, _NUDGE = 100, 2.0**-50
+# In a symmetric spectrum the middle Ritz value would lie just where a step function jumps.
+_OFF_CENTRE = 2.0**-10
 
 
 def block_of(value: complex, is_real: bool) -> Host:
@@ -32,6 +34,7 @@ def similarity_defect(f: Callable[[Host], Any], projection: Projection) -> float
     values = projection.schur[2]
     values = np.sort(values[values.imag >= 0] if projection.is_real else values)
     chosen = values[np.unique([0, len(values) // 2, len(values) - 1])]
+    chosen = chosen + _OFF_CENTRE * (values[-1] - chosen)
     D = scipy.linalg.block_diag(*(block_of(z, projection.is_real) for z in chosen))
     generator = np.random.default_rng(0)
     Q = np.linalg.qr(generator.standard_normal(D.shape))[0]
@@ -49,6 +52,7 @@ def similarity_defect(f: Callable[[Host], Any], projection: Projection) -> float
         raise TypeError(
             "f is no matrix function, since f(Q D Q^T) differs from Q f(D) Q^T. Most likely it "
             "acts entry by entry. Write products with @ and use scipy.linalg's functions, as in "
-            "`lambda X: X @ scipy.linalg.expm(-X)` in place of `lambda X: X * numpy.exp(-X)`."
+            "`lambda X: X @ scipy.linalg.expm(-X)` in place of `lambda X: X * numpy.exp(-X)`. "
+            "If f uses eigh, then tA must be Hermitian."
         )
     return float(defect) if defect > 0 else 0.0

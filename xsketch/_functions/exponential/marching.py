@@ -29,6 +29,8 @@ _SHARE = 0.2
 # A cost for each unit of time that stays above this share from one such stretch of steps to the
 # next is taken to last. A forecast refuses only if it exceeds the budget this many times.
 _STEADY_SHARE, _STEADY_STEPS, _FORECAST_MARGIN = 0.7, 10, 2
+# A state with this relative error is the true one, and no rounding error that has grown.
+_ACCURATE = 1e-2
 # A second march has steps this much shorter, and this much of the first one's tolerance. Its error
 # is taken as this many times the disagreement of the two.
 _SECOND_STEP, _SECOND_SHARE, _DISAGREEMENT_MARGIN = 0.77, 0.03, 10.0
@@ -135,11 +137,16 @@ class Marcher:
             if tolerance.is_zero and is_partial:
                 tolerance = Tolerance(self._A.space.eps, 0.0)
             part = replace(problem, tolerance=tolerance, is_partial=is_partial)
+            is_accurate = (
+                now > 0 and x.errors[count:].total.max() < _ACCURATE * x.norms[count:].max()
+            )
             try:
                 x, slack = self._step(part, direction, rows, (now, then), before, x)
             except StepTooLong as refusal:
                 x.rows[...], step = before, self.shortened(then - now, refusal)
                 continue
+            if is_accurate and x.halt and x.halt.status is Status.OVERFLOW:
+                self.diagnostics = replace(self.diagnostics, has_outgrown_range=True)
             self.longest_step, now = max(self.longest_step, then - now), then
             marks.append((now, self._A.budget.used))
             if slack > _AMPLE_SLACK:

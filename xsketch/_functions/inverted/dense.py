@@ -1,6 +1,7 @@
 """A callable f by solves: f(t (sigma + scale / G)) is a callable of G."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from ..._restart.problem import Problem
 from ..._result import Halt, Status
 from ..._types import Host
 from ..dense.error_function import DenseFunction
+from ..dense.samples import distances, rays_beyond
 from ..probe import Probe
 from . import region
 from .placement import low_end
@@ -37,9 +39,21 @@ def solve_callable(problem: Problem, solves: Solves) -> Approximation:
         except np.linalg.LinAlgError:
             raise Halt(Status.UNREACHABLE) from None
 
-    far = scale / (found - inverse.sigma)
-    x = restart(
-        problem, G, lambda: DenseFunction(problem.f, problem.times, original, far), problem.zeros(),
-        Probe(problem, G),
-    )  # fmt: skip
+    def clip(points: Host) -> Host:
+        return scale / (bounds.clipped(inverse.sigma + scale / points) - inverse.sigma)
+
+    def rays(ritz_values: Host, probed: Host) -> Iterator[Host]:
+        yield from rays_beyond(ritz_values, probed, G.space.size, clip)
+        # G crowds the far end of A's spectrum near zero, where no Ritz value resolves it.
+        least = ritz_values[np.abs(ritz_values).argmin()]
+        stretch = (bounds.radius + abs(inverse.sigma)) * abs(least) / scale
+        if stretch > 1:
+            points = clip(least / (1 + distances(1.0, stretch - 1)))
+            yield points[np.abs(np.diff(points, prepend=least)) > 0]
+
+    def make_function() -> DenseFunction:
+        far = scale / (found - inverse.sigma)
+        return DenseFunction(problem.f, problem.times, rays, original, far)
+
+    x = restart(problem, G, make_function, problem.zeros(), Probe(problem, G))
     return solves.charged(inverse, x).with_diagnostics(assumption=assumption)

@@ -27,17 +27,21 @@ _PSEUDOSPECTRUM = math.radians(25)
 def solve_flow(problem: Problem, solves: Solves, most_order: int) -> Approximation:
     x = problem.f.initial(problem, False)
     errors, assumption = x.errors, ""
+    amplification = np.zeros(len(problem.times))
     groups = list(time_groups(problem.times, solves.given))
     try:
         for i, (rows, given) in enumerate(groups):
             own = replace(problem, is_partial=i + 1 < len(groups))
             x, assumed = _add_group(own, solves, rows, given, x, most_order)
             errors, assumption = errors + x.errors, assumption or assumed
+            if x.diagnostics.findings:
+                (amplification[rows],) = x.diagnostics.findings
             if x.halt and own.is_partial:
                 raise x.halt
     except Halt as halt:
         return x.abandoned(halt)
-    return replace(x, errors=errors).with_diagnostics(assumption=assumption)
+    x = replace(x, errors=errors)
+    return x.with_diagnostics(assumption=assumption, amplification=amplification)
 
 
 def time_groups(times: Host, shifts: list[complex]) -> Iterator[tuple[Host, complex | None]]:

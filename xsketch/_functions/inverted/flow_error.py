@@ -69,6 +69,11 @@ class InvertedFlow(ErrorFunction):
         self._gain: complex = 0.0
         self._orders: tuple[int, ...] = ()
         self._first, self._noise = 1.0, 0.0
+        self._amplification = np.zeros(len(setting.times))
+
+    def findings(self) -> tuple[Host]:
+        """See `Diagnostics.amplification`."""
+        return (self._amplification,)
 
     def _absorb(self, projection: Projection, tolerance: Tolerance, cycle_length: int) -> None:
         setting, m = self._setting, projection.dimension
@@ -84,6 +89,7 @@ class InvertedFlow(ErrorFunction):
         if not np.isfinite(solution).all():
             raise Halt(Status.OVERFLOW)
         self.coordinates = solution[-m:]
+        self._amplification = np.fmax(self._amplification, self._largest_values(projection))
         self._chain, self._solution = chain, np.vstack([self._solution, self.coordinates])
         # One more squaring shows the Pade approximant's own error too.
         perturbed = chain + self._noise * chain_noise(self._orders)
@@ -101,16 +107,25 @@ class InvertedFlow(ErrorFunction):
         if len(chain) >= setting.most_order:
             self.halt = Halt(Status.BUDGET, TOO_LONG.format(order=len(chain)))
 
+    def _is_accurate(self, projection: Projection) -> Host:
+        values, _, residuals = projection.ritz_pairs
+        return residuals + self._noise < _ACCURATE * np.abs(values)
+
+    def _largest_values(self, projection: Projection) -> Host:
+        """The largest |f(t z)| for each t, over the accurate Ritz values z of A."""
+        setting, values = self._setting, projection.ritz_pairs[0]
+        z = setting.sigma + setting.scale / values[self._is_accurate(projection)]
+        return np.abs(evaluate(setting.flow, np.outer(setting.times, z))).max(axis=1, initial=0.0)
+
     def _beside_ritz_values(self, projection: Projection) -> Host:
         """They fill the gaps between the points, and show what a probe has missed."""
-        setting, (values, _, residuals) = self._setting, projection.ritz_pairs
+        setting, values = self._setting, projection.ritz_pairs[0]
         z = setting.sigma + setting.scale / values * (1 + _OFFSET)
-        is_accurate = residuals + self._noise < _ACCURATE * np.abs(values)
         is_credible = np.isfinite(z)
         for exponent in self._exponents(setting.times[np.abs(setting.times).argmax()]):
             rightmost, radius = _extent(exponent * setting.points)
             is_credible &= ((exponent * z).real < rightmost - _STRAY) & (abs(exponent * z) < radius)
-        return setting.bounds.clipped(z[is_accurate | is_credible])
+        return setting.bounds.clipped(z[self._is_accurate(projection) | is_credible])
 
     def _at_points(self, projection: Projection, points: Host, rounding: Host) -> Host:
         """The bound above, with half the weight on the last polynomial; less what rounding adds."""

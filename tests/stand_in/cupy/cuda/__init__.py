@@ -1,9 +1,10 @@
-from . import runtime
+from . import memory, runtime
 from .device import Device
+from .memory import get_allocator
 
 
 def is_available():
     return False
 
 
-__all__ = ["Device", "is_available", "runtime"]
+__all__ = ["Device", "get_allocator", "is_available", "memory", "runtime"]

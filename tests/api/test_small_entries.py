@@ -1,0 +1,89 @@
+"""`compat.expm_multiply` keeps the digits of small entries, as SciPy's does."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+import scipy.sparse.linalg as sla
+import scipy.special
+import scipy.stats
+
+from tests.cases.non_negative import exact, make_problem, relative_errors
+from xsketch.compat import expm_multiply
+
+Q = np.array([[-1.0, 1, 0], [1, -2, 0], [0, 1, 0]])
+
+
+def counting(n):
+    """The Poisson process, whose last state absorbs."""
+    return sp.csr_array(sp.diags([np.ones(n - 1), -np.append(np.ones(n - 1), 0)], [-1, 0]))
+
+
+@pytest.mark.parametrize("form", [np.array, sp.csr_array, sla.aslinearoperator])
+def test_probabilities_that_have_almost_decayed(form):
+    x = expm_multiply(form(120 * Q), np.eye(3)[0])
+    assert x == pytest.approx([8.97873e-21, 5.54916e-21, 1], rel=1e-6, abs=0)
+
+
+@pytest.mark.sweep(every=3)
+@pytest.mark.parametrize("seed", range(16))
+def test_no_entry_is_negative_or_much_worse_than_scipys(seed):
+    A, b = make_problem(seed)
+    x, reference = expm_multiply(A, b), exact(A, b)
+    assert x.min() >= 0
+    limit = 10 * relative_errors(sla.expm_multiply(A, b), reference) + 1e-13
+    assert np.all(relative_errors(x, reference) <= limit)
+
+
+@pytest.mark.sweep(every=3)
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_grid_of_times_and_a_block_on_every_library(xp, sign):
+    A, B = xp.matrix(sign * counting(120)), xp.array(np.eye(120, 2))
+    x = xp.host(expm_multiply(A, B, 0, sign * 40, 3))
+    for t, found in zip([0, 20, 40], x, strict=True):
+        expected = scipy.stats.poisson.pmf(np.arange(100)[:, None] - np.arange(2), t)
+        assert found[:100] == pytest.approx(expected, rel=1e-11, abs=0)
+
+
+@pytest.mark.parametrize(("dtype", "t", "rtol"), [("d", 600, 1e-10), ("f", 60, 1e-4)])
+def test_both_tails_of_a_long_evolution(dtype, t, rtol):
+    x = expm_multiply(t * counting(4 * t).astype(dtype), np.eye(1, 4 * t, dtype=dtype)[0])
+    assert x.dtype == dtype
+    assert x[: 2 * t] == pytest.approx(scipy.stats.poisson.pmf(range(2 * t), t), rel=rtol, abs=0)
+
+
+def test_a_stiff_decay_chain():
+    rates = np.array([1e6, 100, 0])
+    x = expm_multiply(np.diag(rates[:2], -1) - np.diag(rates), np.eye(3)[0])
+    assert x == pytest.approx([0, np.exp(-100) / (1 - 1e-4), 1], rel=1e-9, abs=0)
+
+
+@pytest.mark.sweep(every=3)
+def test_the_far_amplitudes_of_a_quantum_walk(xp):
+    H, sites = sp.eye(201, k=1) + sp.eye(201, k=-1), np.arange(50)
+    x = xp.host(expm_multiply(xp.matrix(-5j * H), xp.array(np.eye(201)[100])))
+    assert x[100:150] == pytest.approx(
+        (-1j) ** sites * scipy.special.jv(sites, 10), rel=1e-11, abs=0
+    )
+
+
+def test_a_vector_with_signs_and_one_tiny_entry():
+    d = np.append(np.linspace(-1, 1, 999), -60)
+    b = np.random.default_rng(0).standard_normal(1000)
+    assert expm_multiply(sp.diags(d), b) == pytest.approx(np.exp(d) * b, rel=1e-9, abs=0)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "unit"), [("d", 1e8), ("d", 1e20), ("d", 1e100), ("f", 1e8), ("f", 1e12)]
+)
+def test_unknowns_in_mixed_units(dtype, unit):
+    x = expm_multiply(np.array([[-1, unit], [1 / unit, -1]], dtype), np.eye(2, dtype=dtype)[0])
+    expected = np.array([np.cosh(1), np.sinh(1) / unit]) / np.e
+    assert x == pytest.approx(expected, rel=100 * float(np.finfo(dtype).eps), abs=0)
+
+
+@pytest.mark.parametrize("fast", [1e4, 1e7, 1e8])
+def test_a_short_lived_member_of_a_chain_in_single_precision(fast):
+    rates = np.array([1e-3, fast, 1, 0], "f")
+    x = expm_multiply(np.diag(rates[:-1], -1) - np.diag(rates), np.eye(4, dtype="f")[0])
+    assert x.dtype == "f"
+    assert x[1] == pytest.approx(1e-3 * np.exp(-1e-3) / (fast - 1e-3), rel=1e-6, abs=0)
