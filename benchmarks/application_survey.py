@@ -4,12 +4,9 @@ python -m benchmarks.application_survey [--cases 3036] [--first 0] [--list]
 """
 
 import collections
-import functools
-import hashlib
 import multiprocessing
 import os
 import warnings
-from pathlib import Path
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,9 +14,9 @@ import scipy.sparse.linalg
 
 import xsketch
 from benchmarks.seeds import survey_parser
-from tests.cases import applications, extended, models
+from tests.cases import applications, extended
 from tests.cases.applications import BUDGET, explicit_method, try_xsketch
-from tests.cases.problems import cached
+from tests.cases.surveys import application_cases, from_cache
 
 #: Up to this 1-norm of tA, less the mean of its diagonal, expm_multiply takes a few seconds.
 SCIPY_REACH = 2e4
@@ -41,23 +38,10 @@ def scipy_is_right(case):
         return case.excess(scipy.sparse.linalg.expm_multiply(M, case.b)) <= 1
 
 
-@functools.cache
-def _version():
-    modules = (applications, models, extended)
-    return hashlib.sha1(b"".join(Path(m.__file__).read_bytes() for m in modules)).hexdigest()[:8]
-
-
-def load_case(seed, column=0):
-    def remember(seed, compute):
-        return cached(f"applications-{_version()}/{seed}{f'-{column}' * bool(column)}", compute)
-
-    return applications.make_case(seed, remember, column)
-
-
 def examine(seed):
     """Whether SciPy is right; `Auto`; and one explicit method."""
-    case = load_case(seed)
-    is_right = bool(cached(f"applications-{_version()}/{seed}-scipy", lambda: scipy_is_right(case)))
+    (case,) = application_cases(seed, from_cache)
+    is_right = bool(from_cache(f"{seed}-scipy", lambda: scipy_is_right(case)))
     # A result that underflows has no relative accuracy, whoever computes it.
     is_right &= bool(case.size > 1e-290 or case.atol)
     auto = try_xsketch(case, xsketch.Auto(), None if is_right else BUDGET)

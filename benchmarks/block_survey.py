@@ -6,21 +6,18 @@ python -m benchmarks.block_survey [--cases 510] [--first 0] [--list]
 import multiprocessing
 import os
 
-from benchmarks.application_survey import load_case
 from benchmarks.seeds import survey_parser
-from tests.cases import applications, blocks, spectra
+from tests.cases import applications, surveys
 
 SURVEYS = {
-    "From applications": (load_case, blocks.try_application),
-    "From spectra": (spectra.make_case, blocks.try_spectrum),
+    "From applications": surveys.SURVEYS["applications-blocks"],
+    "From spectra": surveys.SURVEYS["spectra-blocks"],
 }
 
 
 def examine(name, seed):
-    make, solve = SURVEYS[name]
-    cases = [make(seed, column) for column in range(blocks.COLUMNS)]
-    result, excess = solve(cases)
-    return f"{cases[0]}; {result}", result.converged, excess, "assumed" in result.message
+    trial = SURVEYS[name].solve(SURVEYS[name].make(seed, surveys.from_cache))
+    return trial.label, trial.converged, trial.excess, trial.assumes_zero
 
 
 def main():

@@ -3,6 +3,7 @@
 python -m benchmarks.gradient_survey [--cases 600] [--first 0] [--list]
 """
 
+import math
 import multiprocessing
 import os
 
@@ -11,9 +12,9 @@ from tests.cases import gradients
 
 
 def examine(seed):
-    case = gradients.make_case(seed)
-    found, excess = gradients.try_gradient(case)
-    return f"{case.label}; {found.message}", found.converged, excess
+    trial = gradients.try_gradient(gradients.make_case(seed))
+    excess = None if math.isnan(trial.excess) else trial.excess
+    return f"{trial.label}; {trial.status}.", trial.converged, excess
 
 
 def main():

@@ -6,23 +6,17 @@ python -m benchmarks.solve_survey [--cases 1020] [--first 0] [--list]
 import multiprocessing
 import os
 
-import numpy as np
-
 import xsketch
-from benchmarks.application_survey import HEADER, list_shortfalls, load_case, summary
+from benchmarks.application_survey import HEADER, list_shortfalls, summary
 from benchmarks.seeds import survey_parser
-from tests.cases import applications, pencils, spectra
-from tests.cases.applications import BUDGET, Case, explicit_method, try_xsketch
-
-
-def from_spectra(seed):
-    own = spectra.make_case(seed)
-    f, reference = own.function, own.reference.astype(np.clongdouble)  # whose norm cannot overflow
-    return Case(seed, own.kind, f.name, f.f, own.A, True, own.b, own.t, own.rtol, 0.0, reference)
+from tests.cases import applications, pencils
+from tests.cases.applications import BUDGET, explicit_method, try_xsketch
+from tests.cases.surveys import application_cases, from_cache, spectrum_cases
 
 
 def examine(seed):
-    cases, pencil = (load_case(seed), from_spectra(seed)), pencils.make_case(seed)
+    cases = application_cases(seed, from_cache) + spectrum_cases(seed, from_cache)
+    pencil = pencils.make_case(seed)
     runs = [(case, pencils.shift_invert(case)) for case in (*cases, pencil)]
     runs += [(pencil, xsketch.Auto()), (pencil, explicit_method(seed))]
     return [try_xsketch(case, method, BUDGET) for case, method in runs]

@@ -250,25 +250,47 @@ class Trial:
     #: The message says that eigenvalues within rounding of zero were taken for zero.
     assumes_zero: bool
 
+    @classmethod
+    def of(cls, label, result, excess, hope=0.0, seconds=0.0):
+        """A run that the callback has stopped makes no claim."""
+        status = result.status.value
+        return cls(
+            f"{label}; estimate {result.error_estimate:.1e}",
+            status,
+            excess,
+            0.0 if status == "stopped" else hope,
+            result.matvecs + result.solves,
+            seconds,
+            "assumed" in result.message,
+        )
+
     @property
     def converged(self):
         return self.status == "converged"
 
 
-def try_xsketch(case, method, budget):
+def try_xsketch(case, method, budget, patience=None):
+    """With `patience`, the callback stops the run after so many products."""
     start = time.perf_counter()
     result = xsketch.funm_multiply(
-        case.f, case.A, case.b, t=case.t, method=method, rtol=case.rtol, atol=case.atol,
-        M=case.M, max_matvecs=budget, on_failure="ignore",
-    )  # fmt: skip
-    seconds, distance = time.perf_counter() - start, case.distance(result.x)
+        case.f,
+        case.A,
+        case.b,
+        t=case.t,
+        method=method,
+        rtol=case.rtol,
+        atol=case.atol,
+        M=case.M,
+        max_matvecs=budget,
+        callback=patience and (lambda iterate: iterate.matvecs > patience),
+        on_failure="ignore",
+    )
+    seconds = time.perf_counter() - start
     with np.errstate(all="ignore"):
-        hope = np.nan_to_num(np.float64(distance) / case.size / result.error_estimate)
-    label = f"{case}; {method}; estimate {result.error_estimate:.1e}"
-    excess = case.excess(result.x)
-    status, assumes_zero = result.status.value, "assumed" in result.message
-    work = result.matvecs + result.solves
-    return Trial(label, status, excess, float(hope), work, seconds, assumes_zero)
+        hope = np.nan_to_num(
+            np.float64(case.distance(result.x)) / case.size / result.error_estimate
+        )
+    return Trial.of(f"{case}; {method}", result, case.excess(result.x), float(hope), seconds)
 
 
 def explicit_method(seed):

@@ -1,8 +1,11 @@
 """Cases of either survey that differ only in b, solved as one block."""
 
+from dataclasses import replace
+
 import numpy as np
 
 import xsketch
+from tests.cases.applications import Trial
 
 COLUMNS = 3
 #: The callback stops a call after this many products for each column. A budget so small would keep
@@ -10,26 +13,22 @@ COLUMNS = 3
 PATIENCE = 1_500
 
 
-def try_block(f, A, cases, t, rtol, atol=0.0):
-    """The result, and the largest error of a column over its tolerance."""
+def try_block(cases):
+    """Its error is that of the worst column."""
+    first = cases[0]
     result = xsketch.funm_multiply(
-        f, A, np.stack([case.b for case in cases], axis=1), t=t, rtol=rtol, atol=atol,
-        callback=lambda iterate: iterate.matvecs > PATIENCE * len(cases), on_failure="ignore",
-    )  # fmt: skip
+        first.f,
+        first.A,
+        np.stack([case.b for case in cases], axis=1),
+        t=first.t,
+        rtol=first.rtol,
+        atol=first.atol,
+        callback=lambda iterate: iterate.matvecs > PATIENCE * len(cases),
+        on_failure="ignore",
+    )
     with np.errstate(all="ignore"):
         excesses = [
-            np.linalg.norm(x - case.reference)
-            / max(rtol * np.linalg.norm(case.reference), atol, 5e-324)
+            replace(case, atol=first.atol).excess(x)
             for x, case in zip(result.x.T, cases, strict=True)
         ]
-    return result, float(np.nan_to_num(np.max(excesses), nan=np.inf))
-
-
-def try_spectrum(cases):
-    first = cases[0]
-    return try_block(first.function.f, first.A, cases, first.t, first.rtol)
-
-
-def try_application(cases):
-    first = cases[0]
-    return try_block(first.f, first.A, cases, first.t, first.rtol, first.atol)
+    return Trial.of(str(first), result, max(excesses))

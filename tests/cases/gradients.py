@@ -87,20 +87,28 @@ def _distance(case, found, reference):
 
 
 def try_gradient(case):
-    """The result; and its error over the tolerance, or None if there is no reference to tell.
-
-    Where parts cancel, the tolerance is not relative to the gradient, and none can.
-    """
+    """Its error is NaN if there is no reference to tell."""
     found = xsketch.funm_gradient(
-        case.f, case.A, case.b, case.g, t=case.t, rtol=case.rtol, max_matvecs=BUDGET,
+        case.f,
+        case.A,
+        case.b,
+        case.g,
+        t=case.t,
+        rtol=case.rtol,
+        max_matvecs=BUDGET,
         on_failure="ignore",
-    )  # fmt: skip
-    if not found.converged or "cancel" in found.message:
-        return found, None
-    n, in_A = len(case.b), found.A.toarray() if sp.issparse(found.A) else found.A
-    one, other = (
-        _references(case, k) for k in (np.arange(n), np.random.default_rng(0).permutation(n))
     )
-    if _distance(case, other, one) > case.rtol / 10:
-        return found, None
-    return found, _distance(case, (in_A, found.b, found.t), one) / case.rtol
+    return applications.Trial.of(case.label, found, _excess(case, found))
+
+
+def _excess(case, found):
+    """Where parts cancel, the tolerance is not relative to the gradient."""
+    if not found.converged or "cancel" in found.message:
+        return np.nan
+    n = len(case.b)
+    reference = _references(case, np.arange(n))
+    reordered = _references(case, np.random.default_rng(0).permutation(n))
+    if _distance(case, reordered, reference) > case.rtol / 10:
+        return np.nan
+    in_A = found.A.toarray() if sp.issparse(found.A) else found.A
+    return _distance(case, (in_A, found.b, found.t), reference) / case.rtol

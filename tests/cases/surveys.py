@@ -1,0 +1,160 @@
+"""Every pinned survey behind one interface: a seed gives a case, and a run of it a `Trial`."""
+
+import functools
+import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import xsketch
+from tests.cases import applications, blocks, extended, gradients, models, pencils, spectra
+from tests.cases.applications import BUDGET, Case, Trial, explicit_method, try_xsketch
+from tests.cases.problems import cached
+
+#: `Auto` has its default budget, on which its choices depend, and is stopped after this work.
+PATIENCE = 6_000
+#: A callable f costs the cube of the products in every cycle.
+CALLABLE_BUDGET = 600
+
+
+@dataclass(frozen=True)
+class Survey:
+    #: The pinned ones. The first few hundred are followed by those that were once wrong.
+    seeds: list[int]
+    #: From a seed and the source of its reference; a list of cases that differ only in b.
+    make: Callable[[int, Callable], list[Any]]
+    solve: Callable[[list[Any]], Trial]
+    needs_extended_precision: bool = True
+    #: A converged result may be this many times above the tolerance.
+    allowance: float = 1.0
+
+
+def computed(_name, compute):
+    return compute()
+
+
+def from_cache(name, compute):
+    return cached(f"applications-{_version()}/{name}", compute)
+
+
+@functools.cache
+def _version():
+    modules = (applications, models, extended)
+    return hashlib.sha1(b"".join(Path(m.__file__).read_bytes() for m in modules)).hexdigest()[:8]
+
+
+def application_cases(seed, source, columns=1):
+    def case(column):
+        name = f"{seed}-{column}" if column else seed
+        return applications.make_case(seed, lambda _, compute: source(name, compute), column)
+
+    return [case(column) for column in range(columns)]
+
+
+def spectrum_cases(seed, _source, columns=1):
+    def case(column):
+        own = spectra.make_case(seed, column)
+        reference = own.reference.astype(np.clongdouble)  # whose norm cannot overflow
+        name, f = own.function.name, own.function.f
+        return Case(seed, own.kind, name, f, own.A, True, own.b, own.t, own.rtol, 0.0, reference)
+
+    return [case(column) for column in range(columns)]
+
+
+def mass_cases(seed, _source):
+    return [pencils.make_case(seed)]
+
+
+def gradient_cases(seed, _source):
+    return [gradients.make_case(seed)]
+
+
+def by_auto(cases):
+    (case,) = cases
+    if case.name == "callable":
+        return try_xsketch(case, xsketch.Auto(), CALLABLE_BUDGET)
+    return try_xsketch(case, xsketch.Auto(), None, PATIENCE)
+
+
+def by_explicit_method(cases):
+    (case,) = cases
+    budget = CALLABLE_BUDGET if case.name == "callable" else BUDGET
+    return try_xsketch(case, explicit_method(case.seed), budget)
+
+
+def by_solves(cases):
+    (case,) = cases
+    return try_xsketch(case, pencils.shift_invert(case), 500)
+
+
+def differentiated(cases):
+    (case,) = cases
+    return gradients.try_gradient(case)
+
+
+def rescaled(case, factor):
+    """With b times a factor that has a full mantissa, which changes every rounding of a run."""
+    b = (case.b * factor).astype(case.b.dtype)
+    if isinstance(case, gradients.Case):
+        return replace(case, b=b)
+    return replace(case, b=b, atol=case.atol * factor, reference=case.reference * factor)
+
+
+#: Seeds from applications that need, in turn: the resolvent's norm for a non-normal H (3); a norm
+#: of A that comes to light late; the check of the sign after a halt (2); panels near underflow;
+#: squares that overflow; a callable's margin; long rows; the sign's unexplained part; a
+#: triangular H.
+ONCE_WRONG = [112, 838, 1241, 879, 149, 1468, 1513, 1837, 2145, 2336, 2374, 2754]
+#: And: rates that rounding moves (2); sudden growth; a local b's small share; a pseudospectrum on
+#: the cut (3); a callable that underflows.
+ONCE_WRONG += [6256, 7112, 7569, 12899, 13972, 14435, 14855, 14355]
+#: And: a basis's inverse; a breakdown in mixed units; an H far above the stored rows' images; saved
+#: outputs that later cycles discredit (2); a residual that never falls.
+ONCE_WRONG += [18203, 20506, 20374, 19157, 19355, 19985]
+#: And a refusal that would rest on a false assumption; a first cycle cut to one step.
+ONCE_WRONG += [24664, 26447]
+#: And a least Ritz value that is still falling; atol far above a result without a digit.
+ONCE_WRONG += [32075, 34378]
+#: And a callable's result that is all rounding error, in a mode that a late cycle finds.
+ONCE_WRONG += [37257]
+#: And in mixed units: a residual in the small ones; cycles that stall (2).
+ONCE_WRONG += [42287, 41099, 41561]
+#: And: a large rank-1 update's rounding; a decay within one cell of time; a first-order estimate.
+ONCE_WRONG += [50435, 49233, 48224]
+#: And a sign whose gap is too narrow for a reference by the square of A; saved outputs that no
+#: check has seen.
+ONCE_WRONG += [53986, 52349]
+#: Seeds that need, in turn: eigenvalues between the points that a probe clears; a result that
+#: underflows; the latest steps' change; the gain of a solve; a null space (3).
+ONCE_WRONG_BY_SOLVES = [36060, 36098, 36145, 36346, 36113, 36118, 36389]
+#: Seeds that need, in turn: a slope near a steady state (3); a side that decays while the other
+#: does not; a slope from halfway; an eigenvalue that only one side meets.
+HARD_GRADIENTS = [12, 112, 146, 38, 50, 3396]
+
+
+def _seeds(count, more=()):
+    return sorted({*range(count), *more})
+
+
+_application_blocks = functools.partial(application_cases, columns=blocks.COLUMNS)
+_spectrum_blocks = functools.partial(spectrum_cases, columns=blocks.COLUMNS)
+
+SURVEYS = {
+    "applications": Survey(_seeds(1320, ONCE_WRONG), application_cases, by_auto),
+    "applications-explicit": Survey(
+        _seeds(462, ONCE_WRONG), application_cases, by_explicit_method, allowance=10.0
+    ),
+    "applications-blocks": Survey(_seeds(204), _application_blocks, blocks.try_block),
+    "applications-solves": Survey(_seeds(264, ONCE_WRONG_BY_SOLVES), application_cases, by_solves),
+    "spectra": Survey(_seeds(510), spectrum_cases, by_auto, False),
+    "spectra-explicit": Survey(_seeds(306), spectrum_cases, by_explicit_method, False),
+    "spectra-blocks": Survey(_seeds(102), _spectrum_blocks, blocks.try_block, False),
+    "spectra-solves": Survey(_seeds(204), spectrum_cases, by_solves, False),
+    "masses": Survey(_seeds(120), mass_cases, by_auto),
+    "masses-explicit": Survey(_seeds(80), mass_cases, by_explicit_method),
+    "masses-solves": Survey(_seeds(120), mass_cases, by_solves),
+    "gradients": Survey(_seeds(150, HARD_GRADIENTS), gradient_cases, differentiated, False),
+}
