@@ -83,7 +83,7 @@ def floor_row(name, problem, labels):
         return xsketch.funm_multiply(problem.f, problem.A, problem.b, rtol=1e-7)
 
     ours = solve().matvecs
-    fewest = int(cached(f"{name}-fewest", lambda: unrestarted_products(problem, ours + 10)))
+    fewest = int(cached(f"{name}-{ours}-fewest", lambda: unrestarted_products(problem, ours + 10)))
     backend = choice.fastest_backend(problem.b, problem.b.dtype)
     product, rows = backend.product(problem.A), np.array([problem.reference] * 2, problem.b.dtype)
     rounds = []

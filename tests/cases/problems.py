@@ -10,6 +10,7 @@ import scipy.linalg
 import scipy.sparse as sp
 import scipy.sparse.linalg
 
+from examples import lattice
 from examples.matrix_files import read_or_exit
 from xsketch import gallery
 
@@ -46,7 +47,10 @@ def cached(name, compute):
     path = cache_folder() / f"{name}.npy"
     if not path.exists():
         path.parent.mkdir(exist_ok=True)
-        np.save(path, compute())
+        # Another process may be reading it.
+        draft = path.with_name(f"{path.stem}-{os.getpid()}.npy")
+        np.save(draft, compute())
+        draft.replace(path)
     return np.load(path)
 
 
@@ -114,10 +118,24 @@ def gnutella():
 
 
 def wilson():
+    """The paper's matrix; or without its data, the far easier generated one."""
+    try:
+        return papers_wilson()
+    except FileNotFoundError:
+        return generated_wilson()
+
+
+def papers_wilson():
+    Q = lattice.papers_matrix(np.load(data_file(lattice.LINKS)))
+    b, reference = unit_vector(Q.shape[0], 0, complex), np.load(data_file(lattice.REFERENCE))
+    return Problem("Wilson-Dirac 8⁴, sign", "sign", Q, b, reference.ravel(), 3)
+
+
+def generated_wilson():
     Q = gallery.wilson_dirac(8)
     b = unit_vector(Q.shape[0], 0, complex)
     reference = cached("wilson-8-sign", lambda: sign_by_arnoldi(Q, b))
-    return Problem("Wilson-Dirac 8⁴, sign", "sign", Q, b, reference, 3)
+    return Problem("generated Wilson-Dirac 8⁴, sign", "sign", Q, b, reference, 3)
 
 
 def wiki_vote():

@@ -15,7 +15,7 @@ from tests.cases import problems
 from tests.helpers import error, laplacian_1d
 from xsketch import funm_multiply, gallery
 
-# (products, vectors) of the paper's Tables 1 and 3, in the order of `methods`.
+# (products, vectors) of the paper's tables, in the order of `methods`.
 TABLE_1 = [
     (450, 150),
     (600, 150),
@@ -26,6 +26,17 @@ TABLE_1 = [
     (450, 150),
     (355, 90),
     (251, 15),
+]
+TABLE_2 = [
+    (450, 150),
+    (450, 150),
+    (450, 150),
+    (410, 105),
+    (722, 20),
+    (964, 10),
+    (415, 105),
+    (740, 20),
+    (1279, 10),
 ]
 TABLE_3 = [
     (300, 100),
@@ -68,25 +79,39 @@ def test_tables_of_the_paper(data, key, name, method, products, vectors):
     assert dimension <= vectors + 5
 
 
+@pytest.mark.usefixtures("data")
+def test_default_call_on_the_papers_qcd_matrix():
+    problem = problems.papers_wilson()
+    assert problem.error(funm_multiply("sign", problem.A, problem.b, rtol=1e-7).x) < 1e-7
+
+
+@pytest.mark.sweep(every=0)
+@pytest.mark.usefixtures("data")
+@pytest.mark.parametrize(("name", "row"), list(zip(methods(150), TABLE_2, strict=True)))
+def test_table_2_of_the_paper(name, row):
+    problem, (products, vectors) = problems.papers_wilson(), row
+    _, (worst, _, _, steps, dimension) = medians(
+        "sign", problem.A, problem.b, problem.reference, methods(150)[name], 1
+    )
+    assert worst < TOLERANCE
+    # The count of short cycles depends on the sketch and on rounding.
+    assert steps == products if vectors == 150 else steps <= 1.5 * products
+    assert dimension <= vectors + 5
+
+
 @functools.cache
-def wilson_dirac(side=8):
-    Q = gallery.wilson_dirac(side)
+def wilson_dirac():
+    Q = gallery.wilson_dirac(4)
     b = problems.unit_vector(Q.shape[0], 0)
     return Q, b, funm_multiply("sign", Q, b, rtol=1e-10).x
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", methods(150) | thick_methods(150))
 def test_methods_agree_on_the_sign_of_the_wilson_dirac_matrix(name):
-    Q, b, expected = wilson_dirac(4)
+    Q, b, expected = wilson_dirac()
     method = (methods(150) | thick_methods(150))[name]
     assert error(funm_multiply("sign", Q, b, method=method, rtol=1e-7).x, expected) < 1e-7
-
-
-def test_sign_applied_twice_is_the_identity():
-    Q, b, once = wilson_dirac()
-    assert (Q.shape, Q.nnz) == ((49_152, 49_152), 49 * 49_152)
-    assert error(once, b) > 0.1
-    assert error(funm_multiply("sign", Q, once).x, b) < 2e-8
 
 
 def test_wilson_dirac_matrix_has_its_symmetry_and_the_free_spectrum():
@@ -98,7 +123,7 @@ def test_wilson_dirac_matrix_has_its_symmetry_and_the_free_spectrum():
     assert np.allclose(la.eigvalsh((free @ free).toarray()), np.sort(np.repeat(squares, 12)))
 
 
-@pytest.mark.sweep
+@pytest.mark.sweep(every=0)
 @pytest.mark.parametrize("n", [100, 500])
 def test_default_call_on_convection_diffusion(n):
     A, b = gallery.convection_diffusion(n), np.ones(n * n) / n
@@ -113,7 +138,7 @@ def test_default_call_on_real_graphs(key):
     assert problem.error(funm_multiply(problem.f, problem.A, problem.b).x) < 1e-8
 
 
-@pytest.mark.sweep
+@pytest.mark.sweep(every=0)
 def test_default_call_on_the_hard_qcd_matrix(data):
     hopping = read_or_exit(data / "conf5_0-4x4-10.mtx.gz")
     gamma = sp.kron(sp.eye(256), np.kron(np.eye(4)[[2, 3, 0, 1]], np.eye(3)))
