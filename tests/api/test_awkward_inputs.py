@@ -238,7 +238,7 @@ def contents(A):
 
 
 @pytest.mark.sweep
-@pytest.mark.parametrize("numba_from", [0, np.inf])
+@pytest.mark.parametrize("numba_from", [pytest.param(0, marks=pytest.mark.sweep(every=0)), np.inf])
 def test_containers_give_the_result_of_clean_csr_and_stay_unchanged(
     method, numba_from, monkeypatch
 ):

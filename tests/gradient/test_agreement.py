@@ -160,7 +160,7 @@ def test_units_do_not_matter(name, scale):
     assert found.t / scale / scale == pytest.approx(plain.t, rel=1e-7)
 
 
-@pytest.mark.sweep(every=3)
+@pytest.mark.sweep
 @pytest.mark.parametrize(("name", "dtype"), [("exp", "complex128"), ("invsqrt", "float64")])
 def test_every_array_library(xp, name, dtype):
     A, b, g = problem(dtype=dtype, n=16, columns=(2,))

@@ -80,6 +80,7 @@ def test_tables_of_the_paper(data, key, name, method, products, vectors):
 
 
 @pytest.mark.usefixtures("data")
+@pytest.mark.sweep(every=0)
 def test_default_call_on_the_papers_qcd_matrix():
     problem = problems.papers_wilson()
     assert problem.error(funm_multiply("sign", problem.A, problem.b, rtol=1e-7).x) < 1e-7

@@ -19,6 +19,7 @@ from tests.helpers import (
 from xsketch import Status, funm_multiply, gallery
 
 
+@pytest.mark.sweep(every=0)
 def test_small_eigenvalues_in_single_precision():
     d = np.append(1e6, np.linspace(1, 2, 5999)).astype(np.float32)
     x = funm_multiply("sqrt", sp.diags(d), np.ones_like(d)).x
@@ -49,6 +50,7 @@ def test_mixed_units_are_balanced_for_every_function_and_library(xp):
         assert error(xp.host(x), units * ((Q * np.log(d)) @ Q.sum(axis=0))) < 1e-8
 
 
+@pytest.mark.sweep(every=0)
 def test_lossy_spins_keep_their_digits():
     a, c = np.random.default_rng(0).uniform(0.5, 1.5, (2, 13))
     spins = [np.array([[x - 0.4j, y], [y, -x]]) for x, y in zip(a, c, strict=True)]

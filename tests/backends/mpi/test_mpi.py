@@ -55,21 +55,22 @@ def launch(ranks, *arguments, needs="mpi4py", aborts=False):
 
 
 # A launch takes longer than most checks, so they share one. The last changes LAPACK for good.
-CHECKS = """
-    agreement empty_ranks unequal_ranks same_sketch_and_other_backends remedies series_and_blocks
-    solves collectives failures unequal_lapack
-""".split()
+QUICK = "unequal_ranks remedies series_and_blocks solves collectives".split()
+CHECKS = (
+    QUICK + "agreement empty_ranks same_sketch_and_other_backends failures unequal_lapack".split()
+)
 SWEPT = pytest.mark.sweep(every=0)
 
 
 @pytest.mark.parametrize(
     ("ranks", "checks"),
     [
-        (2, CHECKS),
+        (2, QUICK),
+        pytest.param(2, CHECKS, marks=SWEPT),
         pytest.param(1, ["agreement", "failures"], marks=SWEPT),
         pytest.param(3, CHECKS, marks=SWEPT),
     ],
-    ids=["2", "1", "3"],
+    ids=["2, quick", "2", "1", "3"],
 )
 def test_on_several_ranks(ranks, checks):
     assert "passed" in launch(ranks, "-m", "tests.backends.mpi.ranks", *checks)
