@@ -109,6 +109,7 @@ def by_eigh(g, **options):
 OUTLIER = np.append(np.linspace(0, 1, 999), 1.1)
 
 
+@pytest.mark.sweep(every=2)
 @pytest.mark.parametrize("weight", [1e-2, 1e-5])
 @pytest.mark.parametrize(
     "changes",

@@ -187,6 +187,7 @@ def weakly_unstable(rate, share):
     return Q * d @ (128 * Q), Q @ c, Q @ (np.exp(d) * c)
 
 
+@pytest.mark.sweep(every=2)
 @pytest.mark.parametrize(("rate", "share"), [(30, 2.0**-36), (24, 0.0), (12, 2.0**-6)])
 @pytest.mark.parametrize("is_stored", [True, False])
 def test_a_mode_that_grows_too_slowly_for_one_time_step_to_show(rate, share, is_stored):

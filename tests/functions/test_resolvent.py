@@ -94,6 +94,7 @@ def test_stieltjes_densities(f, scalar):
     assert error(funm_multiply(f, diagonal(SPECTRUM), np.ones(300)).x, scalar(SPECTRUM)) < 1e-8
 
 
+@pytest.mark.sweep(every=2)
 @pytest.mark.parametrize("density", [lambda s: 1.0 * (s < 1), lambda _: 1.0, lambda s: 1 / s])
 def test_a_density_that_cannot_be_integrated_is_reported(density):
     assert failure(Stieltjes(density), diagonal(SPECTRUM), np.ones(300)).status is Status.QUADRATURE

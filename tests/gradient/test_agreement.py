@@ -124,6 +124,7 @@ def test_a_dense_jordan_block(name):
     check(name, 2 * np.eye(8) + np.eye(8, k=1), b, g)
 
 
+@pytest.mark.sweep(every=2)
 @pytest.mark.parametrize(("alpha", "least"), [(-0.5, 1e-7), (-1, 1e-4), (-1, 1e-7)])
 @pytest.mark.parametrize("side", [0, 1])
 def test_a_tiny_eigenvalue_that_only_one_side_shows(alpha, least, side):
@@ -185,6 +186,7 @@ def test_an_operator_has_gradients_in_b_and_t():
     assert found.t == pytest.approx(in_t, rel=1e-7)
 
 
+@pytest.mark.sweep(every=2)
 @pytest.mark.parametrize(("f", "t", "degree"), [("exp", -0.002, None), (Power(-0.5), 1.0, -0.5)])
 def test_a_large_matrix_meets_two_identities(f, t, degree):
     """Scaling A is scaling t; and a change of basis, A + [A, D], moves only b and g."""

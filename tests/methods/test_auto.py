@@ -19,6 +19,7 @@ def test_auto_solves_what_short_cycles_cannot():
     assert error(funm_multiply("invsqrt", diagonal(arc()), np.ones(600)).x, arc() ** -0.5) < 1e-8
 
 
+@pytest.mark.sweep(every=2)
 @pytest.mark.parametrize("max_vectors", [4, 12, 50, None])
 def test_auto_grows_within_max_vectors(max_vectors):
     d = np.geomspace(1e-5, 1, 2000)

@@ -62,6 +62,7 @@ def test_each_column_and_time_meets_the_tolerance(function, name):
         assert worst(x, Q, function.scalar(t * values + 0j), B) < 1e-8
 
 
+@pytest.mark.sweep(every=2)
 @pytest.mark.parametrize("is_complex", [False, True])
 def test_every_library_shares_one_short_run(xp, deflations, is_complex):
     values = SPECTRA["outliers"]

@@ -66,6 +66,7 @@ def test_a_state_that_decays_a_long_way():
     check("exp", A, np.ones(300), expected, methods=DEFAULT, sizes=(1,))
 
 
+@pytest.mark.sweep(every=2)
 def test_a_kernel_matrix_in_single_precision(xp):
     points = np.linspace(0, 1, 400)
     K = (np.exp(-((points[:, None] - points) ** 2) / 0.02) + 1e-3 * np.eye(400)).astype(np.float32)

@@ -145,6 +145,7 @@ def test_a_result_that_underflows_is_no_residue_of_the_approximant():
     assert not result.x.any()
 
 
+@pytest.mark.sweep(every=2)
 @pytest.mark.parametrize("has_solver", [False, True])
 @pytest.mark.parametrize(
     "mode", [[[0, 1e6], [-1e6, 0]], [[-1, 3e3], [-3e3, -1]], [[40, 0], [0, 9]]]

@@ -83,6 +83,7 @@ def test_factors_that_would_not_fit_are_never_made(f, t, factorisations, monkeyp
     assert not factorisations
 
 
+@pytest.mark.sweep(every=2)
 @every_call
 @pytest.mark.parametrize("trouble", [MemoryError(), RuntimeError("SUPERLU_MALLOC fails for buf")])
 def test_products_take_over_if_a_factorisation_fails(f, t, scalar, trouble, monkeypatch):

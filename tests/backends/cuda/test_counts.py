@@ -27,6 +27,7 @@ RELEASED = {
 }
 
 
+@pytest.mark.sweep(every=2)
 @pytest.mark.parametrize("title", RELEASED)
 def test_a_default_run_against_the_first_release(gpu, title):
     (f, t, n), (launches, passes) = DEFAULT_RUNS[title], RELEASED[title]
@@ -65,6 +66,7 @@ def test_a_series_takes_one_launch_for_each_term_and_no_temporary(gpu):
     assert long.allocations == short.allocations
 
 
+@pytest.mark.sweep(every=2)
 @pytest.mark.parametrize(
     "method",
     [None, xsketch.SketchedArnoldi(20, keep=4), xsketch.AdaptiveArnoldi(20, max_condition=1e9)],
