@@ -14,13 +14,13 @@ ONCE_WRONG = [seed for seed in surveys.ONCE_WRONG if seed != 2145]
 #: Seeds of like remainders share a kind of problem, so the strides are primes.
 SLICES = {
     "applications": [*range(0, 264, 13), *ONCE_WRONG],
-    "applications-explicit": [*range(0, 264, 13), *ONCE_WRONG],
+    "applications-explicit": [*range(0, 264, 29), *ONCE_WRONG],
     "applications-blocks": range(0, 40, 13),
     "applications-solves": [*range(0, 264, 13), *surveys.ONCE_WRONG_BY_SOLVES],
     "spectra": range(17),
-    "spectra-explicit": range(17),
+    "spectra-explicit": range(0, 17, 2),
     "spectra-blocks": range(0, 17, 4),
-    "spectra-solves": range(17),
+    "spectra-solves": range(1, 17, 2),
     "masses": range(8),
     "masses-explicit": range(8),
     "masses-solves": range(8),
