@@ -86,9 +86,11 @@ def test_no_rank_waits_for_one_that_is_out_of_memory():
     assert "rank 1 is out of memory" in output
 
 
+@SWEPT
 def test_stencil_example():
     assert "on 2 ranks" in launch(2, "examples/mpi_stencil.py", "--n", "15")
 
 
+@SWEPT
 def test_code_in_the_manual():
     assert "CONVERGED" in launch(2, "-c", code_of(ROOT / "docs" / "mpi.md"))
