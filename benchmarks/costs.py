@@ -22,7 +22,7 @@ from benchmarks.race import header
 from tests.cases.problems import PROBLEMS, arnoldi, cached
 from xsketch._backends import choice
 from xsketch._backends.cpu.numba_product import SparseProduct
-from xsketch._restart.controller import Controller
+from xsketch._krylov.controller import Controller
 
 
 def seconds(task):

@@ -42,8 +42,8 @@ def summary(name, rows):
     columns = [
         name,
         len(rows),
-        sum(not row.outcome.is_refusal for row in rows.values()),
-        sum(not before.is_refusal for _, before in pairs),
+        sum(not row.outcome.is_failure for row in rows.values()),
+        sum(not before.is_failure for _, before in pairs),
         sum(row.outcome.work for row in rows.values()),
         sum(before.work for _, before in pairs),
         sum(now != before for now, before in pairs),

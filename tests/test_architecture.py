@@ -14,11 +14,11 @@ from tests.helpers import (
     diagonal,
     error,
 )
-from xsketch._basis.process import CyclePlan, Process
 from xsketch._functions.names import NAMES
 from xsketch._functions.resolvent.stieltjes import StieltjesFunction
-from xsketch._methods.objects import Method
-from xsketch._methods.schedule import FixedSchedule
+from xsketch._krylov.processes.process import CyclePlan, Process
+from xsketch._krylov.schedule import FixedSchedule
+from xsketch._problem.methods import Method
 
 PACKAGE = Path(xsketch.__file__).parent
 LAYERS = "_api _gradient _routes _functions _restart _methods _basis _matrix _backends".split()
@@ -48,14 +48,14 @@ class PowerProcess(Process):
     def extend(self, dimension):
         self.basis.reserve(dimension + 1, self.dimension + 1)
         for j in range(self.dimension + 1, dimension + 1):
-            self.operator.step(self.basis.rows, j)
-            row = self.basis.rows[j : j + 1, :]
+            self.operator.step(self.basis.vectors, j)
+            row = self.basis.vectors[j : j + 1, :]
             norm = self.xp.sqrt(self.backend.real(self.space.inner(row, row)[0, 0]))
             self._finish_step(j, self.backend.column(self.backend.zeros(0), norm))
 
 
 class PowerMethod(Method):
-    def _schedule(self, A, family, is_careful):
+    def _schedule(self, A, family, is_orthonormal):
         return FixedSchedule(CyclePlan(PowerProcess, steps=6), A.space)
 
 

@@ -14,7 +14,7 @@ if _typing.TYPE_CHECKING:
     from ._api.phi import phi_multiply
     from ._api.sketch import sparse_sign
     from ._functions.catalog import Phi, Power, Stieltjes
-    from ._methods.objects import AdaptiveArnoldi, Arnoldi, Auto, ShiftInvert, SketchedArnoldi
+    from ._problem.methods import AdaptiveArnoldi, Arnoldi, Auto, ShiftInvert, SketchedArnoldi
     from ._result import ConvergenceError, ConvergenceWarning, Cycle, Iterate, Result, Status
 
 __all__ = [
@@ -54,12 +54,19 @@ _HOMES = {
     "_api.phi": ("phi_multiply",),
     "_api.sketch": ("sparse_sign",),
     "_functions.catalog": ("Phi", "Power", "Stieltjes"),
-    "_methods.objects": ("AdaptiveArnoldi", "Arnoldi", "Auto", "ShiftInvert", "SketchedArnoldi"),
+    "_problem.methods": ("AdaptiveArnoldi", "Arnoldi", "Auto", "ShiftInvert", "SketchedArnoldi"),
     "_result": ("ConvergenceError", "ConvergenceWarning", "Cycle", "Iterate", "Result", "Status"),
 }
 
 # A pickle names the module that defined an object. Those of a release must stay importable.
-for _former in ("_decompose", "_linear_operator", "_sketch", "_solve"):
+for _former in (
+    "_decompose",
+    "_linear_operator",
+    "_sketch",
+    "_solve",
+    "_methods",
+    "_methods.objects",
+):
     _sys.modules[f"{__name__}.{_former}"] = _sys.modules[__name__]
 
 if not _typing.TYPE_CHECKING:  # or a type checker would accept any name

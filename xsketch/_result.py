@@ -150,7 +150,7 @@ class ConvergenceWarning(RuntimeWarning):
     """The tolerance was not met, and the best result so far was returned."""
 
 
-class Halt(Exception):
+class Failure(Exception):
     """Raised inside a run that cannot go on. `detail` replaces the status's usual explanation."""
 
     def __init__(self, status: Status, detail: str = "") -> None:

@@ -54,7 +54,8 @@ def _ones(n: int) -> Host:
 
 def serial_dot(a: Host, b: Host) -> Host:
     """a @ b for a matrix b, on one thread: BLAS's would go on spinning against the kernels'."""
-    work, limit = a.size * b.shape[1], _THREADED_MATRIX if a.ndim == 2 else _THREADED_VECTOR
+    work = a.size * b.shape[1]
+    limit = _THREADED_MATRIX if a.ndim == 2 else _THREADED_VECTOR
     if not limit <= work < _WORTH_THREADS * limit:
         return a.dot(b)
     step = max(len(b) * (limit - 1) // work, 1)
@@ -127,7 +128,8 @@ def complex_schur(triangle: Host, vectors: Host) -> tuple[Host, Host]:
     rotation.flat[:: len(triangle) + 1] = 1
     for i in blocks.tolist():
         # [[a, b], [c, a]] with b c < 0 has the eigenvector (sign(b) sqrt|b|, i sqrt|c|).
-        b, c = triangle.item(i, i + 1), triangle.item(i + 1, i)
+        b = triangle.item(i, i + 1)
+        c = triangle.item(i + 1, i)
         rotation[i, i] = rotation[i + 1, i + 1] = math.copysign(math.sqrt(b / (b - c)), b)
         rotation[i + 1, i] = rotation[i, i + 1] = 1j * math.sqrt(c / (c - b))
     return rotation.conj().T.dot(triangle).dot(rotation), vectors.dot(rotation)

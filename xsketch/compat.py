@@ -15,7 +15,7 @@ from ._api.small_entries import exponential_action
 from ._backends import choice
 from ._backends.generic import floating_type
 from ._checks import check_real
-from ._methods.objects import Arnoldi
+from ._problem.methods import Arnoldi
 from ._result import ConvergenceWarning, Result, Status
 from ._types import Array, Host
 
@@ -77,9 +77,16 @@ def funm_multiply_krylov(
     b_norm = _norm(b)
     allowed = max(rtol * b_norm, atol) if np.isfinite(b_norm) else 0.0
     result = funm_multiply(
-        f, A, b, t=t, method=None if restart_every_m is None else Arnoldi(m), rtol=0.0,
-        atol=allowed / 100, max_matvecs=m * int(max_restarts), on_failure="ignore",
-    )  # fmt: skip
+        f,
+        A,
+        b,
+        t=t,
+        method=None if restart_every_m is None else Arnoldi(m),
+        rtol=0.0,
+        atol=allowed / 100,
+        max_matvecs=m * int(max_restarts),
+        on_failure="ignore",
+    )
     if not result.error_estimate * _norm(result.x) <= allowed:
         _warn_unless_at_full_precision(result)
     return result.x

@@ -34,7 +34,8 @@ def convection_diffusion(n: int, diffusion: float = 1e-3) -> scipy.sparse.csr_ar
     """
     check_integer("n", n, 1)
     check_real("diffusion", diffusion, 0)
-    identity, below = scipy.sparse.eye(n), scipy.sparse.eye(n, k=-1)
+    identity = scipy.sparse.eye(n)
+    below = scipy.sparse.eye(n, k=-1)
     second = diffusion * (n + 1) ** 2 * (2 * identity - below - below.T)
     first = (n + 1) * (identity - below)
     along_x = scipy.sparse.kron(second + first, identity, format="csr")
@@ -125,7 +126,8 @@ def wilson_dirac(
         raise ValueError(f"links must have shape (L1, L2, L3, L4, 4, 3, 3), not {links.shape}.")
 
     sites = np.arange(np.prod(links.shape[:4]), dtype=np.int32).reshape(links.shape[:4])
-    order, colours = 12 * sites.size, np.arange(3, dtype=np.int32)
+    order = 12 * sites.size
+    colours = np.arange(3, dtype=np.int32)
     chirality = np.array([1.0, 1.0, -1.0, -1.0])
     diagonal = np.arange(order, dtype=np.int32)
     entries: list[tuple[Host, ...]] = [

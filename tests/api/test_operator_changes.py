@@ -12,7 +12,7 @@ import scipy.sparse.linalg as sla
 from tests import libraries
 from tests.helpers import error, laplacian_1d, laplacian_modes
 from xsketch import ShiftInvert, funm_operator
-from xsketch._routes import series
+from xsketch._algorithms.faber import series
 
 
 def heat(n, t, b):

@@ -1,6 +1,8 @@
 """What programs written against a release rely on. Add to these tests; never weaken them."""
 
 import pickle
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -142,9 +144,23 @@ def test_max_vectors_bounds_the_basis(f, A, b, t, monkeypatch):
     assert result.max_dimension < 12
 
 
-@pytest.mark.skipif(np.__version__ < "2", reason="NumPy 1 cannot read the arrays of NumPy 2")
+def stored_by(release):
+    if np.__version__ < "2":
+        pytest.skip("NumPy 1 cannot read the arrays of NumPy 2")
+    return pickle.loads(Path(__file__).with_name(f"{release}.pickle").read_bytes())
+
+
+@pytest.mark.parametrize("release", ["c71f286", "3d56c32"])
+def test_a_pickle_loads_before_xsketch_is_imported(release):
+    stored_by(release)
+    program = "import pickle, sys; print(pickle.load(open(sys.argv[1], 'rb'))['methods'][0])"
+    path = Path(__file__).with_name(f"{release}.pickle")
+    output = subprocess.check_output([sys.executable, "-c", program, path], cwd=path.parents[2])
+    assert output.strip() == b"Auto(max_vectors=9)"
+
+
 def test_pickles_of_the_first_release_load():
-    stored = pickle.loads(Path(__file__).with_name("released.pickle").read_bytes())
+    stored = stored_by("c71f286")
     result, refusal = stored["result"], stored["error"]
     assert (type(result), type(refusal)) == (xsketch.Result, xsketch.ConvergenceError)
     assert (result.converged, result.status, result.matvecs) == (True, Status.CONVERGED, 4)
@@ -172,3 +188,27 @@ def test_pickles_of_the_first_release_load():
         xsketch.decompose,
         xsketch.sparse_sign,
     ]
+
+
+def test_pickles_of_the_second_release_load():
+    stored = stored_by("3d56c32")
+    d = np.array([1.0, 4, 9])
+    result = stored["result"]
+    assert result.converged
+    assert f"solves={result.solves}" in repr(result)
+    assert error(result.x, d**0.5) < 1e-8
+    assert error(stored["iterate"].x, d**0.5) < 1e-8
+    assert stored["error"].result.status is Status.BUDGET
+    assert type(stored["gradient error"].result) is xsketch.Gradient
+    assert np.allclose(stored["gradient"].A, 1 / np.add.outer(d**0.5, d**0.5))
+    assert stored["statuses"] == list(Status)
+    assert stored["methods"][-1] == xsketch.ShiftInvert(shifts=[-1, -2], max_vectors=30)
+    for method in stored["methods"]:
+        x = funm_multiply(stored["functions"][0], np.diag(d), np.ones(3), method=method).x
+        assert error(x, d**0.25) < 1e-8
+    assert type(stored["decomposition"]) is xsketch.Decomposition
+    images = [d**0.5, np.exp(-0.1 * d), np.exp(-d)]
+    for operator, image in zip(stored["operators"], images, strict=True):
+        assert error(operator @ np.ones(3), image) < 1e-8
+    assert error(stored["operators"][0].H @ np.ones(3), d**0.5) < 1e-8
+    assert stored["callables"][4:6] == [xsketch.funm_gradient, xsketch.phi_multiply]

@@ -32,7 +32,7 @@ class Outcome(NamedTuple):
         return cls(trial.status, trial.matvecs)
 
     @property
-    def is_refusal(self):
+    def is_failure(self):
         return self.status != "converged"
 
     def __str__(self):
@@ -45,16 +45,16 @@ class Pin(NamedTuple):
 
     @classmethod
     def of(cls, usual, others):
-        refusals = [each for each in (usual, *others) if each.is_refusal]
+        refusals = [each for each in (usual, *others) if each.is_failure]
         status = refusals[0].status if refusals else usual.status
         work = max(each.work for each in (usual, *others))
         return cls(usual, Outcome(status, work if work > CLEARLY * usual.work else usual.work))
 
     def allows(self, outcome):
         """A result that was refused and now converges may take any work."""
-        if outcome.is_refusal != self.worst.is_refusal and self.usual.is_refusal:
+        if outcome.is_failure != self.worst.is_failure and self.usual.is_failure:
             return True
-        if outcome.is_refusal and not self.worst.is_refusal:
+        if outcome.is_failure and not self.worst.is_failure:
             return False
         return outcome.work < SLOWER * self.worst.work or outcome.work <= self.worst.work + 1
 

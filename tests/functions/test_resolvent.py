@@ -29,7 +29,7 @@ from xsketch import (
     Stieltjes,
     funm_multiply,
 )
-from xsketch._functions.resolvent.error_function import Resolvent
+from xsketch._functions.resolvent.error_function import ResolventErrorFunction
 
 SPECTRUM = np.linspace(0.1, 10, 300)
 
@@ -206,13 +206,13 @@ def test_an_oblique_null_space_is_no_jordan_block(seed, rtol):
 
 
 def test_quadrature_rule_grows_and_shrinks(monkeypatch):
-    levels, absorb = [], Resolvent._absorb
+    levels, absorb = [], ResolventErrorFunction._absorb
 
     def recording(self, *arguments):
         absorb(self, *arguments)
         levels.append(self._quadrature._rule.level)
 
-    monkeypatch.setattr(Resolvent, "_absorb", recording)
+    monkeypatch.setattr(ResolventErrorFunction, "_absorb", recording)
     # Eigenvalues at 0.3 radians from the cut need a fine rule.
     d = np.append(np.linspace(1, 4, 300), 3 * np.exp(2.84j))
     result = xsketch.funm_multiply(

@@ -10,13 +10,13 @@ from .._backends import choice
 from .._backends.generic import NeedsWiderType
 from .._backends.operator import Budget, Operator
 from .._backends.space import Communicator
-from .._basis.arnoldi import ArnoldiProcess
-from .._basis.process import Basis
-from .._basis.projector import Projector, run_cycle
-from .._basis.rank_one import harmonic_update
-from .._basis.sketched import SketchedProcess
-from .._matrix.matrix import Matrix
-from .._methods.objects import Method, check_method
+from .._krylov.processes.arnoldi import ArnoldiProcess
+from .._krylov.processes.process import Basis
+from .._krylov.processes.sketched import SketchedProcess
+from .._krylov.projector import Projector, run_cycle
+from .._krylov.rank_one import harmonic_update
+from .._operators.matrix import Matrix
+from .._problem.methods import Method, check_method
 from .._types import Array, Host
 from .options import make_seed
 
@@ -70,7 +70,9 @@ def decompose(A: Any, b: Array, method: Method, *, rng: Any = 0) -> Decompositio
     >>> bool(np.allclose(A @ d.basis[:10].T, d.basis.T @ d.hessenberg))
     True
     """
-    method, matrix, seed = check_method(method), Matrix(A, Communicator()), make_seed(rng)
+    method = check_method(method)
+    matrix = Matrix(A, Communicator())
+    seed = make_seed(rng)
     b, dtype = matrix.check_vectors(b)
     if b.ndim != 1:
         raise ValueError(f"b must be one vector of shape (N,), not {tuple(b.shape)}.")
@@ -80,16 +82,18 @@ def decompose(A: Any, b: Array, method: Method, *, rng: Any = 0) -> Decompositio
                 operator, _ = matrix.prepare(b, [b.shape[0]], Budget(math.inf), dtype)
                 return _decompose(operator, operator.space.backend.cast(b), method, seed)
             except NeedsWiderType as wider:
-                dtype = wider.widened(dtype)
+                dtype = wider.promoted(dtype)
 
 
 def _decompose(A: Operator, b: Array, method: Method, seed: int) -> Decomposition:
-    space, backend = A.space, A.space.backend
+    space = A.space
+    backend = A.space.backend
     beta = space.norm(b)
     if not 0 < beta < math.inf:
         raise ValueError("b must be finite and not zero.")
     schedule = method._schedule(A, "resolvent", False)
-    plan, basis = schedule.first(math.inf), Basis(space, b, beta, schedule.remedy)
+    plan = schedule.first(math.inf)
+    basis = Basis(space, b, beta, schedule.remedy)
     process = plan.process(A, basis, seed)
     projection = run_cycle(process, Projector(space.eps, space.size), plan)
     if plan.harmonic:
@@ -97,23 +101,26 @@ def _decompose(A: Operator, b: Array, method: Method, seed: int) -> Decompositio
 
     # New rows as weights of the old: unit vectors in the process's own inner product, or for
     # Arnoldi its exactly orthonormal basis; and last the updated vector.
-    m, to_rows = projection.dimension, projection.to_rows
+    m = projection.dimension
+    to_basis = projection.to_basis
     if plan.process is ArnoldiProcess:
-        change, hessenberg = to_rows[:m, :m], projection.matrix
-        last_row = projection.exit_gain
+        change = to_basis[:m, :m]
+        hessenberg = projection.matrix
+        last_row = projection.subdiagonal
     else:
-        factor = np.linalg.inv(to_rows[:m, :m])
+        factor = np.linalg.inv(to_basis[:m, :m])
         lengths = np.linalg.norm(factor, axis=0) if plan.process is SketchedProcess else np.ones(m)
         change = np.diag(1 / lengths)
         hessenberg = process.measure().hessenberg[:m, :m].copy()
-        hessenberg[:, -1] = to_rows[:m, :m] @ (projection.matrix @ factor[:, -1])
+        hessenberg[:, -1] = to_basis[:m, :m] @ (projection.matrix @ factor[:, -1])
         hessenberg = lengths[:, None] * hessenberg / lengths
-        last_row = projection.exit_gain * factor[-1, -1] / lengths[-1]
+        last_row = projection.subdiagonal * factor[-1, -1] / lengths[-1]
     weights = np.zeros((m + 2, m + 1), hessenberg.dtype)
-    weights[:m, :m], weights[m] = change.T, to_rows @ projection.next_vector
-    backend.combine(basis.rows, weights, backend.zeros(1, space.length))
+    weights[:m, :m] = change.T
+    weights[m] = to_basis @ projection.next_vector
+    backend.combine(basis.vectors, weights, backend.zeros(1, space.length))
     hessenberg = np.vstack(
         [hessenberg, np.eye(1, m, m - 1) * last_row * (not projection.invariant)]
     )
-    hessenberg = (np.triu(hessenberg, -1) * A.unit).astype(backend.dtype)
-    return Decomposition(basis.rows[: m + 1, :], hessenberg, beta / float(change[0, 0].real))
+    hessenberg = (np.triu(hessenberg, -1) * A.scale).astype(backend.dtype)
+    return Decomposition(basis.vectors[: m + 1, :], hessenberg, beta / float(change[0, 0].real))

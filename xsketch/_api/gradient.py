@@ -15,8 +15,8 @@ from .._functions.catalog import Phi, Power, Stieltjes
 from .._functions.resolvent.powers import PowerFunction
 from .._gradient.runs import Runs, Solve
 from .._gradient.total import Derivatives, Request, differentiate
-from .._matrix.transpose import transposed
-from .._restart.stopping import Tolerance
+from .._krylov.stopping import Tolerance
+from .._operators.transpose import transposed
 from .._result import Status, explain
 from .._types import Array, Host
 from .multiply import Solver, default_rtol, delivered
@@ -131,15 +131,19 @@ class Differentiator:
         self, b: Any, g: Any, wanted: str = "Abt", operator: tuple[Any, Pattern] | None = None
     ) -> Gradient:
         """In those of A, b and t that are wanted. An operator may bring A^T and a pattern."""
-        options, matrix = self.options, self._solver.matrix
-        (b, dtype), g = matrix.check_vectors(b), choice.as_array(g, "g")
+        options = self.options
+        matrix = self._solver.matrix
+        (b, dtype) = matrix.check_vectors(b)
+        g = choice.as_array(g, "g")
         if tuple(g.shape) != (shape := (*options.t.shape, *b.shape)):
             raise ValueError(f"g must have the shape of x, {shape}, not {tuple(g.shape)}.")
         with choice.speaking_of("g"):
             choice.check_same_place(g, b)
         with choice.working_on(b):
-            A, backend = matrix.current(b), choice.plain_backend(b, dtype)
-            is_stored, precision = choice.has_entries(A), backend.part_dtype
+            A = matrix.current(b)
+            backend = choice.plain_backend(b, dtype)
+            is_stored = choice.has_entries(A)
+            precision = backend.part_dtype
             transpose, pattern = operator or (transposed(A), None)
             pattern = backend.pattern(matrix.value) if is_stored else pattern
             limit = math.inf if options.max_matvecs is None else options.max_matvecs
@@ -148,13 +152,19 @@ class Differentiator:
             g_rows = backend.xp.conj(_rows(g if options.t.ndim else g[None, ...], precision))
             rtol = default_rtol(precision) if options.rtol is None else options.rtol
             request = Request(
-                options.f, options.t.ravel(), b_rows, g_rows,
+                options.f,
+                options.t.ravel(),
+                b_rows,
+                g_rows,
                 pattern if "A" in wanted and pattern and pattern.size else None,
-                "b" in wanted, "t" in wanted,
-                (is_stored and choice.is_real(A), choice.is_real(b)), Tolerance(rtol, options.atol),
-                getattr(options.method, "max_vectors", None) or math.inf, options.rng,
+                "b" in wanted,
+                "t" in wanted,
+                (is_stored and choice.is_real(A), choice.is_real(b)),
+                Tolerance(rtol, options.atol),
+                getattr(options.method, "max_vectors", None) or math.inf,
+                options.rng,
                 not is_stored,
-            )  # fmt: skip
+            )
             found = differentiate(request, runs)
             return self._gradient(found, runs, backend, pattern, b.ndim, request.are_real[0])
 
@@ -163,20 +173,34 @@ class Differentiator:
         return lambda b, **own: derive(**own).solve(b)
 
     def _gradient(
-        self, found: Derivatives, runs: Runs, backend: Any, pattern: Pattern | None, axes: int,
+        self,
+        found: Derivatives,
+        runs: Runs,
+        backend: Any,
+        pattern: Pattern | None,
+        axes: int,
         is_real: bool,
-    ) -> Gradient:  # fmt: skip
-        xp, times, status, values = backend.xp, self.options.t, found.halt.status, found.A
+    ) -> Gradient:
+        xp = backend.xp
+        times = self.options.t
+        status = found.failure.status
+        values = found.A
         if pattern and values is None:
             values = backend.zeros(pattern.size)
             values = backend.real(values) if is_real else values
         t = (found.t.conj() if times.dtype.kind == "c" else found.t.real).reshape(times.shape)
-        message = explain(status, found.halt.detail, found.error, runs.matvecs, runs.solves)
+        message = explain(status, found.failure.detail, found.error, runs.matvecs, runs.solves)
         return Gradient(
             pattern and pattern.matrix(backend, xp.conj(values)),
-            xp.conj(found.b.T if axes == 2 else found.b[0, :]), t if times.ndim else t.item(),
-            status is Status.CONVERGED, status, message, found.error, runs.matvecs, runs.solves,
-        )  # fmt: skip
+            xp.conj(found.b.T if axes == 2 else found.b[0, :]),
+            t if times.ndim else t.item(),
+            status is Status.CONVERGED,
+            status,
+            message,
+            found.error,
+            runs.matvecs,
+            runs.solves,
+        )
 
 
 _NOT_COVERED = {

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from array_api_compat import array_namespace
 
+from .._algorithms.taylor_series import ShortStep
 from .._backends import choice
-from .._matrix.transpose import transposed
+from .._operators.transpose import transposed
 from .._result import ConvergenceError
-from .._routes.short_step import ShortStep
 from .._types import Array
 from .multiply import Solver
 
@@ -45,7 +45,8 @@ def funm_operator(f: Any, A: Any, **options: Any) -> Any:
     array([2., 3.])
     """
     apply = _Products(f, A, {"on_failure": "warn", **options})
-    solver, matrix = apply.solver, apply.solver.matrix
+    solver = apply.solver
+    matrix = apply.solver.matrix
     if solver.options.t.ndim:
         raise ValueError("t must be a single number for funm_operator; use funm_multiply for many.")
     if matrix.shape is None:
@@ -56,9 +57,13 @@ def funm_operator(f: Any, A: Any, **options: Any) -> Any:
 
     operator_class = choice.linear_operator_class(matrix.value)
     return operator_class(
-        matrix.shape, matvec=apply, matmat=apply, rmatvec=apply.adjoint, rmatmat=apply.adjoint,
+        matrix.shape,
+        matvec=apply,
+        matmat=apply,
+        rmatvec=apply.adjoint,
+        rmatmat=apply.adjoint,
         dtype=dtype,
-    )  # fmt: skip
+    )
 
 
 class _Products:
@@ -69,7 +74,8 @@ class _Products:
 
     def __init__(self, f: Any, A: Any, keywords: dict[str, Any]) -> None:
         self.solver = Solver(f, A, True, **keywords)
-        matrix, options = self.solver.matrix, self.solver.options
+        matrix = self.solver.matrix
+        options = self.solver.options
         matrix.convert_now()
         # The adjoint and a pickle must be those of this operator, whatever the user changes.
         checked = {"t": options.t, "M": matrix.mass and matrix.mass.value}
@@ -84,13 +90,15 @@ class _Products:
         return type(self), self._arguments
 
     def __call__(self, b: Any) -> Any:
-        solver, kept = self.solver, self._kept
+        solver = self.solver
+        kept = self._kept
         if not (self._may_repeat and type(b) is np.ndarray and b.ndim == 1):
             return solver.solve(b).x
         inputs = (b.shape, b.dtype, solver.matrix.snapshot())
         if kept and kept[0] == inputs and (x := kept[1].repeat(b)) is not None:
             return x
-        x, step = solver.solve(b).x, solver.plans.short_step
+        x = solver.solve(b).x
+        step = solver.plans.short_step
         # The step may be that of another thread's product.
         self._kept = (
             (inputs, step) if step and inputs[2] and step.A.space.backend.dtype == x.dtype else None
@@ -99,7 +107,9 @@ class _Products:
 
     def adjoint(self, b: Any) -> Any:
         """f(tA)^H b is the conjugate of f(t A^T) conj(b), whatever f is."""
-        (f, _, keywords), solver, own = self._arguments, self.solver, self._transposed
+        (f, _, keywords) = self._arguments
+        solver = self.solver
+        own = self._transposed
         if solver.matrix.has_mass or getattr(solver.options.method, "solver", None):
             raise NotImplementedError(
                 "There is no adjoint with M or a solver. Make a second operator from A^T, M^T "

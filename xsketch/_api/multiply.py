@@ -9,21 +9,21 @@ from typing import Any, Literal, Self, TypeVar
 
 import numpy as np
 
+from .._algorithms.faber.series import SeriesPlans
 from .._backends import choice
 from .._backends.generic import NeedsWiderType
 from .._backends.mpi import MpiCommunicator
 from .._backends.operator import Budget
 from .._backends.space import Communicator
+from .._driver.attempt import Prepare
+from .._driver.loop import solve_columns
 from .._functions.catalog import Phi, Power, Stieltjes
-from .._matrix.matrix import Matrix
-from .._methods.objects import Auto, Method
-from .._restart.problem import Problem, Spectrum
-from .._restart.progress import Progress, load_bar
-from .._restart.stopping import Tolerance
+from .._krylov.stopping import Tolerance
+from .._operators.matrix import Matrix
+from .._problem.methods import Auto, Method
+from .._problem.problem import Problem, Spectrum
+from .._problem.progress import Progress, load_bar
 from .._result import ConvergenceError, ConvergenceWarning, Cycle, Iterate, Result, Status
-from .._routes.attempt import Prepare
-from .._routes.columns import solve_columns
-from .._routes.series import SeriesPlans
 from .._types import Array, Host
 from .options import Options
 
@@ -118,9 +118,21 @@ def funm_multiply(
     (3, 900)
     """
     solver = Solver(
-        f, A, False, M=M, comm=comm, t=t, method=method, rtol=rtol, atol=atol, rng=rng,
-        max_matvecs=max_matvecs, callback=callback, progress=progress, on_failure=on_failure,
-    )  # fmt: skip
+        f,
+        A,
+        False,
+        M=M,
+        comm=comm,
+        t=t,
+        method=method,
+        rtol=rtol,
+        atol=atol,
+        rng=rng,
+        max_matvecs=max_matvecs,
+        callback=callback,
+        progress=progress,
+        on_failure=on_failure,
+    )
     return solver.solve(b)
 
 
@@ -178,12 +190,14 @@ class Solver:
     def for_gradient(self, options: Options, met: Spectrum, **changes: Any) -> Self:
         """For another f or t. It shares A's format and factors."""
         other = copy.copy(self)
-        other.options, other.plans = replace(options, **changes), SeriesPlans(False)
+        other.options = replace(options, **changes)
+        other.plans = SeriesPlans(False)
         other._met = met
         return other
 
     def solve(self, b: Any) -> Result:
-        options, self.plans.short_step = self.options, None
+        options = self.options
+        self.plans.short_step = None
 
         def check() -> tuple[int, Any, dict[str, Any]]:
             nonlocal b
@@ -193,7 +207,8 @@ class Solver:
         lengths, dtypes, shared = zip(*self._comm.allgather(check), strict=True)
         check_agreement(shared)
         dtype = np.result_type(*dtypes, np.complex64 if options.t.dtype.kind == "c" else bool)
-        limit, columns = options.max_matvecs, b.shape[1] if b.ndim == 2 else 1
+        limit = options.max_matvecs
+        columns = b.shape[1] if b.ndim == 2 else 1
         budget = Budget(default_budget(columns) if limit is None else limit)
         prepare = partial(self.matrix.prepare, b, list(lengths), budget)
         history: list[Cycle] = []
@@ -203,7 +218,7 @@ class Solver:
                     result = self._solve_in(dtype, b, columns, prepare, history)
                     break
                 except NeedsWiderType as wider:
-                    dtype = wider.widened(dtype)
+                    dtype = wider.promoted(dtype)
                 except MemoryError as error:
                     self._comm.release_others(error)
                     raise
@@ -212,7 +227,8 @@ class Solver:
     def _solve_in(
         self, dtype: np.dtype[Any], b: Array, columns: int, prepare: Prepare, history: list[Cycle]
     ) -> Result:
-        options, (A, structure) = self.options, prepare(dtype)
+        options = self.options
+        (A, structure) = prepare(dtype)
         if isinstance(options.method, Auto) and not options.method.max_vectors:
             A.spare_bytes = COPY_SHARE * A.capacity * dtype.itemsize * A.space.longest
         rtol = default_rtol(dtype) if options.rtol is None else options.rtol
@@ -220,9 +236,18 @@ class Solver:
         has_axes = (options.t.ndim == 1, b.ndim == 2)
         progress = Progress(A, (options.t.size, columns), has_axes, history, options.callback)
         problem = Problem(
-            options.f, options.family, options.t.ravel(), tolerance, options.method, options.rng,
-            progress, A, structure, self.matrix, met=self._met,
-        )  # fmt: skip
+            options.f,
+            options.family,
+            options.t.ravel(),
+            tolerance,
+            options.method,
+            options.rng,
+            progress,
+            A,
+            structure,
+            self.matrix,
+            met=self._met,
+        )
         if not (options.progress and self._comm.rank == 0):
             return solve_columns(problem, b, prepare, self.plans)
         with progress.open_bar(tolerance.rtol):

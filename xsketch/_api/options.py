@@ -13,7 +13,7 @@ from .._backends import choice
 from .._backends.signs import draw_seed
 from .._checks import check_flag, check_integer, check_real
 from .._functions.catalog import family_of, resolve
-from .._methods.objects import check_method
+from .._problem.methods import check_method
 from .._result import Iterate
 from .._types import Host
 
@@ -43,7 +43,9 @@ class Options:
         return cls(f, **keywords)
 
     def __post_init__(self) -> None:
-        given, self.f, self.t = self.f, resolve(self.f), _checked_times(self.t)
+        given = self.f
+        self.f = resolve(self.f)
+        self.t = _checked_times(self.t)
         self.family = family_of(self.f)
         if self.family == "resolvent" and not (self.t.all() or self.f.is_defined_at_zero):
             raise ValueError(f"t holds 0, but f = {given!r} is undefined at zero; leave it out.")
@@ -59,7 +61,8 @@ class Options:
         check_flag("progress", self.progress)
         if (given := self.on_failure) not in ("raise", "warn", "ignore"):
             raise ValueError(f"on_failure must be 'raise', 'warn' or 'ignore', not {given!r}.")
-        self.method, self.rng = check_method(self.method), make_seed(self.rng)
+        self.method = check_method(self.method)
+        self.rng = make_seed(self.rng)
 
     def shared(self) -> dict[str, Any]:
         """What must be the same on every MPI rank. Callables cannot be compared."""

@@ -22,9 +22,9 @@ from .._backends import choice
 from .._backends.generic import floating_type
 from .._backends.mpi import MpiCommunicator
 from .._backends.space import Communicator, Space
-from .._matrix.bordered import Border, times_power_of_two
-from .._matrix.matrix import Matrix
-from .._restart.stopping import Tolerance
+from .._krylov.stopping import Tolerance
+from .._operators.bordered import Border, times_power_of_two
+from .._operators.matrix import Matrix
 from .._result import Iterate, Result, Status, explain
 from .._types import Array, Host
 from .multiply import check_agreement, default_budget, default_rtol, delivered, funm_multiply
@@ -76,19 +76,22 @@ def phi_multiply(
     array([3., 1.])
     """
     given: dict[str, Any] = options | {"on_failure": "ignore"}
-    M, comm = options.pop("M", None), options.pop("comm", None)
+    M = options.pop("M", None)
+    comm = options.pop("comm", None)
     team = Communicator() if comm is None else MpiCommunicator(comm)
     own: list[Any] = []
 
     def check() -> tuple[int, Any, dict[str, Any]]:
-        checked, matrix = Options.of("exp", options | {"t": t}), Matrix(A, team, M=M)
+        checked = Options.of("exp", options | {"t": t})
+        matrix = Matrix(A, team, M=M)
         rows, dtype = _checked_rows(matrix, vectors)
         own.extend((checked, matrix, rows))
         return rows[0].shape[0], dtype, checked.shared() | {"the number of vectors": len(rows)}
 
     lengths, dtypes, shared = zip(*team.allgather(check), strict=True)
     check_agreement(shared)
-    (checked, matrix, rows), dtype = own, np.result_type(*dtypes)
+    (checked, matrix, rows) = own
+    dtype = np.result_type(*dtypes)
     h = float(np.abs(checked.t).max(initial=0.0))
     with choice.working_on(rows[0]):
         space = Space(choice.plain_backend(rows[0], dtype), team, list(lengths))
@@ -131,8 +134,12 @@ class _Combination:
         options: Options,
         keywords: dict[str, Any],
     ) -> None:
-        backend, xp, p = space.backend, space.backend.xp, len(vectors) - 1
-        self._space, self._options, self._keywords = space, options, keywords
+        backend = space.backend
+        xp = space.backend.xp
+        p = len(vectors) - 1
+        self._space = space
+        self._options = options
+        self._keywords = keywords
         self._first = vectors[0]
         h = float(np.abs(options.t).max())
         sizes, self._lift = _lifted_sizes(norms, h, space)
@@ -145,11 +152,12 @@ class _Combination:
         if c:  # 1 / c must not overflow
             c = max(c, space.underflow / space.eps)
         # Nor must 1 / h, so a tiny time gives its scale to A.
-        self._unit = 1.0 if h > 1 or space.is_safe(h) else math.ldexp(1.0, math.frexp(h)[1])
-        self._times = times_power_of_two(options.t, -round(math.log2(self._unit)))
-        length, J = h / self._unit, np.eye(p, k=-1)
+        self._scale = 1.0 if h > 1 or space.is_safe(h) else math.ldexp(1.0, math.frexp(h)[1])
+        self._times = times_power_of_two(options.t, -round(math.log2(self._scale)))
+        length = h / self._scale
+        J = np.eye(p, k=-1)
         columns = backend.transformed(scipy.linalg.expm(-J).T, w[1:, :] / (c or 1.0) / length)
-        border = Border(columns, J / length, self._unit)
+        border = Border(columns, J / length, self._scale)
         self._A, keywords["M"], keywords["method"] = border.around(matrix, options.method)
         self._start = xp.concat([w[0, :], backend.upload(c * scipy.linalg.expm(J)[:, 0])])
         terms = np.cumprod(
@@ -160,7 +168,8 @@ class _Combination:
         self._rtol = default_rtol(backend.dtype) if options.rtol is None else options.rtol
 
     def solve(self) -> Result:
-        options, aim = self._options, self._rtol / _MARGIN
+        options = self._options
+        aim = self._rtol / _MARGIN
         budget = default_budget(1) if options.max_matvecs is None else options.max_matvecs
         first, lacking = self._run(aim, budget, 0)
         if not lacking:
@@ -171,15 +180,19 @@ class _Combination:
         best = second if second.converged or second.error_estimate < first.error_estimate else first
         later = (replace(c, matvecs=c.matvecs + first.matvecs) for c in second.history)
         whole = replace(
-            best, matvecs=first.matvecs + second.matvecs, solves=first.solves + second.solves,
-            cycles=first.cycles + second.cycles, history=(*first.history, *later),
+            best,
+            matvecs=first.matvecs + second.matvecs,
+            solves=first.solves + second.solves,
+            cycles=first.cycles + second.cycles,
+            history=(*first.history, *later),
             max_dimension=max(first.max_dimension, second.max_dimension),
-        )  # fmt: skip
+        )
         return _restated(whole, second.status, _CANCELS * (second.status is Status.UNREACHABLE))
 
     def _run(self, rtol: float, budget: int, earlier: int) -> tuple[Result, float]:
         """The result, judged by its upper part; and the factor by which `rtol` was too loose."""
-        options, times = self._options, self._options.t.ravel()
+        options = self._options
+        times = self._options.t.ravel()
         keywords: dict[str, Any] = self._keywords | {
             "rtol": rtol,
             "atol": self._atol,
@@ -192,7 +205,8 @@ class _Combination:
                 )
             )
         run = funm_multiply("exp", self._A, self._start, t=self._times, **keywords)
-        x, comm = self._upper(run.x), self._space.comm
+        x = self._upper(run.x)
+        comm = self._space.comm
         backend = choice.plain_backend(x, floating_type(x.dtype, "x"))
         space = Space(backend, comm, list(comm.allgather(lambda: x.shape[-1])))
         norms = space.row_norms(backend.xp.reshape(x, (len(times), x.shape[-1])))

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from .._algorithms.entrywise import EntrywiseSeries
 from .._backends import choice
 from .._backends.generic import floating_type
 from .._backends.operator import Budget
 from .._backends.space import Communicator
-from .._matrix.matrix import Matrix
+from .._operators.matrix import Matrix
 from .._result import Result, Status
-from .._routes.entrywise import EntrywiseSeries
 from .._types import Array, Host
 from .multiply import COPY_SHARE, funm_multiply
 
@@ -82,7 +82,9 @@ class _Entries:
 
     def mended(self, first: Result) -> tuple[Array, bool]:
         """With each entry from the better source; and whether that is always the series."""
-        xp, series, eps = self.xp, self._series, float(np.finfo(self._given.dtype).eps)
+        xp = self.xp
+        series = self._series
+        eps = float(np.finfo(self._given.dtype).eps)
         x = xp.reshape(first.x, self._shape)
         if series.is_non_negative:
             x = xp.where(x < 0, xp.zeros_like(x), x)
@@ -118,7 +120,8 @@ class _Entries:
 
     def _summed(self) -> Array:
         """None if it would take too long, or overflows."""
-        xp, space = self.xp, self._space
+        xp = self.xp
+        space = self._space
         if not self._series.cost <= _MOST_COST:
             return None
         x = self._given.cast(self._series.sum())

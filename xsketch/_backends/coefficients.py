@@ -39,7 +39,8 @@ class Coefficients(abc.ABC):
 
     def bordered(self, gram: Array, products: Array) -> Array:
         """The Gram matrix of the last rows of `gram` and a new row, which has these products."""
-        n, known = products.shape[0] - 1, gram.shape[0]
+        n = products.shape[0] - 1
+        known = gram.shape[0]
         bordered = self.zeros(n + 1, n + 1)
         if n:
             bordered[:n, :n] = gram[known - n :, known - n :]
@@ -52,7 +53,9 @@ class Coefficients(abc.ABC):
 
         `products` are those of the window's rows and w, with b[j] and with w.
         """
-        xp, overlaps, square = self.xp, products[:-1, 1], self.real(products[-1, 1])
+        xp = self.xp
+        overlaps = products[:-1, 1]
+        square = self.real(products[-1, 1])
         weights = overlaps
         if overlaps.shape[0]:
             gram = self.bordered(gram, products[:-1, 0])
@@ -69,7 +72,8 @@ class Coefficients(abc.ABC):
 
         Unless `mends_earlier`, the last sketch is orthogonal to the earlier duals already.
         """
-        j, dual = duals.shape[0] - 1, self.conj(test)
+        j = duals.shape[0] - 1
+        dual = self.conj(test)
         if j:
             dual = dual - (sketches[:j, :] @ dual) @ duals[:j, :]
         duals[j, :] = dual / self._nonzero(dual @ sketches[j, :])

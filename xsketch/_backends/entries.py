@@ -15,7 +15,8 @@ class Entries(abc.ABC):
     """Those of B = A + sign A^H, for a sign of 0, 1 or -1. |B| is taken entry by entry."""
 
     def __init__(self, matrix: Any, sign: float) -> None:
-        self._matrix, self._sign = matrix, sign
+        self._matrix = matrix
+        self._sign = sign
 
     @abc.abstractmethod
     def diagonal(self) -> Array: ...
@@ -35,8 +36,11 @@ class DenseEntries(Entries):
         return diagonal + self._sign * self._conj(diagonal)
 
     def sums(self, right: Array, left: Array) -> tuple[Array, Array]:
-        xp, n = array_namespace(right), right.shape[0]
-        rows, columns, height = xp.zeros_like(right), xp.zeros_like(left), _BLOCK // (n + 1) + 1
+        xp = array_namespace(right)
+        n = right.shape[0]
+        rows = xp.zeros_like(right)
+        columns = xp.zeros_like(left)
+        height = _BLOCK // (n + 1) + 1
         for first in range(0, n, height):
             own = slice(first, min(first + height, n))
             block = self._matrix[own, :]

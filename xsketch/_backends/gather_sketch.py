@@ -11,7 +11,8 @@ class GatherSketch:
 
     def __init__(self, values: Array, rows: Array, pattern: SignPattern) -> None:
         """From `Backend.sign_entries`, with 64-bit row numbers."""
-        xp, place = array_namespace(values), device(values)
+        xp = array_namespace(values)
+        place = device(values)
         self._xp = xp
         self.shape = (pattern.rows, pattern.columns)
         order = xp.argsort(rows, stable=True)

@@ -38,7 +38,7 @@ class NeedsWiderType(Exception):
         super().__init__(dtype)
         self.dtype = dtype
 
-    def widened(self, dtype: np.dtype[Any]) -> np.dtype[Any]:
+    def promoted(self, dtype: np.dtype[Any]) -> np.dtype[Any]:
         """The one to go on in. The product may have been that of a real part alone."""
         return np.result_type(dtype, self.dtype)
 
@@ -64,7 +64,7 @@ class Backend(Coefficients):
     #: Columns handled at once where a whole block of rows would need a temporary of its size.
     block = 1 << 16
     #: The factor by which the library's matrix products round above the precision of the dtype.
-    coarseness = 1.0
+    roundoff_factor = 1.0
     has_double = True
     #: Whether its arithmetic takes subnormal numbers for zero.
     flushes = False
@@ -73,7 +73,8 @@ class Backend(Coefficients):
 
     def __init__(self, like: Array, dtype: np.dtype[Any]) -> None:
         self.xp, self.device = self._place_of(like)
-        self.dtype, self.is_complex = dtype, dtype.kind == "c"
+        self.dtype = dtype
+        self.is_complex = dtype.kind == "c"
         #: That of a real part; and that of the host's arrays, which is in double precision.
         self.part_dtype = np.dtype(dtype.char.lower())
         self.wide_dtype = np.dtype("D" if self.is_complex else "d")
@@ -89,13 +90,13 @@ class Backend(Coefficients):
 
     def traits(self) -> tuple[float, float, bool, bool]:
         """What choices depend on, and may differ between the devices of several ranks."""
-        return self.host_weight, self.coarseness, self.flushes, self.has_double
+        return self.host_weight, self.roundoff_factor, self.flushes, self.has_double
 
     def adopt_worst(self, traits: Sequence[tuple[float, float, bool, bool]]) -> None:
         """So that all ranks choose alike."""
-        weights, coarsenesses, flushes, have_double = zip(*traits, strict=True)
+        weights, roundoff_factors, flushes, have_double = zip(*traits, strict=True)
         self.host_weight = max(weights)
-        self.coarseness = max(coarsenesses)
+        self.roundoff_factor = max(roundoff_factors)
         self.flushes = any(flushes)
         self.has_double = all(have_double)
 
@@ -127,7 +128,8 @@ class Backend(Coefficients):
         """Copy small arrays to the host in one transfer, and widen them to double precision."""
         flat = [self.xp.reshape(self.cast(a), (-1,)) for a in arrays]
         host = self._to_host(self.xp.concat(flat) if flat[1:] else flat[0]).astype(self.wide_dtype)
-        parts, offset = [], 0
+        parts = []
+        offset = 0
         for array in arrays:
             size = math.prod(array.shape)
             parts.append(host[offset : offset + size].reshape(tuple(array.shape)))
@@ -167,9 +169,11 @@ class Backend(Coefficients):
 
     def product(self, A: Any, width: int = 1) -> Product:
         """Prepare A for the products of one call, with flattened blocks of `width` columns."""
-        xp, multiply = self.xp, self._multiplier(A)
+        xp = self.xp
+        multiply = self._multiplier(A)
         if width > 1:
-            single, is_stored = multiply, self._takes_blocks(A)
+            single = multiply
+            is_stored = self._takes_blocks(A)
 
             def multiply(x: Array) -> Array:
                 block = xp.reshape(x, (x.shape[0] // width, width))
@@ -258,7 +262,8 @@ class Backend(Coefficients):
         """The same for each column of rows that are flattened blocks, on the host."""
         if width == 1:
             return self.download(self.squares(rows))[0].real[:, None]
-        xp, shape = self.xp, (rows.shape[1] // width, width)
+        xp = self.xp
+        shape = (rows.shape[1] // width, width)
         blocks = (xp.reshape(rows[i, :], shape) for i in range(rows.shape[0]))
         sums = xp.stack([xp.sum(self.conj(block) * block, axis=0) for block in blocks])
         return self.download(sums)[0].real
@@ -297,7 +302,9 @@ class Backend(Coefficients):
         self, left: Array, weights: Host, right: Array, rows: Array, columns: Array
     ) -> Array:
         """(left.T @ diag(weights) @ right)[rows, columns], without that matrix."""
-        xp, values, own = self.xp, self.empty(rows.shape[0]), self.upload(weights)
+        xp = self.xp
+        values = self.empty(rows.shape[0])
+        own = self.upload(weights)
         width = 8 * self.block // len(weights) + 1
         for lo in range(0, rows.shape[0], width):
             part = slice(lo, min(lo + width, rows.shape[0]))

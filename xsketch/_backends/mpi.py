@@ -104,7 +104,8 @@ class MpiCommunicator(Communicator):
         return (None, _portable(self._error)) if self._error else (values[0], None)
 
     def _unwrap(self, outcomes: list[tuple[int, tuple[Any, BaseException | None]]]) -> list[Any]:
-        own, self._error = self._error, None
+        own = self._error
+        self._error = None
         for rank, (_, error) in outcomes:
             if error is not None:
                 # All raise the first rank's error, since a caller may act on its type.

@@ -45,7 +45,7 @@ class NonFiniteProduct(ValueError):
 
 @dataclass
 class Operator:
-    """(A / unit) ** degree, where `unit` is a power of two found by the first product."""
+    """(A / unit) ** degree, where `scale` is a power of two found by the first product."""
 
     space: Space
     product: Product
@@ -63,7 +63,8 @@ class Operator:
     spare_bytes: float = 0.0
 
     def __post_init__(self) -> None:
-        self.unit, self._calibrated = 1.0, self.is_scaled
+        self.scale = 1.0
+        self._calibrated = self.is_scaled
         self._halfway = self.space.backend.zeros(1, self.space.length) if self.degree == 2 else None
 
     def fresh(self, degree: int = 1) -> "Operator":
@@ -76,13 +77,17 @@ class Operator:
             return self
         budget = Budget(self.budget.left // width, 0, self.budget, width)
         return replace(
-            self, space=self.space.stacked(width), product=self.block_product(width), budget=budget,
+            self,
+            space=self.space.stacked(width),
+            product=self.block_product(width),
+            budget=budget,
             capacity=self.capacity / width,
-        )  # fmt: skip
+        )
 
     def balanced(self, scales: Array) -> "Operator":
         """diag(scales)^-1 A diag(scales), which is never formed."""
-        backend, image = self.space.backend, self.space.backend.zeros(1, self.space.length)
+        backend = self.space.backend
+        image = self.space.backend.zeros(1, self.space.length)
 
         def apply(x: Array, rows: Array, j: int, weights: tuple[complex, complex, complex]) -> None:
             self.product(x * scales, image, 0, (1.0, 0.0, 0.0))
@@ -105,10 +110,10 @@ class Operator:
         self.multiply(x, rows, j, weights)
 
     def steps(self, rows: Array, j: int, weights: Sequence[Weights]) -> None:
-        """A `step` for each of the weights, from row j on. A backend may sweep them together."""
+        """A `step` for each of the weights, from row j on. A backend may fuse them."""
         if self.degree == 1 and self._calibrated:
             self.budget.spend(len(weights))
-            scaled = [(alpha / self.unit, beta, gamma) for alpha, beta, gamma in weights]
+            scaled = [(alpha / self.scale, beta, gamma) for alpha, beta, gamma in weights]
             self.space.backend.steps(self.space.comm.guarding(self.product), rows, j, scaled)
             return
         for k, own in enumerate(weights, j):
@@ -123,7 +128,7 @@ class Operator:
     ) -> None:
         """One product with A / unit. The first of all must be plain, and x a unit vector."""
         self.budget.spend(1)
-        scaled = (weights[0] / self.unit, weights[1], weights[2])
+        scaled = (weights[0] / self.scale, weights[1], weights[2])
         self.space.comm.guarded(self.product, x, rows, j, scaled)
         if not self._calibrated:
             self._calibrated = True
@@ -131,8 +136,8 @@ class Operator:
             if not math.isfinite(norm):
                 raise NonFiniteProduct
             if not self.space.is_safe(norm):
-                self.unit = self.space.power_of_two(norm)
-                rows[j, :] /= self.unit
+                self.scale = self.space.power_of_two(norm)
+                rows[j, :] /= self.scale
 
     def image(self, x: Array) -> Array:
         """A x / unit, as a new vector."""

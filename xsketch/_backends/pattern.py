@@ -64,7 +64,8 @@ class SparsePattern(Pattern):
         return backend.sampled(left, weights, right, self.rows, self.columns)
 
     def may_connect(self, b: Array, g: Array, steps: int) -> bool:
-        reached, targets = b != 0, g != 0
+        reached = b != 0
+        targets = g != 0
         for _ in range(steps):
             if int((reached & targets).sum()):
                 break

@@ -59,7 +59,8 @@ class Space:
         self.backend = backend
         self.comm = comm
         #: Each vector is a block of so many columns, stored row after row.
-        self.width, self._lengths = width, lengths
+        self.width = width
+        self._lengths = lengths
         self.length = lengths[comm.rank]
         self.offset = sum(lengths[: comm.rank])
         self.size = sum(lengths)
@@ -90,7 +91,8 @@ class Space:
     def column_norms(self, rows: Array) -> Host:
         """For each row, the norm of each column of its block; NaN if its square is out of range."""
         squares = self.comm.sum_host(self.backend.column_squares(rows, self.width))
-        norms, limit = np.sqrt(squares), self.safe_magnitude**3
+        norms = np.sqrt(squares)
+        limit = self.safe_magnitude**3
         each = norms.ravel().tolist()
         if each and 1 / limit < min(each) and sum(each) < limit:
             return norms
@@ -155,7 +157,8 @@ class Space:
 
     def random_vector(self, seed: int) -> Array:
         """Random signs on moduli from 1/2 to 3/2: the same on every device and for any ranks."""
-        backend, levels = self.backend, 2**22
+        backend = self.backend
+        levels = 2**22
         pattern = SignPattern(levels, self.length, seed, 1, self.offset)
         signs, level = backend.sign_entries(pattern, backend.xp.int32)
         return signs * (0.5 + backend.cast(level) / levels)
@@ -168,7 +171,8 @@ class Space:
 
     def in_parts(self, real_map: Callable[[Array], Array]) -> Callable[[Array], Array]:
         """A linear map of real vectors, extended to those of this space."""
-        backend, xp = self.backend, self.backend.xp
+        backend = self.backend
+        xp = self.backend.xp
         if not backend.is_complex:
             return real_map
         return lambda v: (
@@ -185,9 +189,9 @@ class Space:
 
     def normalise(self, rows: Array, j: int, norm: float) -> None:
         if not self.is_safe(norm):  # 1 / norm may overflow
-            unit = self.power_of_two(norm)
-            rows[j, :] /= unit
-            norm /= unit
+            scale = self.power_of_two(norm)
+            rows[j, :] /= scale
+            norm /= scale
         rows[j, :] /= norm
 
     def outputs(self, count: int) -> Array:

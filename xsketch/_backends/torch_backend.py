@@ -102,7 +102,8 @@ class _SparseEntries(Entries):
         self._moduli = abs(self._matrix)
 
     def diagonal(self) -> Array:
-        (rows, columns), values = self._matrix.indices(), self._matrix.values()
+        (rows, columns) = self._matrix.indices()
+        values = self._matrix.values()
         is_diagonal = rows == columns
         diagonal = values.new_zeros(self._matrix.shape[0])
         diagonal[rows[is_diagonal]] = values[is_diagonal]

@@ -49,20 +49,22 @@ class CallableMatrix:
 
     def __call__(self, v: Tensor) -> Tensor:
         try:
-            image = self._multiply(v := self._widened(v))
+            image = self._multiply(v := self._promoted(v))
         except RuntimeError as error:
             error.add_note(f"A was given a vector of {v.dtype}, as b and t ask for.")
             raise
         refuse_tangent(image)
         return image
 
-    def _widened(self, v: Tensor) -> Tensor:
+    def _promoted(self, v: Tensor) -> Tensor:
         """A copy, on which A may work in place."""
         return v.to(torch.promote_types(v.dtype, self._dtype), copy=True)
 
     def record(self, x: Tensor, order: int, listed: Sequence[Tensor]) -> list[Tensor]:
         """Note the map that has given x, and return the tensors that its gradient goes to."""
-        self._dtype, self._order, self._device = x.dtype, order, x.device
+        self._dtype = x.dtype
+        self._order = order
+        self._device = x.device
         v = self._probes()[0].requires_grad_()
         # What two products both use was made outside them. The graph behind it is not ours to walk.
         with _Arguments() as before:
@@ -101,7 +103,8 @@ class CallableMatrix:
 
     def derivatives(self, left: Tensor, right: Tensor) -> Tensor:
         """Of the sum of left[j]^T A right[j], in the parameters' real and imaginary parts."""
-        left, size = self._widened(left), sum(_real_size(each) for each in self.params)
+        left = self._promoted(left)
+        size = sum(_real_size(each) for each in self.params)
         total = left.new_zeros(size)
         for first in range(0, len(left) * bool(size), _BATCH):
             own = slice(first, first + _BATCH)
@@ -127,7 +130,7 @@ class _Transpose:
     def __call__(self, x: Tensor) -> Tensor:
         if x.dtype not in self._graphs:
             with torch.enable_grad():
-                v = torch.zeros_like(self._A._widened(x), requires_grad=True)
+                v = torch.zeros_like(self._A._promoted(x), requires_grad=True)
                 self._graphs[x.dtype] = v, self._A(v)
         v, image = self._graphs[x.dtype]
         if not image.requires_grad:
@@ -200,7 +203,8 @@ def _sources(output: Tensor, ends: Sequence[Tensor]) -> list[Tensor]:
     """Where the output's graph ends, if it is cut at these tensors."""
     cuts = {(x.grad_fn, x.output_nr): x for x in ends}
     stack: list[tuple[Any, int]] = [(output.grad_fn, output.output_nr)]
-    seen, sources = set(), []
+    seen = set()
+    sources = []
     while stack:
         node, _ = edge = stack.pop()
         if node is None or edge in seen:

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from .._basis.projection import Projection
-from .._restart.error_function import ErrorFunction
-from .._restart.errors import Errors
-from .._restart.stopping import Tolerance
+from .._krylov.error_function import ErrorFunction
+from .._krylov.projection import Projection
+from .._krylov.stopping import Tolerance
+from .._problem.approximation import Errors
 from .._types import Host
 
 # Multiples of one complex number differ in direction by this much, through rounding alone.
@@ -23,26 +23,26 @@ def rays(times: Host) -> dict[complex, Host]:
         if t:
             known = (d for d in groups if abs(d - t / abs(t)) < _SAME_DIRECTION)
             groups.setdefault(next(known, t / abs(t)), []).append(i)
-    return {direction: np.array(rows) for direction, rows in groups.items()}
+    return {direction: np.array(outputs) for direction, outputs in groups.items()}
 
 
 def bundled(parts: Sequence[tuple[ErrorFunction, Host]], count: int) -> ErrorFunction:
     """One error function for `count` outputs, from parts and the numbers of their outputs."""
-    function, rows = parts[0]
-    return function if len(parts) == 1 and len(rows) == count else _Bundle(parts, count)
+    function, outputs = parts[0]
+    return function if len(parts) == 1 and len(outputs) == count else _Bundle(parts, count)
 
 
 class _Bundle(ErrorFunction):
     def __init__(self, parts: Sequence[tuple[ErrorFunction, Host]], count: int) -> None:
         self._parts = [part for part, _ in parts]
-        self._rows = [rows for _, rows in parts]
+        self._outputs = [outputs for _, outputs in parts]
         self._count = count
         self.has_cut = self._parts[0].has_cut
 
     def _absorb(self, projection: Projection, tolerance: Tolerance, cycle_length: int) -> None:
         self._parts = [
-            part.advance(projection, replace(tolerance, atol=tolerance.atol[rows]), cycle_length)
-            for part, rows in zip(self._parts, self._rows, strict=True)
+            part.advance(projection, replace(tolerance, atol=tolerance.atol[outputs]), cycle_length)
+            for part, outputs in zip(self._parts, self._outputs, strict=True)
         ]
         self.coordinates = self._spread([part.coordinates for part in self._parts])
         self.errors = Errors(self._spread([part.errors.table for part in self._parts]))
@@ -50,7 +50,7 @@ class _Bundle(ErrorFunction):
         self.growth = max(part.growth for part in self._parts)
         self.needs_confirmation = any(part.needs_confirmation for part in self._parts)
         self.has_overshot = any(part.has_overshot for part in self._parts)
-        self.halt = next((part.halt for part in self._parts if part.halt), None)
+        self.failure = next((part.failure for part in self._parts if part.failure), None)
 
     def _weigh(self, evidence: Any) -> None:
         self._parts = [p.confirm(evidence) if p.needs_confirmation else p for p in self._parts]
@@ -69,6 +69,6 @@ class _Bundle(ErrorFunction):
 
     def _spread(self, pieces: Sequence[Host]) -> Host:
         whole = np.zeros((*pieces[0].shape[:-1], self._count), np.result_type(*pieces))
-        for piece, rows in zip(pieces, self._rows, strict=True):
-            whole[..., rows] = piece
+        for piece, outputs in zip(pieces, self._outputs, strict=True):
+            whole[..., outputs] = piece
         return whole

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._checks import check_integer, check_real
-from .._methods.schedule import Family
-from .exponential.flow import Flow
+from .._krylov.schedule import Family
+from .exponential.ode import LinearODE
 from .names import NAMES
 from .resolvent import logarithm, powers, stieltjes  # noqa: F401 - each enters its NAMES
 from .resolvent.integral import ResolventIntegral
@@ -94,12 +94,12 @@ class Stieltjes:
 
 
 def family_of(f: Any) -> Family:
-    return "exponential" if isinstance(f, Flow) else "dense" if callable(f) else "resolvent"
+    return "exponential" if isinstance(f, LinearODE) else "dense" if callable(f) else "resolvent"
 
 
 def resolve(f: Any) -> Any:
-    """A `Flow`; an object with the `solve` of a `ResolventIntegral`; or the user's callable."""
-    if isinstance(f, Flow | ResolventIntegral | powers.Sign):
+    """A `LinearODE`; anything with the `solve` of a `ResolventIntegral`; or the user's callable."""
+    if isinstance(f, LinearODE | ResolventIntegral | powers.Sign):
         return f
     choices = f"{', '.join(map(repr, sorted(NAMES)))}, Power(alpha), Phi(k), Stieltjes(density)"
     if isinstance(f, str):
@@ -117,7 +117,7 @@ def resolve(f: Any) -> Any:
             raise ValueError(
                 f"f = {f} is beyond the limit k = {_MAX_PHI}: its size, about 1 / k!, underflows."
             )
-        return Flow(order=int(f.k))
+        return LinearODE(order=int(f.k))
     if isinstance(f, Stieltjes):
         return stieltjes.StieltjesFunction(f.density, f.start)
     if isinstance(f, type | numbers.Number) or not callable(f):

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._functions.exponential.flow import Flow
+from .._functions.exponential.ode import LinearODE
 from .._functions.resolvent.logarithm import Logarithm
 from .._functions.resolvent.moments import StieltjesSlope
 from .._functions.resolvent.powers import PowerFunction, Sign
@@ -38,8 +38,11 @@ def slope(runs: Runs, f: Any, t: complex, g: Vectors, y: Vectors, b: Vectors, no
         return _with_b(runs, [(f.alpha / t, y)], b)
     # Near a steady state dy / dt is all rounding, so a slope is judged beside y / t too.
     least = y.norms[0] * (norm if abs(t) * norm < 1 else 1 / abs(t))
-    floor, tried = float(least @ b.norms[0]), []
-    formulas = _of_exp(runs, t, g, y, b, norm) if f == Flow() else _of(runs, f, t, g, y, b, least)
+    floor = float(least @ b.norms[0])
+    tried = []
+    formulas = (
+        _of_exp(runs, t, g, y, b, norm) if f == LinearODE() else _of(runs, f, t, g, y, b, least)
+    )
     for each in formulas:
         tried.append(each._replace(size=max(each.size, floor), parts=max(each.parts, floor)))
         if each.error <= _MAGNIFICATION * runs.aim * tried[-1].size:
@@ -52,18 +55,22 @@ def _of_exp(
 ) -> Iterator[Slope]:
     """y^T A b; and the same between the two exponentials at t / 2, which a stiff A has smoothed."""
     whole = _across(runs, y, b)
-    noise = norm * float(np.sum(y.errors * b.norms))
-    yield (whole := whole._replace(size=whole.size - noise))
+    run_error = norm * float(np.sum(y.errors * b.norms))
+    yield (whole := whole._replace(size=whole.size - run_error))
     half = _across(
-        runs, runs.run(runs.left, Flow(), [t / 2], g), runs.run(runs.right, Flow(), [t / 2], b)
+        runs,
+        runs.run(runs.left, LinearODE(), [t / 2], g),
+        runs.run(runs.right, LinearODE(), [t / 2], b),
     )
     yield whole._replace(value=half.value, error=half.error)
 
 
 def _across(runs: Runs, u: Vectors, v: Vectors) -> Slope:
     """u^T A v. Its two orders of evaluation show its rounding error."""
-    du, dv = runs.image(runs.left, u), runs.image(runs.right, v)
-    one, other = _with_b(runs, [(1.0, du)], v), _with_b(runs, [(1.0, dv)], u)
+    du = runs.image(runs.left, u)
+    dv = runs.image(runs.right, v)
+    one = _with_b(runs, [(1.0, du)], v)
+    other = _with_b(runs, [(1.0, dv)], u)
     error = float(np.sum(u.errors * dv.norms + v.errors * du.norms))
     error += _ROUNDING_MARGIN * abs(one.value - other.value)
     return Slope(one.value, error, one.size, max(one.size, other.size))
@@ -72,10 +79,11 @@ def _across(runs: Runs, u: Vectors, v: Vectors) -> Slope:
 def _of(
     runs: Runs, f: Any, t: complex, g: Vectors, y: Vectors, b: Vectors, least: Host
 ) -> Iterator[Slope]:
-    if isinstance(f, Flow) and f.order and t:  # z phi_k' = phi_(k-1) - k phi_k
-        lower = runs.run(runs.left, Flow(order=f.order - 1), [t], g, float(y.norms.min()))
+    if isinstance(f, LinearODE) and f.order and t:  # z phi_k' = phi_(k-1) - k phi_k
+        lower = runs.run(runs.left, LinearODE(order=f.order - 1), [t], g, float(y.norms.min()))
         yield _with_b(runs, [(1 / t, lower), (-f.order / t, y)], b)
-    start, small = runs.image(runs.left, g), _MAGNIFICATION / 2 * float(least.min())
+    start = runs.image(runs.left, g)
+    small = _MAGNIFICATION / 2 * float(least.min())
     yield _with_b(
         runs, [(c, runs.run(runs.left, h, [t], start, small)) for c, h in _derivative(f)], b
     )
@@ -85,18 +93,18 @@ def _derivative(f: Any) -> list[tuple[float, Any]]:
     """As multiples of functions."""
     if isinstance(f, PowerFunction):
         return [(f.alpha, PowerFunction(f.alpha - 1))]
-    if not isinstance(f, Flow):
+    if not isinstance(f, LinearODE):
         return [(1.0, StieltjesSlope(f.density, f.start))]
     if f.width == 2:
-        return [(1.0, Flow(2, 0))] if f.component else [(-1.0, Flow(2, 1))]
-    return [(1.0, f), (-f.order, Flow(order=f.order + 1))]
+        return [(1.0, LinearODE(2, 0))] if f.component else [(-1.0, LinearODE(2, 1))]
+    return [(1.0, f), (-f.order, LinearODE(order=f.order + 1))]
 
 
 def _with_b(runs: Runs, terms: Terms, b: Vectors) -> Slope:
-    rows = [runs.scaled(c, v.rows) for c, v in terms]
-    backend = runs.space(b.rows, *rows).backend
+    rows = [runs.scaled(c, v.array) for c, v in terms]
+    backend = runs.space(b.array, *rows).backend
     total = runs.measured(sum(map(backend.cast, rows[1:]), backend.cast(rows[0])))
-    (value,) = backend.download(backend.xp.sum(total.rows * backend.cast(b.rows)))
+    (value,) = backend.download(backend.xp.sum(total.array * backend.cast(b.array)))
 
     error = sum(abs(c) * float(np.sum(v.errors * b.norms)) for c, v in terms)
     parts = sum(abs(c) * float(np.sum(v.norms * b.norms)) for c, v in terms)

@@ -14,8 +14,8 @@ import scipy.special
 from .._functions.resolvent.logarithm import Logarithm
 from .._functions.resolvent.moments import Kernel, Moments, Window
 from .._functions.resolvent.powers import PowerFunction, Sign
-from .._restart.problem import Spectrum
-from .._result import Halt, Status
+from .._problem.problem import Spectrum
+from .._result import Failure, Status
 from .._types import Host
 from .probe import Probe
 from .runs import Side, Vectors
@@ -45,7 +45,10 @@ class ShiftIntegrals:
     """Those of one call, which remembers what its runs have shown of the spectrum."""
 
     def __init__(self, H: OuterProducts, probe: Probe, most_rows: int) -> None:
-        self._H, self._runs, self._probe, self._most_rows = H, H.runs, probe, most_rows
+        self._H = H
+        self._runs = H.runs
+        self._probe = probe
+        self._most_rows = most_rows
         self._spectra: dict[tuple[complex, int], Spectrum] = {}
 
     def add(self, f: Any, t: complex, g: Vectors, b: Vectors) -> Vectors | None:
@@ -62,24 +65,25 @@ class ShiftIntegrals:
 
     def _add_power(self, alpha: float, t: complex, g: Vectors, b: Vectors) -> Vectors | None:
         """For whole p: (z^p h)[z, w] = z^p h[z, w] + sum over i < p of z^(p - 1 - i) w^i h(w)."""
-        runs, (whole, fraction) = self._runs, divmod(alpha, 1)
+        runs = self._runs
+        (whole, fraction) = divmod(alpha, 1)
 
         def power(side: Side, exponent: float, start: Vectors) -> Vectors:
             return runs.run(side, PowerFunction(exponent), [t], start) if exponent else start
 
         if alpha < 0 and fraction:  # the integral of `PowerDensity`
-            degree, rise = 1 - int(whole), -whole + alpha
+            degree = 1 - int(whole)
+            rise = -whole + alpha
             factor = -t * math.exp(-scipy.special.betaln(rise, -alpha))
             integral = self._add_integral(factor, Kernel(rise, degree), t, g, b, degree == 2)
             return integral and runs.times(-factor / t, integral)
         for i in range(int(whole), 0) if whole < 0 else range(int(whole)):
-            left, met = power(runs.left, whole - 1 - i, g), runs.met
+            left = power(runs.left, whole - 1 - i, g)
+            met = runs.met
             right = power(runs.right, fraction + i, b)
             if whole < 0:
-                left, right = (
-                    _doubted(left, met, runs.met, i + 1 - whole),
-                    _doubted(right, runs.met, met, -i),
-                )
+                left = _doubted(left, met, runs.met, i + 1 - whole)
+                right = _doubted(right, runs.met, met, -i)
             self._H.add(-t if whole < 0 else t, _ONE, left, right)
         if fraction:
             factor = t * math.sin(math.pi * min(fraction, 1 - fraction)) / math.pi
@@ -98,13 +102,20 @@ class ShiftIntegrals:
             return
         sides = runs.squared(runs.left), runs.squared(runs.right)
         self._add_integral(t / math.pi, Kernel(1.5), t * t, g, b, sides=sides)
-        g, b = runs.image(runs.left, g), runs.image(runs.right, b)
+        g = runs.image(runs.left, g)
+        b = runs.image(runs.right, b)
         self._add_integral(-(t**3) / math.pi, Kernel(0.5), t * t, g, b, sides=sides)
 
     def _add_integral(
-        self, factor: complex, kernel: Kernel, t: complex, g: Vectors, b: Vectors,
-        wants_integral: bool = False, sides: tuple[Side, Side] | None = None,
-    ) -> Vectors | None:  # fmt: skip
+        self,
+        factor: complex,
+        kernel: Kernel,
+        t: complex,
+        g: Vectors,
+        b: Vectors,
+        wants_integral: bool = False,
+        sides: tuple[Side, Side] | None = None,
+    ) -> Vectors | None:
         """factor times the kernel's integral, for each way to share its powers between the sides.
 
         Returns that of the left factor alone, if it is wanted.
@@ -117,7 +128,7 @@ class ShiftIntegrals:
                 window = _window(spectrum, norm)
                 left = Moments(kernel, window, (), power, True, wants_integral)
                 series = _Series(self._H, factor, t, sides, (g, b), left, spectrum, self._most_rows)
-                if series.add(may_refuse=attempt < _WINDOWS):
+                if series.add(may_reject=attempt < _WINDOWS):
                     break
         return series.integral
 
@@ -138,11 +149,24 @@ class _Series:
     """The sum of the two sides' moments, some degrees at a time until its tail is small."""
 
     def __init__(
-        self, H: OuterProducts, factor: complex, t: complex, sides: tuple[Side, Side],
-        starts: tuple[Vectors, Vectors], left: Moments, spectrum: Spectrum, most_rows: int,
-    ) -> None:  # fmt: skip
-        self._H, self._runs, self._t, self._sides, self._starts = H, H.runs, t, sides, starts
-        self._left, self._most_rows, kernel = left, most_rows, left.kernel
+        self,
+        H: OuterProducts,
+        factor: complex,
+        t: complex,
+        sides: tuple[Side, Side],
+        starts: tuple[Vectors, Vectors],
+        left: Moments,
+        spectrum: Spectrum,
+        most_rows: int,
+    ) -> None:
+        self._H = H
+        self._runs = H.runs
+        self._t = t
+        self._sides = sides
+        self._starts = starts
+        self._left = left
+        self._most_rows = most_rows
+        kernel = left.kernel
         self._right = replace(
             left, power=kernel.degree - left.power, is_weighted=False, has_integral=False
         )
@@ -150,26 +174,32 @@ class _Series:
         self.integral: Vectors | None = None
         self._spectrum = spectrum
 
-    def add(self, may_refuse: bool) -> bool:
+    def add(self, may_reject: bool) -> bool:
         """False, with nothing added, if another window would serve better."""
-        H, kernel, window = self._H, self._left.kernel, self._left.window
+        H = self._H
+        kernel = self._left.kernel
+        window = self._left.window
         # The moments fall like those of a pole at that distance, and their products twice as fast.
         fall = math.asinh(2 * _DISTANCE / window.length) * (1 if kernel.stieltjes else 2)
-        done, allowed, wanted = 0, 0.0, -math.log(self._runs.aim) / fall + kernel.degree + _TAIL
+        done = 0
+        allowed = 0.0
+        wanted = -math.log(self._runs.aim) / fall + kernel.degree + _TAIL
         first = None
         while done < _MOST_MOMENTS:
             count = min(max(math.ceil(wanted), 2 * _TAIL + 1), self._most_rows)
-            left, met = self._moments(0, self._left, range(done, done + count)), self._runs.met
-            if may_refuse and not done and self._misses(_OUTSIDE**2):
+            left = self._moments(0, self._left, range(done, done + count))
+            met = self._runs.met
+            if may_reject and not done and self._misses(_OUTSIDE**2):
                 return False
             right = self._moments(1, self._right, range(done, done + count))
             left = _doubted(left, met, self._spectrum, self._left.steepness)
             right = _doubted(right, self._runs.met, self._spectrum, self._right.steepness)
             allowed += H.allowed(*H.bounds(weights := np.ones(count), left, right))
-            (left_tail, left_fall), (right_tail, right_fall) = _tail(left.norms), _tail(right.norms)
+            (left_tail, left_fall) = _tail(left.norms)
+            (right_tail, right_fall) = _tail(right.norms)
             share = min(H.share(v[-_TAIL:]) for v in (left, right))
             error = share * float(left_tail @ right_tail) * self._unseen(done + count)
-            if error > allowed and may_refuse and not done and self._misses(_OUTSIDE):
+            if error > allowed and may_reject and not done and self._misses(_OUTSIDE):
                 return False
             H.add(self._factor, weights, left, right, error * (error <= allowed))
             if error <= allowed:
@@ -177,15 +207,17 @@ class _Series:
             size = (left.norms * right.norms)[-count // 2 :].mean()
             del left, right
             fall = -math.log(left_fall * right_fall) / _TAIL
-            done, wanted = done + count, math.log(error / allowed) / fall + 2 * _TAIL
+            done = done + count
+            wanted = math.log(error / allowed) / fall + 2 * _TAIL
             first = first or (done, size)
             pace = np.log(first[1] / size) / max(done - first[0], 1)
             if done >= _STEADY and np.log(error / allowed) > 2 * pace * (_MOST_MOMENTS - done):
                 break
-        raise Halt(Status.QUADRATURE, _UNRESOLVED)
+        raise Failure(Status.QUADRATURE, _UNRESOLVED)
 
     def _moments(self, side: int, moments: Moments, degrees: range) -> Vectors:
-        runs, has_integral = self._runs, moments.has_integral and not degrees.start
+        runs = self._runs
+        has_integral = moments.has_integral and not degrees.start
         own = tuple(sorted({0, *degrees}))
         f = replace(moments, degrees=own, has_integral=has_integral)
         x = runs.run(
@@ -194,18 +226,21 @@ class _Series:
         self._spectrum.note(runs.met.least, runs.met.largest)
         if has_integral:
             scale = moments.window.high ** (moments.kernel.rise - 1)
-            self.integral, x = runs.times(scale, x[-1:]), x[:-1]
-        x.rows[1:, :, :] -= x.rows[:1, :, :]
+            self.integral = runs.times(scale, x[-1:])
+            x = x[:-1]
+        x.array[1:, :, :] -= x.array[:1, :, :]
         errors = np.concatenate((x.errors[:1], x.errors[1:] + x.errors[:1]))
-        return runs.measured(x.rows).with_errors(errors)[len(own) - len(degrees) :]
+        return runs.measured(x.array).with_errors(errors)[len(own) - len(degrees) :]
 
     def _misses(self, factor: float) -> bool:
-        window, spectrum = self._left.window, self._spectrum
+        window = self._left.window
+        spectrum = self._spectrum
         return window.low > factor * spectrum.least or factor * window.high < spectrum.largest
 
     def _unseen(self, degree: int) -> float:
         """An eigenvalue this many times beyond what is resolved shows that much too weakly."""
-        (low, high), spectrum = self._left.window.reach(degree), self._spectrum
+        (low, high) = self._left.window.reach(degree)
+        spectrum = self._spectrum
         return max(low / spectrum.least, spectrum.largest / high, 1.0)
 
 

@@ -15,14 +15,14 @@ import numpy as np
 import scipy.special
 from numpy.polynomial import legendre
 
-from .._functions.exponential.flow import Flow
-from .._result import Halt, Status
+from .._functions.exponential.ode import LinearODE
+from .._result import Failure, Status
 from .._types import Host
 from .probe import Probe
 from .runs import Side, Vectors
 from .sums import OuterProducts
 
-_EXP, _COS, _SIN = Flow(), Flow(2, 0), Flow(2, 1)
+_EXP, _COS, _SIN = LinearODE(), LinearODE(2, 0), LinearODE(2, 1)
 _PAIRS = {_COS: [(-1, _SIN, _COS), (-1, _COS, _SIN)], _SIN: [(1, _COS, _COS), (-1, _SIN, _SIN)]}
 _FEWEST_NODES = 8
 # The best crowding for the heat equation is below pi / 2 by this over the root of the damping.
@@ -57,11 +57,13 @@ def lobatto(count: int, crowding: float) -> Rule:
     return Rule(nodes, crowding * np.cos(crowding * x) / math.sin(crowding) * weights, tail)
 
 
-def _crowding(damping: float, turning: float) -> float:
+def _crowding(damping: float, oscillation: float) -> float:
     """Boundary layers want nodes at the ends, and waves want them in the middle."""
-    if damping <= turning:
+    if damping <= oscillation:
         return 0.0
-    return max(math.pi / 2 - _CROWDING_GAP / math.sqrt(damping), 0) * (1 - (turning / damping) ** 2)
+    return max(math.pi / 2 - _CROWDING_GAP / math.sqrt(damping), 0) * (
+        1 - (oscillation / damping) ** 2
+    )
 
 
 class _End(NamedTuple):
@@ -84,27 +86,44 @@ class _Panel(NamedTuple):
     depth: int = 0
 
 
-def add_flow(
-    H: OuterProducts, probe: Probe, flow: Flow, t: complex, g: Vectors, b: Vectors, most_nodes: int
+def add_exponential(
+    H: OuterProducts,
+    probe: Probe,
+    ode: LinearODE,
+    t: complex,
+    g: Vectors,
+    b: Vectors,
+    most_nodes: int,
 ) -> Vectors | None:
     """Returns f(t A^T) conj(g), if the runs have given it."""
-    for sign, left, right in _PAIRS.get(flow, [(1, _EXP, flow)]):
+    for sign, left, right in _PAIRS.get(ode, [(1, _EXP, ode)]):
         integral = _Integral(H, probe, sign * t, t, {"g": (left, g), "b": (right, b)}, most_nodes)
         y = integral.add()
-    return y if flow == _EXP and y.norms.min() >= integral.least else None
+    return y if ode == _EXP and y.norms.min() >= integral.least else None
 
 
 class _Integral:
     def __init__(
-        self, H: OuterProducts, probe: Probe, factor: complex, t: complex,
-        sides: dict[str, tuple[Flow, Vectors]], most_nodes: int,
-    ) -> None:  # fmt: skip
-        self._H, self._runs, self._probe, self._factor, self._t = H, H.runs, probe, factor, t
-        self._sides, self._most_nodes, self._extents = sides, most_nodes, probe.extents(t)
-        self._flow = sides["b"][0]
+        self,
+        H: OuterProducts,
+        probe: Probe,
+        factor: complex,
+        t: complex,
+        sides: dict[str, tuple[LinearODE, Vectors]],
+        most_nodes: int,
+    ) -> None:
+        self._H = H
+        self._runs = H.runs
+        self._probe = probe
+        self._factor = factor
+        self._t = t
+        self._sides = sides
+        self._most_nodes = most_nodes
+        self._extents = probe.extents(t)
+        self._ode = sides["b"][0]
         #: Where the left side has decayed below this norm, it adds next to nothing.
         self.least = 0.0
-        if self._flow.width == 2:  # the exponents are +-i t A
+        if self._ode.width == 2:  # the exponents are +-i t A
             self._extents = self._extents[::-1]
 
     def add(self) -> Vectors:
@@ -117,23 +136,25 @@ class _Integral:
 
     def _try(self, panel: _Panel) -> tuple[Vectors, list[_Panel]]:
         """Add the panel, or else return its pieces. The first is the left side's last vector."""
-        runs, H, length = self._runs, self._H, panel.length
-        damping, turning = (panel.hardness * length * extent for extent in self._extents)
-        wanted = self._nodes_for(damping, turning)
-        rule = lobatto(min(wanted, self._most_nodes), crowding := _crowding(damping, turning))
-        powers = (panel.right.time + length * rule.nodes) ** self._flow.order
+        runs = self._runs
+        H = self._H
+        length = panel.length
+        damping, oscillation = (panel.hardness * length * extent for extent in self._extents)
+        wanted = self._nodes_for(damping, oscillation)
+        rule = lobatto(min(wanted, self._most_nodes), crowding := _crowding(damping, oscillation))
+        powers = (panel.right.time + length * rule.nodes) ** self._ode.order
         weights = length * rule.weights * powers
         right = self._values(runs.right, panel.right, length * rule.nodes, 0.0)
         if not panel.depth:  # the integrand lasts at least about 1 / |t A| at the end r = 1
-            last = panel.left.state.norms[0] * right.norms[-1] / (1 + damping + turning)
+            last = panel.left.state.norms[0] * right.norms[-1] / (1 + damping + oscillation)
             self.least = float(np.nan_to_num(last / (weights @ right.norms), posinf=0).min())
         left = self._values(runs.left, panel.left, length * rule.nodes[::-1], self.least)
         if panel.arrivals:
             left = self._compared(left, left[:1], panel.arrivals[0])
             right = self._compared(right, right[-1:], panel.arrivals[1])
-        noise, sensitivity = H.bounds(weights, left, right)
-        allowed = max(panel.allowed, H.allowed(noise, sensitivity))
-        tails = runs.mixed(rule.tail, left.rows), runs.mixed(rule.tail * powers, right.rows)
+        run_error, sensitivity = H.bounds(weights, left, right)
+        allowed = max(panel.allowed, H.allowed(run_error, sensitivity))
+        tails = runs.mixed(rule.tail, left.array), runs.mixed(rule.tail * powers, right.array)
         # What polynomials leave of one factor, times the other.
         rough_left, rough_right = (
             float(np.hypot.reduce(tail.norms) @ (own @ H.reach(other)))
@@ -141,14 +162,14 @@ class _Integral:
                 tails, (weights, length * rule.weights), (right, left), strict=True
             )
         )
-        if (error := rough_left + rough_right) > allowed and self._flow == _EXP:
+        if (error := rough_left + rough_right) > allowed and self._ode == _EXP:
             share = max(H.share(v) for v in (left, right, *tails))
             error = float(np.fmin(error, share * self._by_identity(length, rule, left, right)))
         if error <= allowed:
             H.add(self._factor, weights, left, right, error)
             return self._kept(left, 0), []
         if panel.depth == _MOST_DEPTH or not error < math.inf:
-            raise Halt(Status.QUADRATURE, _UNRESOLVED)
+            raise Failure(Status.QUADRATURE, _UNRESOLVED)
         cuts = [_LAYER] * (rough_right > allowed / 2 and not panel.right.time)
         cuts += [1 - _LAYER] * (rough_left > allowed / 2 and not panel.left.time)
         if not (crowding > 1 and cuts):
@@ -158,29 +179,30 @@ class _Integral:
         panel = panel._replace(allowed=allowed, hardness=hardness)
         return self._kept(left, 0), self._pieces(panel, rule.nodes, cuts, left, right)
 
-    def _nodes_for(self, damping: float, turning: float) -> int:
+    def _nodes_for(self, damping: float, oscillation: float) -> int:
         """A guess, from the decay of Bessel's functions and a fit to the heat equation."""
         digits = -math.log(self._runs.aim)
-        if damping > max(turning, digits):  # under diffusion, the fastest waves die first
-            turning *= math.sqrt(digits / damping)
+        if damping > max(oscillation, digits):  # under diffusion, the fastest waves die first
+            oscillation *= math.sqrt(digits / damping)
         # Without the identity, the error estimate needs polynomials that hold each factor.
-        digits *= 1 if self._flow == _EXP else 2
-        for_turning = turning / 2 + 0.6 * digits ** (2 / 3) * turning ** (1 / 3)
+        digits *= 1 if self._ode == _EXP else 2
+        for_oscillation = oscillation / 2 + 0.6 * digits ** (2 / 3) * oscillation ** (1 / 3)
         for_damping = 0.65 * digits**0.7 * max(damping, 1) ** 0.3
-        count = math.hypot(for_turning, for_damping) + self._flow.order + 1
+        count = math.hypot(for_oscillation, for_damping) + self._ode.order + 1
         return max(math.ceil(min(count, 1e6)), _FEWEST_NODES)
 
     def _values(self, side: Side, start: _End, times: Host, least: float) -> Vectors:
         """The exponential goes on from the panel's start; the others begin anew."""
-        flow, origin = self._sides[side.name]
-        if flow == _EXP:
-            return self._runs.run(side, flow, self._t * times, start.state, least)
-        return self._runs.run(side, flow, self._t * (start.time + times), origin, least)
+        ode, origin = self._sides[side.name]
+        if ode == _EXP:
+            return self._runs.run(side, ode, self._t * times, start.state, least)
+        return self._runs.run(side, ode, self._t * (start.time + times), origin, least)
 
     def _compared(self, values: Vectors, last: Vectors, known: Vectors) -> Vectors:
         """What has become of the start's error shows at the end, against the earlier run."""
-        runs, cast = self._runs, self._runs.space(last.rows, known.rows).backend.cast
-        apart = runs.measured(cast(last.rows) - cast(known.rows)).norms
+        runs = self._runs
+        cast = self._runs.space(last.array, known.array).backend.cast
+        apart = runs.measured(cast(last.array) - cast(known.array)).norms
         share = np.nan_to_num(apart / np.maximum(known.norms, known.errors / runs.aim))
         return values.with_errors(np.maximum(values.errors, _END_MARGIN * share * values.norms))
 
@@ -189,12 +211,15 @@ class _Integral:
 
         What a rule of n nodes misses changes at a rate of at least n / length.
         """
-        probe, t = self._probe, self._t
-        u, v = (probe.sketch(probe.vectors, each.rows) for each in (left, right))
-        du = -t * probe.sketch(probe.images, left.rows)
-        dv = t * probe.sketch(probe.transposed_images, right.rows)
-        weights, ends = length * rule.weights[:, None, None], np.zeros((len(u), 1, 1))
-        ends[0], ends[-1] = -1, 1
+        probe = self._probe
+        t = self._t
+        u, v = (probe.sketch(probe.vectors, each.array) for each in (left, right))
+        du = -t * probe.sketch(probe.images, left.array)
+        dv = t * probe.sketch(probe.transposed_images, right.array)
+        weights = length * rule.weights[:, None, None]
+        ends = np.zeros((len(u), 1, 1))
+        ends[0] = -1
+        ends[-1] = 1
         defect = np.einsum("jcp,jcq", weights * du - ends * u, v)
         defect = defect + np.einsum("jcp,jcq", weights * u, dv)
         norm = np.hypot.reduce(np.abs(defect).ravel()) / (len(defect) * probe.variance)
@@ -205,19 +230,24 @@ class _Integral:
     ) -> list[_Panel]:
         """They meet at the nodes nearest to the cuts, where both sides are known."""
         inner = {1 + int(np.abs(nodes[1:-1] - cut).argmin()) for cut in cuts}
-        places, length = [0, *sorted(inner), len(nodes) - 1], panel.length
+        places = [0, *sorted(inner), len(nodes) - 1]
+        length = panel.length
         lefts = [
             _End(panel.left.time + length * nodes[-1 - j], self._kept(left, j)) for j in places
         ]
         rights = [_End(panel.right.time + length * nodes[j], self._kept(right, j)) for j in places]
         return [
             _Panel(
-                length * (nodes[places[i + 1]] - nodes[places[i]]), lefts[i + 1], rights[i],
-                (lefts[i].state, rights[i + 1].state), panel.allowed / (len(places) - 1),
-                panel.hardness, panel.depth + 1,
+                length * (nodes[places[i + 1]] - nodes[places[i]]),
+                lefts[i + 1],
+                rights[i],
+                (lefts[i].state, rights[i + 1].state),
+                panel.allowed / (len(places) - 1),
+                panel.hardness,
+                panel.depth + 1,
             )
             for i in range(len(places) - 1)
-        ]  # fmt: skip
+        ]
 
     def _kept(self, values: Vectors, j: int) -> Vectors:
         return self._runs.times(1.0, values[j : j + 1])

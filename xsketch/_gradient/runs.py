@@ -11,9 +11,9 @@ import numpy as np
 from .._backends import choice
 from .._backends.generic import floating_type
 from .._backends.space import Communicator, Space
-from .._matrix.product import Map, multiplier
-from .._restart.problem import Spectrum
-from .._result import Halt, Iterate, Result, Status
+from .._operators.product import Map, multiplier
+from .._problem.problem import Spectrum
+from .._result import Failure, Iterate, Result, Status
 from .._types import Array, Host
 
 #: b and some keywords of `funm_multiply`, f among them, give a result that raises nothing.
@@ -25,7 +25,7 @@ class Vectors:
     """The arrays on the host have an entry for each output and column."""
 
     #: Shaped (outputs, columns, N).
-    rows: Array
+    array: Array
     norms: Host
     #: The largest modulus of an entry.
     peaks: Host
@@ -38,7 +38,7 @@ class Vectors:
         return self._part(slice(None), own)
 
     def _part(self, *key: slice) -> "Vectors":
-        return Vectors(self.rows[(*key, ...)], self.norms[key], self.peaks[key], self.errors[key])
+        return Vectors(self.array[(*key, ...)], self.norms[key], self.peaks[key], self.errors[key])
 
     def with_errors(self, errors: Host) -> "Vectors":
         return replace(self, errors=errors)
@@ -61,7 +61,9 @@ class Runs:
     def __init__(
         self, solver: Callable[[Any], Solve], A: Any, transpose: Any, limit: float, callback: Any
     ) -> None:
-        self._solver, self._limit, self._callback = solver, limit, callback
+        self._solver = solver
+        self._limit = limit
+        self._callback = callback
         self.right = Side("b", solver(A), multiplier(A))
         self.left = Side("g", solver(transpose), multiplier(transpose))
         self._spaces: dict[tuple[Any, int], Space] = {}
@@ -69,7 +71,7 @@ class Runs:
         self.aim = self.floor = 0.0
         self.matvecs = self.solves = 0
         #: Why a run has missed its aim, if one has.
-        self.shortfall: Halt | None = None
+        self.shortfall: Failure | None = None
         #: What the latest run has shown, if its f has a cut.
         self.met = Spectrum()
         self._is_stopped = False
@@ -93,7 +95,9 @@ class Runs:
 
     def measured(self, rows: Array) -> Vectors:
         """With no errors."""
-        space, flat, shape = self.space(rows), self.flat(rows), tuple(rows.shape[:2])
+        space = self.space(rows)
+        flat = self.flat(rows)
+        shape = tuple(rows.shape[:2])
         peaks = space.largest_entries(
             space.backend.xp.abs(flat[i, :]) for i in range(flat.shape[0])
         )
@@ -108,7 +112,8 @@ class Runs:
         return self.measured(backend.xp.reshape(sums, (len(weights), *rows.shape[1:])))
 
     def scaled(self, factor: complex, rows: Array) -> Array:
-        backend, factor = self.space(rows).backend, complex(factor)
+        backend = self.space(rows).backend
+        factor = complex(factor)
         if factor.imag and not backend.is_complex:
             wide = np.result_type(backend.dtype, np.complex64)
             rows = choice.plain_backend(rows, wide).cast(rows)
@@ -117,43 +122,50 @@ class Runs:
     def times(self, factor: complex, v: Vectors) -> Vectors:
         """A multiple, which keeps no other output of its run alive."""
         sizes = (abs(factor) * each for each in (v.norms, v.peaks, v.errors))
-        return Vectors(self.scaled(factor, v.rows), *sizes)
+        return Vectors(self.scaled(factor, v.array), *sizes)
 
     def image(self, side: Side, start: Vectors) -> Vectors:
         """A product with each column."""
-        count, xp = start.rows.shape[1], self.space(start.rows).backend.xp
+        count = start.array.shape[1]
+        xp = self.space(start.array).backend.xp
         if self.matvecs + self.solves + count > self._limit:
-            raise Halt(Status.BUDGET)
+            raise Failure(Status.BUDGET)
         self.matvecs += count
-        images = [side.multiply(start.rows[0, i, :]) for i in range(count)]
+        images = [side.multiply(start.array[0, i, :]) for i in range(count)]
         return self.measured(xp.stack(images)[None, :, :])
 
     def run(
         self, side: Side, f: Any, times: Sequence[complex] | Host, start: Vectors, least: float = 0
-    ) -> Vectors:  # fmt: skip
+    ) -> Vectors:
         """f(t A) for each t. An output whose norm is below `least` may err as if it had that.
 
         The error of the start vector is taken to grow as that does.
         """
         if self._is_stopped:  # in the cycle that finished a run
-            raise Halt(Status.STOPPED)
-        left, self.met = self._limit - self.matvecs - self.solves, Spectrum()
+            raise Failure(Status.STOPPED)
+        left = self._limit - self.matvecs - self.solves
+        self.met = Spectrum()
         atol = max(self.floor * start.norms.min(), self.aim * least)
         result = side.solve(
-            start.rows[0, :, :].T, f=f, t=times, met=self.met, rtol=self.aim, atol=float(atol),
+            start.array[0, :, :].T,
+            f=f,
+            t=times,
+            met=self.met,
+            rtol=self.aim,
+            atol=float(atol),
             max_matvecs=None if left == math.inf else int(left // side.cost),
             callback=self._callback and (lambda iterate: self._report(side, iterate)),
-        )  # fmt: skip
+        )
         self.matvecs += side.cost * result.matvecs
         self.solves += result.solves
         if not result.converged:
             cause = result.message.partition(" Estimated relative error")[0]
             cause = cause.replace(", or pass f as a callable on dense matrices", "")
-            halt = Halt(result.status, re.sub(r"\bb\b", side.name, cause))
+            failure = Failure(result.status, re.sub(r"\bb\b", side.name, cause))
             if result.status is Status.STOPPED or not result.error_estimate < 1:
-                raise halt
-            self.shortfall = self.shortfall or halt
-        backend = self.space(start.rows, result.x).backend
+                raise failure
+            self.shortfall = self.shortfall or failure
+        backend = self.space(start.array, result.x).backend
         rows = backend.xp.permute_dims(result.x, (0, 2, 1))
         x = self.measured(backend.xp.reshape(backend.flattened(rows), rows.shape))
         errors = result.error_estimate * x.norms

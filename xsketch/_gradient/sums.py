@@ -29,8 +29,10 @@ class Sum:
         if self.value is not None:
             cast = runs.space(value, self.value).backend.cast
             value = cast(self.value) + cast(value)
-        self.value, self.error = value, self.error + error
-        self.parts, self.sensitivity = self.parts + norm, self.sensitivity + sensitivity
+        self.value = value
+        self.error = self.error + error
+        self.parts = self.parts + norm
+        self.sensitivity = self.sensitivity + sensitivity
 
 
 @dataclass
@@ -49,9 +51,9 @@ class OuterProducts:
         """The largest part of such a matrix's norm that can lie on the pattern."""
         return float(np.max(self.reach(v) / v.norms, where=v.norms > 0, initial=0.0))
 
-    def allowed(self, noise: float, sensitivity: float) -> float:
+    def allowed(self, run_error: float, sensitivity: float) -> float:
         """The error that a quadrature may have, for these `bounds`."""
-        return max(noise, _QUADRATURE_SHARE * self.runs.aim * sensitivity)
+        return max(run_error, _QUADRATURE_SHARE * self.runs.aim * sensitivity)
 
     def bounds(self, weights: Host, left: Vectors, right: Vectors) -> tuple[float, float]:
         """The error of a sum that the errors of its vectors cause, and its sensitivity."""
@@ -64,12 +66,15 @@ class OuterProducts:
         self, factor: complex, weights: Host, left: Vectors, right: Vectors, error: float = 0.0
     ) -> None:
         """factor times the sum of weights[j] left[j] right[j]^T, which has this error besides."""
-        runs, (noise, sensitivity) = self.runs, self.bounds(weights, left, right)
-        space = runs.space(left.rows, right.rows)
-        factors = (space.backend.cast(runs.flat(v.rows)) for v in (left, right))
-        own = np.repeat(weights, left.rows.shape[1])
+        runs = self.runs
+        (run_error, sensitivity) = self.bounds(weights, left, right)
+        space = runs.space(left.array, right.array)
+        factors = (space.backend.cast(runs.flat(v.array)) for v in (left, right))
+        own = np.repeat(weights, left.array.shape[1])
         value = self.pattern.sample(space.backend, next(factors), own, next(factors))
         value = runs.scaled(factor, value)
-        error = abs(factor) * (error + noise) + (1 + abs(factor)) * space.underflow * bool(noise)
+        error = abs(factor) * (error + run_error) + (1 + abs(factor)) * space.underflow * bool(
+            run_error
+        )
         norm = runs.space(value).norm(value)
         self.total.add(runs, value, error, norm, abs(factor) * sensitivity)

@@ -9,15 +9,15 @@ import numpy as np
 from array_api_compat import array_namespace
 
 from .._backends.pattern import Pattern
-from .._functions.exponential.flow import Flow
+from .._functions.exponential.ode import LinearODE
 from .._functions.resolvent.powers import Sign
-from .._restart.errors import largest_ratio
-from .._restart.stopping import Tolerance
-from .._result import Halt, Status
+from .._krylov.stopping import Tolerance
+from .._problem.approximation import largest_ratio
+from .._result import Failure, Status
 from .._types import Array, Host
 from .in_time import slope
 from .over_shifts import ShiftIntegrals
-from .over_time import add_flow
+from .over_time import add_exponential
 from .probe import Probe
 from .runs import Runs, Vectors
 from .sums import OuterProducts, Sum
@@ -70,7 +70,7 @@ class Derivatives(NamedTuple):
     b: Array
     t: Host
     error: float
-    halt: Halt
+    failure: Failure
 
 
 class _Sizes(NamedTuple):
@@ -85,60 +85,73 @@ class _Sizes(NamedTuple):
 def differentiate(request: Request, runs: Runs) -> Derivatives:
     if not math.prod(request.conjugate_g.shape):
         zeros = array_namespace(request.b).zeros_like(request.b[0, ...])
-        return Derivatives(None, zeros, np.zeros(len(request.times)), 0.0, Halt(Status.CONVERGED))
-    b, g = runs.measured(request.b), runs.measured(request.conjugate_g)
+        return Derivatives(
+            None, zeros, np.zeros(len(request.times)), 0.0, Failure(Status.CONVERGED)
+        )
+    b = runs.measured(request.b)
+    g = runs.measured(request.conjugate_g)
     for name, vectors in (("b", b), ("g", g)):
         if not np.isfinite(vectors.norms).all():
             raise ValueError(f"{name} holds NaN or Inf, or its norm overflows; mend or scale it.")
-    tolerance, eps = request.tolerance, runs.space(b.rows).eps
+    tolerance = request.tolerance
+    eps = runs.space(b.array).eps
     # atol is shared out as if f(tA) were about 1.
     share = min(np.nan_to_num(tolerance.atol / (b.norms * g.norms).sum()), _LOOSEST_RTOL)
     relative = min(max(tolerance.rtol, share), _LOOSEST_RTOL) or _LOOSEST_RTOL
     aim = max(relative / _MARGIN, min(relative / _LEAST_MARGIN, eps**_NEAR_ROUNDING), eps)
-    best, probe, shortfall = None, None, None
+    best = None
+    probe = None
+    shortfall = None
     for _ in range(_PASSES):
-        runs.aim, runs.floor, runs.shortfall = aim, aim * share / relative, None
+        runs.aim = aim
+        runs.floor = aim * share / relative
+        runs.shortfall = None
         latest = _Pass(request, runs, b, g)
         try:
             probe = latest.run(probe)
-        except Halt as halt:
+        except Failure as failure:
             if best is None:
-                return latest.derivatives(halt, is_whole=False)
-            shortfall = halt if halt.status in _INTERRUPTED else None
+                return latest.derivatives(failure, is_whole=False)
+            shortfall = failure if failure.status in _INTERRUPTED else None
             break
         # A tightened run that falls short has not failed the tolerance that the user set.
         is_cause = runs.shortfall and (best is None or runs.shortfall.status in _INTERRUPTED)
         shortfall = runs.shortfall if is_cause else None
         best = latest if best is None or latest.lacking <= best.lacking else best
         if best.lacking <= 1:
-            return best.derivatives(Halt(Status.CONVERGED))
-        before, aim = aim, max(latest.next_aim(aim), _ROUNDINGS * eps)
+            return best.derivatives(Failure(Status.CONVERGED))
+        before = aim
+        aim = max(latest.next_aim(aim), _ROUNDINGS * eps)
         if runs.shortfall or aim > before / 2:
             break
     assert best is not None
-    refusal = _refusal(shortfall)
-    if refusal.status is Status.UNREACHABLE and best.is_accurate_beside_parts():
-        return best.derivatives(Halt(Status.CONVERGED, _CANCELS.format(best.short_fields())))
-    return best.derivatives(refusal)
+    rejection = _refusal(shortfall)
+    if rejection.status is Status.UNREACHABLE and best.is_accurate_beside_parts():
+        return best.derivatives(Failure(Status.CONVERGED, _CANCELS.format(best.short_fields())))
+    return best.derivatives(rejection)
 
 
-def _refusal(shortfall: Halt | None) -> Halt:
+def _refusal(shortfall: Failure | None) -> Failure:
     if shortfall is None:
-        return Halt(Status.UNREACHABLE, _TOO_SMALL)
+        return Failure(Status.UNREACHABLE, _TOO_SMALL)
     if shortfall.status is not Status.UNREACHABLE:
         return shortfall
     cause, _, rest = shortfall.detail.partition(" limit the attainable")
-    return Halt(
+    return Failure(
         shortfall.status, f"{cause} {{effect}}. Loosen rtol, or set atol." if rest else cause
     )
 
 
 class _Pass:
     def __init__(self, request: Request, runs: Runs, b: Vectors, g: Vectors) -> None:
-        self._request, self._runs, self._b, self._g = request, runs, b, g
-        pattern, (_, columns, n) = request.pattern, b.rows.shape
+        self._request = request
+        self._runs = runs
+        self._b = b
+        self._g = g
+        pattern = request.pattern
+        (_, columns, n) = b.array.shape
         self._H = pattern and OuterProducts(runs, pattern)
-        backend = runs.space(b.rows).backend
+        backend = runs.space(b.array).backend
         room = _MEMORY_SHARE * backend.capacity() / (2 * backend.part_dtype.itemsize * n)
         room = min(room, request.max_vectors / 4)
         self._most_rows = int(max(min(room, _MOST_ROWS), _LEAST_ROWS))
@@ -150,9 +163,12 @@ class _Pass:
         self.lacking = math.inf
 
     def run(self, probe: Probe | None) -> Probe | None:
-        request, runs, H, f = self._request, self._runs, self._H, self._request.f
+        request = self._request
+        runs = self._runs
+        H = self._H
+        f = self._request.f
         if not probe and self._g.norms.any() and (H or request.wants_t or request.is_operator):
-            probe = Probe(runs, self._b.rows, request.seed)
+            probe = Probe(runs, self._b.array, request.seed)
             if request.is_operator:
                 probe.check_adjoint()
         shifts = H and probe and ShiftIntegrals(H, probe, self._most_rows)
@@ -160,20 +176,20 @@ class _Pass:
             # The sign's own run tells whether products or solves suit A.
             y = runs.run(runs.left, f, [t], g) if isinstance(f, Sign) else None
             if H and probe and shifts and t and (b.norms * g.norms).any():
-                if isinstance(f, Flow):
-                    y = add_flow(H, probe, f, t, g, b, self._most_rows)
+                if isinstance(f, LinearODE):
+                    y = add_exponential(H, probe, f, t, g, b, self._most_rows)
                 else:
                     y = shifts.add(f, t, g, b) or y
             if not (request.wants_b or request.wants_t):
                 continue
             y = y or runs.run(runs.left, f, [t], g)
             if request.wants_b:
-                total.add(runs, y.rows[0, :, :], y.errors[0], y.norms[0], y.norms[0])
+                total.add(runs, y.array[0, :, :], y.errors[0], y.norms[0], y.norms[0])
             if request.wants_t and probe:
                 self._slopes[:, i] += slope(runs, f, t, g, y, b, probe.norm)
         sizes = self._sizes = self._measured()
         if not np.isfinite(sizes.norms).all():
-            raise Halt(Status.OVERFLOW)
+            raise Failure(Status.OVERFLOW)
         self.lacking = largest_ratio(sizes.errors, request.tolerance.allowed(sizes.norms))
         return probe
 
@@ -184,7 +200,8 @@ class _Pass:
                     yield i, t, total, g, self._b.columns(own)
 
     def _values(self) -> tuple[Array, Array]:
-        runs, rows = self._runs, [total.value for total in self._y]
+        runs = self._runs
+        rows = [total.value for total in self._y]
         backend = runs.space(*rows).backend
         values = (self._H and self._H.total.value, backend.xp.concat([*map(backend.cast, rows)]))
         A, b = (
@@ -194,14 +211,17 @@ class _Pass:
         return A, b
 
     def _measured(self) -> _Sizes:
-        runs, (A, b), total = self._runs, self._values(), self._H.total if self._H else Sum()
+        runs = self._runs
+        (A, b) = self._values()
+        total = self._H.total if self._H else Sum()
         norm = 0.0 if A is None else runs.space(A).norm(A)
         if self._H and total.error and not (total.parts or self._may_connect(self._H.pattern)):
             total = Sum()
         parts = total.parts
         if self._H and not self._H.pattern.bounds_norm and norm < math.inf:
             norm = parts = total.sensitivity
-        (error, size, terms), y = self._slopes[1:].real, self._y
+        (error, size, terms) = self._slopes[1:].real
+        y = self._y
         return _Sizes(
             np.concatenate([[total.error], *(each.error for each in y), error]),
             np.concatenate([[norm], runs.measured(b[None, :, :]).norms[0], size]),
@@ -211,7 +231,9 @@ class _Pass:
 
     def _may_connect(self, pattern: Pattern) -> bool:
         """Zeros on the pattern are exact if not; but otherwise only what the runs have cut off."""
-        b, g, steps = self._b.rows, self._g.rows, self._runs.matvecs + self._runs.solves
+        b = self._b.array
+        g = self._g.array
+        steps = self._runs.matvecs + self._runs.solves
         pairs = ((b[0, j, :], g[i, j, :]) for i, j in np.ndindex(self._g.norms.shape))
         return any(pattern.may_connect(*pair, steps) for pair in pairs)
 
@@ -228,13 +250,13 @@ class _Pass:
 
     def short_fields(self) -> str:
         errors, norms, _, _ = self._sizes
-        names = np.repeat(["A", "b", "t"], [1, self._b.rows.shape[1], len(self._request.times)])
+        names = np.repeat(["A", "b", "t"], [1, self._b.array.shape[1], len(self._request.times)])
         return " and ".join(np.unique(names[errors > self._request.tolerance.allowed(norms)]))
 
-    def derivatives(self, halt: Halt, is_whole: bool = True) -> Derivatives:
+    def derivatives(self, failure: Failure, is_whole: bool = True) -> Derivatives:
         error = math.inf
         if is_whole:
             errors, norms, parts, _ = self._sizes
-            cancels = halt.status is Status.CONVERGED and halt.detail
+            cancels = failure.status is Status.CONVERGED and failure.detail
             error = largest_ratio(errors, parts if cancels else norms - errors)
-        return Derivatives(*self._values(), self._slopes[0], error, halt.with_traceback(None))
+        return Derivatives(*self._values(), self._slopes[0], error, failure.with_traceback(None))

@@ -13,11 +13,11 @@ from xsketch._backends import choice
 from xsketch._backends.mpi import MpiCommunicator
 from xsketch._backends.operator import Budget
 from xsketch._backends.space import Communicator, Space
-from xsketch._basis.arnoldi import ArnoldiProcess
-from xsketch._basis.newton import NewtonProcess
-from xsketch._basis.process import Basis, CyclePlan
-from xsketch._basis.sketched import SketchedProcess
-from xsketch._matrix.matrix import Matrix
+from xsketch._krylov.processes.arnoldi import ArnoldiProcess
+from xsketch._krylov.processes.newton import NewtonProcess
+from xsketch._krylov.processes.process import Basis, CyclePlan
+from xsketch._krylov.processes.sketched import SketchedProcess
+from xsketch._operators.matrix import Matrix
 
 #: The first release's (launches, passes), from `benchmarks.device_counts --package`.
 RELEASED = {
@@ -51,7 +51,7 @@ def test_one_step(gpu, kind, most, dtype):
     process.extend(1)
     ledgers = []
     for steps in (1, 2):  # their difference leaves out what `extend` does once
-        with gpu.cupy._ledger.counting(2500, [process.basis.rows]) as ledger:
+        with gpu.cupy._ledger.counting(2500, [process.basis.vectors]) as ledger:
             process.extend(process.dimension + steps)
         ledgers.append(ledger)
     assert ledgers[1].launches.total() - ledgers[0].launches.total() <= most

@@ -251,7 +251,7 @@ def unequal_ranks():
     A = np.diag(own.astype("f")) if LAST else sp.diags(own.astype("f"))
     for patches in (
         {"capacity": lambda _: 400 * 600 * 4},  # room for a wider copy of the sparse A alone
-        {"host_weight": 30.0, "coarseness": 4.0, "has_double": False} if LAST else {},
+        {"host_weight": 30.0, "roundoff_factor": 4.0, "has_double": False} if LAST else {},
     ):
         with pytest.MonkeyPatch.context() as patch:
             for name, value in patches.items():

@@ -74,8 +74,11 @@ class HostEntries(Entries):
         return longest_row(self._matrix.indptr)
 
     def sums(self, right: Host, left: Host) -> tuple[Host, Host]:
-        moduli, n, loops = self._moduli, len(right), _loops()
-        rows, columns = np.zeros(n, right.dtype), np.zeros(n, right.dtype)
+        moduli = self._moduli
+        n = len(right)
+        loops = _loops()
+        rows = np.zeros(n, right.dtype)
+        columns = np.zeros(n, right.dtype)
         loops.csr_matvec(n, n, *moduli, right, rows)
         loops.csc_matvec(n, n, *moduli, left, columns)
         return rows, columns
@@ -116,7 +119,8 @@ def _loops() -> Any:
 
 def _sample(loops: Any) -> list[list[float]]:
     A = Csr(np.array([0, 2, 3]), np.array([0, 1, 1]), np.array([2.0, 3.0, 5.0]))
-    x, y = np.arange(1.0, 5.0), np.ones((4, 4))
+    x = np.arange(1.0, 5.0)
+    y = np.ones((4, 4))
     loops.csr_matvec(2, 2, *A, x[:2], y[0, :2])
     loops.csc_matvec(2, 2, *A, x[:2], y[1, :2])
     loops.csr_matvecs(2, 2, 2, *A, x, y[2])

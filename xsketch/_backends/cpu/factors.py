@@ -83,7 +83,8 @@ class _Diagonal(Factors):
     def __init__(self, diagonal: Host) -> None:
         if not diagonal.all():
             raise Singular
-        self._diagonal, self.nbytes = diagonal, diagonal.nbytes
+        self._diagonal = diagonal
+        self.nbytes = diagonal.nbytes
 
     def solve(self, v: Host) -> Host:
         return v / self._diagonal
@@ -94,7 +95,8 @@ class _Diagonal(Factors):
 
 class _Dense(Factors):
     def __init__(self, matrix: Host) -> None:
-        self._matrix, self.nbytes = matrix, 2 * matrix.nbytes
+        self._matrix = matrix
+        self.nbytes = 2 * matrix.nbytes
         getrf = scipy.linalg.get_lapack_funcs("getrf", (matrix,))
         self._lu, self._pivots, failed = getrf(matrix)
         if failed:

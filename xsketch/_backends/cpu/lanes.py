@@ -31,7 +31,8 @@ class Lanes(types.Type):  # type: ignore[misc]
     """So many real or complex numbers. They can be added and multiplied, also by a number."""
 
     def __init__(self, number: Any, count: int) -> None:
-        self.number, self.count = number, count
+        self.number = number
+        self.count = count
         self.part = getattr(number, "underlying_float", number)
         #: The real numbers in memory; and in the register, where LLVM needs a power of two.
         self.stored = count if self.part == number else 2 * count
@@ -141,7 +142,8 @@ def _product(_: Any, left: Lanes, right: Lanes) -> Any:
         def times(factors: Any, vector: Any) -> Any:
             return builder.fmul(factors, vector, flags=["contract"])
 
-        (u, v), places = arguments, range(right.parts)
+        (u, v) = arguments
+        places = range(right.parts)
         if left.number == left.part:
             return times(_shuffled(builder, u, [i * left.parts // right.parts for i in places]), v)
         # (a + ib) (x, y) = a (x, y) + b (-y, x)

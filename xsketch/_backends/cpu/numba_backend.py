@@ -56,7 +56,8 @@ class NumbaBackend(ScipyBackend):
         return np.where(upper_triangle(len(rows)), upper, upper.T.conj())
 
     def _inner(self, rows: Host, others: Host, *, upper: bool) -> Host:
-        m, n = len(rows), len(others)
+        m = len(rows)
+        n = len(others)
         shape = (_padded(m, 4), _padded(n, 2))
         total = self._reduce(kernels.inner, rows, n, shape, self.wide_dtype, rows, others, upper)
         return self.cast(total[:m, :n])
@@ -90,7 +91,8 @@ class NumbaBackend(ScipyBackend):
     def sampled(
         self, left: Array, weights: Host, right: Array, rows: Array, columns: Array
     ) -> Array:
-        values, padded = self.zeros(len(rows)), np.zeros(_padded(len(weights), 4), self.part_dtype)
+        values = self.zeros(len(rows))
+        padded = np.zeros(_padded(len(weights), 4), self.part_dtype)
         padded[: len(weights)] = weights
         places = (np.ascontiguousarray(each).view(f"u{each.itemsize}") for each in (rows, columns))
         arguments = (*map(np.ascontiguousarray, (left, right)), padded, *places, values)

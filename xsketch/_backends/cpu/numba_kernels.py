@@ -13,23 +13,36 @@ _CHUNK, _PANEL = 1024, 512
 @kernel("reassoc")
 def inner(first: int, last: int, rows: Host, others: Host, upper: bool, out: Host) -> None:
     """out[i, j] += conj(rows[i]) . others[j], in tiles of 4 x 2 that `out` is padded to."""
-    m, n = rows.shape[0], others.shape[0]
+    m = rows.shape[0]
+    n = others.shape[0]
     zero = np.zeros(1, rows.dtype)[0]
     chunk = _CHUNK if n > 2 else 32 * _CHUNK
     for lo in range(first, last, chunk):
         hi = min(lo + chunk, last)
         for i in range(0, m, 4):
-            a0, a1 = rows[i, lo:hi], rows[min(i + 1, m - 1), lo:hi]
-            a2, a3 = rows[min(i + 2, m - 1), lo:hi], rows[min(i + 3, m - 1), lo:hi]
+            a0 = rows[i, lo:hi]
+            a1 = rows[min(i + 1, m - 1), lo:hi]
+            a2 = rows[min(i + 2, m - 1), lo:hi]
+            a3 = rows[min(i + 3, m - 1), lo:hi]
             for j in range(i if upper else 0, n, 2):
-                b0, b1 = others[j, lo:hi], others[min(j + 1, n - 1), lo:hi]
+                b0 = others[j, lo:hi]
+                b1 = others[min(j + 1, n - 1), lo:hi]
                 s00 = s10 = s20 = s30 = s01 = s11 = s21 = s31 = zero
                 for c in range(hi - lo):
-                    x0, x1 = a0[c].conjugate(), a1[c].conjugate()
-                    x2, x3 = a2[c].conjugate(), a3[c].conjugate()
-                    y0, y1 = b0[c], b1[c]
-                    s00, s10, s20, s30 = s00 + x0 * y0, s10 + x1 * y0, s20 + x2 * y0, s30 + x3 * y0
-                    s01, s11, s21, s31 = s01 + x0 * y1, s11 + x1 * y1, s21 + x2 * y1, s31 + x3 * y1
+                    x0 = a0[c].conjugate()
+                    x1 = a1[c].conjugate()
+                    x2 = a2[c].conjugate()
+                    x3 = a3[c].conjugate()
+                    y0 = b0[c]
+                    y1 = b1[c]
+                    s00 = s00 + x0 * y0
+                    s10 = s10 + x1 * y0
+                    s20 = s20 + x2 * y0
+                    s30 = s30 + x3 * y0
+                    s01 = s01 + x0 * y1
+                    s11 = s11 + x1 * y1
+                    s21 = s21 + x2 * y1
+                    s31 = s31 + x3 * y1
                 for offset, (left, right) in enumerate(
                     ((s00, s01), (s10, s11), (s20, s21), (s30, s31))
                 ):
@@ -58,9 +71,14 @@ def eliminate(
         hi = min(lo + 32 * _CHUNK, last)
         out = target[lo:hi]
         for i in range(0, m, 4):
-            a0, a1 = rows[i, lo:hi], rows[min(i + 1, m - 1), lo:hi]
-            a2, a3 = rows[min(i + 2, m - 1), lo:hi], rows[min(i + 3, m - 1), lo:hi]
-            w0, w1, w2, w3 = weights[i], weights[i + 1], weights[i + 2], weights[i + 3]
+            a0 = rows[i, lo:hi]
+            a1 = rows[min(i + 1, m - 1), lo:hi]
+            a2 = rows[min(i + 2, m - 1), lo:hi]
+            a3 = rows[min(i + 3, m - 1), lo:hi]
+            w0 = weights[i]
+            w1 = weights[i + 1]
+            w2 = weights[i + 2]
+            w3 = weights[i + 3]
             for c in range(hi - lo):
                 out[c] -= w0 * a0[c] + w1 * a1[c] + w2 * a2[c] + w3 * a3[c]
         for c in range(hi - lo):
@@ -69,25 +87,40 @@ def eliminate(
 
 @kernel()
 def combine(
-    first: int, last: int, rows: Host, replaced: int, outputs: Host, weights: Host,
+    first: int,
+    last: int,
+    rows: Host,
+    replaced: int,
+    outputs: Host,
+    weights: Host,
     tile: tuple[int, ...],
-) -> None:  # fmt: skip
+) -> None:
     """Of W @ rows, the first `replaced` overwrite rows and the rest add to outputs.
 
     weights[g, i] is W[4 g : 4 g + 4, i], for four sums of len(tile) entries that stay in registers.
     """
-    (m, n), count, size, groups = rows.shape, replaced + len(outputs), len(tile), len(weights)
+    (m, n) = rows.shape
+    count = replaced + len(outputs)
+    size = len(tile)
+    groups = len(weights)
     # In a copy, the columns outlast the overwriting, and have no stride that defeats the cache.
-    stride, share = _PANEL + size, -(-m // groups) * (groups > 1)
-    panel, spare = np.zeros(m * stride, rows.dtype), np.empty(size, rows.dtype)
+    stride = _PANEL + size
+    share = -(-m // groups) * (groups > 1)
+    panel = np.zeros(m * stride, rows.dtype)
+    spare = np.empty(size, rows.dtype)
     zero = lanes.zeros(panel, tile)
     for lo in range(first, last, _PANEL):
         width = min(_PANEL, last - lo)
-        source, start, step = rows.reshape(-1), lo, n
+        source = rows.reshape(-1)
+        start = lo
+        step = n
         if groups > 1 or width < _PANEL:
-            source, start, step = panel, 0, stride
+            source = panel
+            start = 0
+            step = stride
             for i in range(m):
-                row, copy = rows[i, lo : lo + width], panel[i * stride :]
+                row = rows[i, lo : lo + width]
+                copy = panel[i * stride :]
                 for c in range(width):
                     copy[c] = row[c]
         for g in range(groups):
@@ -96,8 +129,10 @@ def combine(
                 s0 = s1 = s2 = s3 = zero
                 for i in range(m):
                     x = lanes.load(source, np.uint64(start + i * step + c), zero)
-                    s0, s1 = s0 + own[i, 0] * x, s1 + own[i, 1] * x
-                    s2, s3 = s2 + own[i, 2] * x, s3 + own[i, 3] * x
+                    s0 = s0 + own[i, 0] * x
+                    s1 = s1 + own[i, 1] * x
+                    s2 = s2 + own[i, 2] * x
+                    s3 = s3 + own[i, 3] * x
                 for i in range(g * share, min(g * share + share, m)):  # the next panel
                     lanes.prefetch(rows, np.uint64(i * n + lo + _PANEL + c))
                 k = 4 * g
@@ -119,23 +154,39 @@ def combine(
 
 @kernel()
 def sampled(
-    first: int, last: int, left: Host, right: Host, weights: Host, rows: Host, columns: Host,
+    first: int,
+    last: int,
+    left: Host,
+    right: Host,
+    weights: Host,
+    rows: Host,
+    columns: Host,
     out: Host,
-) -> None:  # fmt: skip
+) -> None:
     """out[e] += sum of weights[j] left[j, rows[e]] right[j, columns[e]], padded to groups of 4."""
-    m, own_rows, own_columns, own = (
-        len(left),
-        rows[first:last],
-        columns[first:last],
-        out[first:last],
-    )
+    m = len(left)
+    own_rows = rows[first:last]
+    own_columns = columns[first:last]
+    own = out[first:last]
     for j in range(0, m, 4):
-        j1, j2, j3 = min(j + 1, m - 1), min(j + 2, m - 1), min(j + 3, m - 1)
-        a0, a1, a2, a3 = left[j], left[j1], left[j2], left[j3]
-        b0, b1, b2, b3 = right[j], right[j1], right[j2], right[j3]
-        w0, w1, w2, w3 = weights[j], weights[j + 1], weights[j + 2], weights[j + 3]
+        j1 = min(j + 1, m - 1)
+        j2 = min(j + 2, m - 1)
+        j3 = min(j + 3, m - 1)
+        a0 = left[j]
+        a1 = left[j1]
+        a2 = left[j2]
+        a3 = left[j3]
+        b0 = right[j]
+        b1 = right[j1]
+        b2 = right[j2]
+        b3 = right[j3]
+        w0 = weights[j]
+        w1 = weights[j + 1]
+        w2 = weights[j + 2]
+        w3 = weights[j + 3]
         for e in range(last - first):
-            r, c = own_rows[e], own_columns[e]
+            r = own_rows[e]
+            c = own_columns[e]
             pair = w0 * a0[r] * b0[c] + w1 * a1[r] * b1[c]
             own[e] += pair + (w2 * a2[r] * b2[c] + w3 * a3[r] * b3[c])
 
@@ -147,8 +198,10 @@ def scatter(first: int, last: int, codes: Host, lefts: Host, rights: Host, out: 
     A code is 2 * (row of the sketch) + (1 if the entry is negative). All arrays are real.
     """
     for i in range(lefts.shape[0]):
-        left, right = lefts[i, first:last], rights[min(i, rights.shape[0] - 1), first:last]
-        bins, own = out[i], codes[first:last]
+        left = lefts[i, first:last]
+        right = rights[min(i, rights.shape[0] - 1), first:last]
+        bins = out[i]
+        own = codes[first:last]
         for c in range(last - first):
             pair = lanes.pair(left[c], right[c])
             for k in range(8):

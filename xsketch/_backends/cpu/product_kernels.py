@@ -15,34 +15,55 @@ from .compiled import kernel
 
 @kernel()
 def csr_steps(
-    tasks: Host, x: Host, rows: Host, j: int, weights: Host, indptr: Host, indices: Host,
-    data: Host, width: int | None, tile: tuple[int, ...],
-) -> None:  # fmt: skip
+    tasks: Host,
+    x: Host,
+    rows: Host,
+    j: int,
+    weights: Host,
+    indptr: Host,
+    indices: Host,
+    data: Host,
+    width: int | None,
+    tile: tuple[int, ...],
+) -> None:
     """The vectors are flattened blocks of `width` columns, of which len(tile) are taken at a time.
 
     None stands for a single tile, and lets the compiler drop the loop over tiles.
     """
-    zero, one, step = lanes.zeros(x, tile), np.uint64(1), np.uint64(len(tile))
+    zero = lanes.zeros(x, tile)
+    one = np.uint64(1)
+    step = np.uint64(len(tile))
     stride = step if width is None else np.uint64(width)
     for task in range(len(tasks)):
-        s, k = tasks[task, 0], j + tasks[task, 0]
-        out, previous, earlier = rows[k], rows[max(k - 1, 0)], rows[max(k - 2, 0)]
-        v, alpha, beta, gamma = previous if s else x, weights[s, 0], weights[s, 1], weights[s, 2]
+        s = tasks[task, 0]
+        k = j + tasks[task, 0]
+        out = rows[k]
+        previous = rows[max(k - 1, 0)]
+        earlier = rows[max(k - 2, 0)]
+        v = previous if s else x
+        alpha = weights[s, 0]
+        beta = weights[s, 1]
+        gamma = weights[s, 2]
         plain = beta == 0 and gamma == 0  # then previous and earlier may hold anything
         end = np.uint64(indptr[tasks[task, 1]])
         for row in range(np.uint64(tasks[task, 1]), np.uint64(tasks[task, 2])):
-            begin, end = end, np.uint64(indptr[row + one])
+            begin = end
+            end = np.uint64(indptr[row + one])
             for start in range(np.uint64(0), stride, step):
                 c: Any = min(start, stride - step)  # the last tile overlaps the one before
-                entry, even, odd = begin, zero, zero
+                entry = begin
+                even = zero
+                odd = zero
                 while entry + one < end:
-                    left, right = indices[entry] * stride + c, indices[entry + one] * stride + c
+                    left = indices[entry] * stride + c
+                    right = indices[entry + one] * stride + c
                     even = even + data[entry] * lanes.load(v, left, zero)
                     odd = odd + data[entry + one] * lanes.load(v, right, zero)
                     entry += one + one
                 if entry < end:
                     even = even + data[entry] * lanes.load(v, indices[entry] * stride + c, zero)
-                own, total = row * stride + c, alpha * (even + odd)
+                own = row * stride + c
+                total = alpha * (even + odd)
                 if not plain:
                     total = total + beta * lanes.load(previous, own, zero)
                     total = total + gamma * lanes.load(earlier, own, zero)
@@ -50,23 +71,46 @@ def csr_steps(
 
 
 @kernel()
-def tiled_steps(
-    tasks: Host, x: Host, rows: Host, j: int, weights: Host, indptr: Host, indices: Host,
-    data: Host, spans: Host, places: Host, values: Host, height: tuple[int, ...],
-    depth: tuple[int, ...], units: tuple[complex, ...],
-) -> None:  # fmt: skip
-    """For `Tiles`, whose shape is given by the lengths of two tuples. Tasks hold whole slices.
+def sliced_steps(
+    tasks: Host,
+    x: Host,
+    rows: Host,
+    j: int,
+    weights: Host,
+    indptr: Host,
+    indices: Host,
+    data: Host,
+    spans: Host,
+    places: Host,
+    values: Host,
+    height: tuple[int, ...],
+    depth: tuple[int, ...],
+    units: tuple[complex, ...],
+) -> None:
+    """For a `SlicedMatrix`, whose shape is the lengths of two tuples. Tasks hold whole slices.
 
     `units` is (1, i) for complex vectors, and (1,) for real ones.
     """
-    zero, like, count = lanes.zeros(x, height), lanes.zeros(values, height), np.uint64(len(height))
-    one, size = np.uint64(1), np.uint64(len(height) * len(depth))
+    zero = lanes.zeros(x, height)
+    like = lanes.zeros(values, height)
+    count = np.uint64(len(height))
+    one = np.uint64(1)
+    size = np.uint64(len(height) * len(depth))
     for task in range(len(tasks)):
-        s, k, last = tasks[task, 0], j + tasks[task, 0], np.uint64(tasks[task, 2])
-        out, previous, earlier = rows[k], rows[max(k - 1, 0)], rows[max(k - 2, 0)]
-        v, alpha, beta, gamma = previous if s else x, weights[s, 0], weights[s, 1], weights[s, 2]
+        s = tasks[task, 0]
+        k = j + tasks[task, 0]
+        last = np.uint64(tasks[task, 2])
+        out = rows[k]
+        previous = rows[max(k - 1, 0)]
+        earlier = rows[max(k - 2, 0)]
+        v = previous if s else x
+        alpha = weights[s, 0]
+        beta = weights[s, 1]
+        gamma = weights[s, 2]
         for piece in range(np.uint64(tasks[task, 1]) // count, (last + count - one) // count):
-            top, begin, end = piece * count, spans[piece, 0], spans[piece, 1]
+            top = piece * count
+            begin = spans[piece, 0]
+            end = spans[piece, 1]
             if begin == end:  # it has stayed in CSR
                 for row in range(top, min(top + count, last)):
                     own = np.float32(0) * alpha
@@ -78,20 +122,18 @@ def tiled_steps(
                 continue
             if len(depth) == 1:
                 total = zero
-                for tile in range(begin, end):
-                    diagonal = lanes.load(values, places[tile, 1] * size, like)
-                    total = total + diagonal * lanes.load(v, places[tile, 0], zero)
+                for piece in range(begin, end):
+                    diagonal = lanes.load(values, places[piece, 1] * size, like)
+                    total = total + diagonal * lanes.load(v, places[piece, 0], zero)
                 total = alpha * total
             else:  # the two parts of v are summed apart, which needs no shuffles
                 real = imaginary = like
-                for tile in range(begin, end):
+                for piece in range(begin, end):
                     for i in range(np.uint64(len(depth))):
-                        column = lanes.load(values, places[tile, 1] * size + i * count, like)
-                        factor = v[places[tile, 0] + i]
-                        real, imaginary = (
-                            real + factor.real * column,
-                            imaginary + factor.imag * column,
-                        )
+                        column = lanes.load(values, places[piece, 1] * size + i * count, like)
+                        factor = v[places[piece, 0] + i]
+                        real = real + factor.real * column
+                        imaginary = imaginary + factor.imag * column
                 total = real * lanes.repeat(alpha, zero)
                 if len(units) == 2:
                     total = total + imaginary * lanes.repeat(alpha * units[-1], zero)
@@ -105,7 +147,8 @@ def tiled_steps(
 @kernel()
 def bandwidth(indptr: Host, indices: Host, most: int) -> int:
     """The largest distance of an entry from the diagonal, modulo N; or N if that exceeds `most`."""
-    n, widest = len(indptr) - 1, 0
+    n = len(indptr) - 1
+    widest = 0
     for row in range(n):
         for entry in range(indptr[row], indptr[row + 1]):
             distance = abs(int(np.int64(indices[entry])) - row)

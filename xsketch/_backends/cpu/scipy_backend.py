@@ -76,11 +76,13 @@ class ScipyBackend(Backend):
     def product(self, A: Any, width: int = 1) -> Product:
         if not scipy.sparse.issparse(A):
             return super().product(A, width)
-        add_image, dtype = Csr.of(A, self.dtype).adder(width), self.dtype
+        add_image = Csr.of(A, self.dtype).adder(width)
+        dtype = self.dtype
 
         def apply(x: Array, rows: Array, j: int, weights: tuple[complex, complex, complex]) -> None:
             # alpha (the earlier rows' part / alpha + A x) needs no temporary.
-            (alpha, beta, gamma), row = weights, rows[j]
+            (alpha, beta, gamma) = weights
+            row = rows[j]
             if alpha and gamma:
                 np.array((gamma / alpha, beta / alpha), dtype).dot(rows[j - 2 : j], row)
             elif alpha and beta:
@@ -109,14 +111,17 @@ class ScipyBackend(Backend):
         if not terms or (len(terms) == 2 and abs(weights[1]) < _LEAST_RATIO * abs(weights[2])):
             super().recur(w, rows, j, weights)
             return
-        row, (factor, total) = rows[j], terms[0]
+        row = rows[j]
+        (factor, total) = terms[0]
         for weight, term in (*terms[1:], (weights[0], w)):
-            total, factor = np.multiply(total, factor / weight, out=row), weight
+            total = np.multiply(total, factor / weight, out=row)
+            factor = weight
             row += term
         row *= factor
 
     def column_squares(self, rows: Array, width: int) -> Host:
-        parts, count = np.ascontiguousarray(rows).view(self.part_dtype), len(rows)
+        parts = np.ascontiguousarray(rows).view(self.part_dtype)
+        count = len(rows)
         if width == 1:
             return np.asarray((parts[:, None, :] @ parts[:, :, None])[:, 0], float)
         parts = parts.reshape(count, rows.shape[1] // width, width * (1 + self.is_complex))

@@ -30,7 +30,7 @@ class CupyBackend(Backend):
         is_single = np.finfo(dtype).bits == 32
         self.flushes = is_single  # CuPy compiles every kernel with -ftz=true
         if os.environ.get("CUPY_TF32", "0") not in ("", "0") and is_single:
-            self.coarseness = 2.0**13  # TF32 keeps 10 of the 23 bits
+            self.roundoff_factor = 2.0**13  # TF32 keeps 10 of the 23 bits
 
     def _to_host(self, small: Array) -> Host:
         return cupy.asnumpy(small)
@@ -66,7 +66,8 @@ class CupyBackend(Backend):
             return super().pattern(A)
         A = self.stored(A)
         entries = cupy.arange(A.nnz, dtype=A.indptr.dtype)
-        rows, columns = cupy.searchsorted(A.indptr, entries, "right") - 1, A.indices[: A.nnz]
+        rows = cupy.searchsorted(A.indptr, entries, "right") - 1
+        columns = A.indices[: A.nnz]
 
         def build(values: Array) -> Any:
             return type(A)((values, columns.copy(), A.indptr.copy()), shape=A.shape)

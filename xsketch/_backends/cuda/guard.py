@@ -65,7 +65,8 @@ def disagreement(backend: Backend, variant: Variant, n: int, m: int) -> float:
 def to_device(A: Any) -> Any:
     """A SciPy CSR matrix with its index type, which CuPy's constructor would narrow."""
     matrix = cupyx.scipy.sparse.csr_matrix(A)
-    matrix.indptr, matrix.indices = cupy.asarray(A.indptr), cupy.asarray(A.indices)
+    matrix.indptr = cupy.asarray(A.indptr)
+    matrix.indices = cupy.asarray(A.indices)
     return matrix
 
 

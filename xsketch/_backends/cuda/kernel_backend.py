@@ -29,12 +29,16 @@ _int, _long = np.int32, np.int64
 
 class KernelBackend(CupyBackend):
     def __init__(
-        self, like: Array, dtype: np.dtype[Any], kernels: Callable[[Variant], Any] | None = None,
+        self,
+        like: Array,
+        dtype: np.dtype[Any],
+        kernels: Callable[[Variant], Any] | None = None,
         most_blocks: int = 0,
-    ) -> None:  # fmt: skip
+    ) -> None:
         """In place of the guard, `kernels` gives a `RawKernel`, or None for the plain form."""
         super().__init__(like, dtype)
-        self._kernels, attributes = kernels, like.device.attributes
+        self._kernels = kernels
+        attributes = like.device.attributes
         self._threads = min(attributes["MaxThreadsPerBlock"], THREADS)
         self._most_blocks = most_blocks or _RESIDENT_BLOCKS * attributes["MultiProcessorCount"]
 
@@ -43,7 +47,8 @@ class KernelBackend(CupyBackend):
     def product(self, A: Any, width: int = 1) -> Product:
         if not (cupyx.scipy.sparse.issparse(A) and longest_row(A.indptr) <= _LONGEST_ROW):
             return super().product(A, width)
-        entry, index = self.entry_dtype(A), np.result_type(A.indptr.dtype, A.indices.dtype)
+        entry = self.entry_dtype(A)
+        index = np.result_type(A.indptr.dtype, A.indices.dtype)
         name = "csr_block" if width > 1 else "csr_vector"
         if not (kernel := self._kernel(name, entry != self.dtype, index.itemsize == 8)):
             return super().product(A, width)
@@ -69,15 +74,22 @@ class KernelBackend(CupyBackend):
     # Reductions
 
     def inner(self, rows: Array, others: Array) -> Array:
-        (m, n), k = rows.shape, others.shape[0]
+        (m, n) = rows.shape
+        k = others.shape[0]
         if not (m * k and (kernel := self._kernel("inner"))):
             return super().inner(rows, others)
         tiles = math.ceil(m / TILE) * math.ceil(k / TILE)
         partial = self.empty(slices := self._slices(n, tiles), m, k)
         self._launch(
-            kernel, slices * tiles, _long(n), *self._strided(rows), *self._strided(others),
-            _int(rows is others), _int(slices), partial,
-        )  # fmt: skip
+            kernel,
+            slices * tiles,
+            _long(n),
+            *self._strided(rows),
+            *self._strided(others),
+            _int(rows is others),
+            _int(slices),
+            partial,
+        )
         return _total(partial)
 
     def gram(self, rows: Array) -> Array:
@@ -92,9 +104,11 @@ class KernelBackend(CupyBackend):
         return self.download(self._squares(rows, width))[0].real
 
     def _squares(self, rows: Array, width: int) -> Array:
-        (m, n), (rows, _, stride) = rows.shape, self._strided(rows)
+        (m, n) = rows.shape
+        (rows, _, stride) = self._strided(rows)
         groups = math.ceil(self._slices(n, m) * self._threads / width)
-        partial, lanes = cupy.empty((m, groups, width), self.part_dtype), groups * width
+        partial = cupy.empty((m, groups, width), self.part_dtype)
+        lanes = groups * width
         arguments = (_long(n), rows, _long(m), stride, _long(lanes), partial)
         self._over(self._kernel("squares"), m * lanes, *arguments)
         return partial.sum(axis=1)
@@ -104,17 +118,25 @@ class KernelBackend(CupyBackend):
     def eliminate(self, rows: Array, lo: int, j: int, weights: Array, scale: Array) -> None:
         if not (kernel := self._kernel("eliminate")):
             return super().eliminate(rows, lo, j, weights, scale)
-        n, small = self._own(rows).shape[1], (self._packed(weights), self._packed(scale))
+        n = self._own(rows).shape[1]
+        small = (self._packed(weights), self._packed(scale))
         return self._over(kernel, n, _long(n), *self._strided(rows[lo:j, :]), *small, rows[j, :])
 
     def combine(self, rows: Array, weights: Host, outputs: Array) -> None:
-        (k, m), (added, n) = weights.shape, outputs.shape
+        (k, m) = weights.shape
+        (added, n) = outputs.shape
         if not (0 < m * self.dtype.itemsize <= PANEL_BYTES and (kernel := self._kernel("combine"))):
             return super().combine(rows, weights, outputs)
         return self._over(
-            kernel, n * m, _long(n), *self._strided(rows[:m, :]), self.upload(weights),
-            self._own(rows)[: k - added, :], _int(k - added), *self._strided(self._own(outputs)),
-        )  # fmt: skip
+            kernel,
+            n * m,
+            _long(n),
+            *self._strided(rows[:m, :]),
+            self.upload(weights),
+            self._own(rows)[: k - added, :],
+            _int(k - added),
+            *self._strided(self._own(outputs)),
+        )
 
     def transformed(self, weights: Host, rows: Array) -> Array:
         outputs = self.zeros(len(weights), rows.shape[1])
@@ -129,7 +151,8 @@ class KernelBackend(CupyBackend):
         ranges = math.ceil(2 * pattern.rows * self.dtype.itemsize / PANEL_BYTES)
 
         def apply(rows: Array) -> Array:
-            (m, n), tasks = rows.shape, math.ceil(rows.shape[0] / 2) * ranges
+            (m, n) = rows.shape
+            tasks = math.ceil(rows.shape[0] / 2) * ranges
             partial = self.empty(slices := self._slices(n, tasks), m, pattern.rows)
             arguments = (*self._strided(rows), *self._pattern(pattern), _int(slices), partial)
             self._launch(kernel, slices * tasks, _long(n), *arguments)
@@ -140,8 +163,10 @@ class KernelBackend(CupyBackend):
     def sign_entries(self, pattern: SignPattern, index_dtype: Any) -> tuple[Array, Array]:
         if not (pattern.nonzeros <= _NONZEROS and (kernel := self._kernel("sign_entries"))):
             return super().sign_entries(pattern, index_dtype)
-        n, count = pattern.columns, pattern.columns * pattern.nonzeros
-        values, places = self.empty(count), cupy.empty(count, _int)
+        n = pattern.columns
+        count = pattern.columns * pattern.nonzeros
+        values = self.empty(count)
+        places = cupy.empty(count, _int)
         self._over(kernel, n, _long(n), *self._pattern(pattern), values, places)
         return values, places.astype(index_dtype, copy=False)
 
@@ -155,11 +180,20 @@ class KernelBackend(CupyBackend):
         if not (kernel := self._kernel("arnoldi_column")):
             return super().arnoldi_column(gram, products, eps)
         m = products.shape[0] - 1
-        bordered, column = self.empty(m, m), self.empty(m + 2)
+        bordered = self.empty(m, m)
+        column = self.empty(m + 2)
         self._launch(
-            kernel, 1, _int(m), self._packed(products), self._packed(gram), _int(gram.shape[0]),
-            self.part_dtype.type(eps), bordered, self.empty(m), column,
-        )  # fmt: skip
+            kernel,
+            1,
+            _int(m),
+            self._packed(products),
+            self._packed(gram),
+            _int(gram.shape[0]),
+            self.part_dtype.type(eps),
+            bordered,
+            self.empty(m),
+            column,
+        )
         return bordered, Column(column[:-1], column[-1])
 
     def add_dual(self, sketches: Array, duals: Array, test: Array, mends_earlier: bool) -> None:
@@ -167,14 +201,22 @@ class KernelBackend(CupyBackend):
             return super().add_dual(sketches, duals, test, mends_earlier)
         m, size = duals.shape
         return self._launch(
-            kernel, 1, _int(m - 1), _int(size), self._packed(sketches), duals, self._packed(test),
-            _int(mends_earlier), self.empty(m),
-        )  # fmt: skip
+            kernel,
+            1,
+            _int(m - 1),
+            _int(size),
+            self._packed(sketches),
+            duals,
+            self._packed(test),
+            _int(mends_earlier),
+            self.empty(m),
+        )
 
     def sketched_column(self, sketches: Array, duals: Array, image: Array) -> Column:
         if not (kernel := self._kernel("sketched_column")):
             return super().sketched_column(sketches, duals, image)
-        (m, size), inputs = duals.shape, map(self._packed, (sketches, duals, image))
+        (m, size) = duals.shape
+        inputs = map(self._packed, (sketches, duals, image))
         column = self.empty(m + 2)
         self._launch(kernel, 1, _int(m), _int(size), *inputs, self.empty(size + m), column)
         return Column(column[:-1], column[-1])

@@ -8,15 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ... import _small
-from ..._basis.projection import Projection
-from ..._basis.rank_one import move_ritz_values
-from ..._restart.error_function import ErrorFunction, Rejected
-from ..._restart.errors import HOST_UNDERFLOW, Errors
-from ..._restart.stopping import Tolerance
+from ..._krylov.error_function import ErrorFunction, Rejected
+from ..._krylov.probe import RitzValues
+from ..._krylov.projection import Projection
+from ..._krylov.rank_one import move_ritz_values
+from ..._krylov.stopping import Tolerance
+from ..._problem.approximation import HOST_UNDERFLOW, Errors
 from ..._types import Host
-from ..probe import RitzValues
 from .estimate import Growth, UnseenGrowth, duhamel_errors
-from .flow import TimeStep
+from .ode import TimeStep
 from .panels import Panels
 from .propagator import Propagator, tables
 
@@ -48,7 +48,8 @@ class StepTooLong(Rejected):
 
     def __init__(self, factor: float, exponents: Host | None = None) -> None:
         super().__init__(factor, exponents)
-        self.factor, self.exponents = factor, exponents
+        self.factor = factor
+        self.exponents = exponents
 
 
 class Findings(NamedTuple):
@@ -60,7 +61,7 @@ class Findings(NamedTuple):
     hump: float
 
 
-class Exponential(ErrorFunction):
+class ExponentialErrorFunction(ErrorFunction):
     """The error at time t is the integral of exp((t - r) A) v psi(r) dr over (0, t).
 
     A cycle solves y' = H y + psi e and sets psi to h e_m^T y. The first psi is an impulse for the
@@ -70,7 +71,8 @@ class Exponential(ErrorFunction):
     has_cut = False
 
     def __init__(self, step: TimeStep, unseen: UnseenGrowth) -> None:
-        self._step, self._unseen = step, unseen
+        self._step = step
+        self._unseen = unseen
         # The eigenvalues of G.
         turns = [1.0] if len(step.generator) == 1 else [1j, -1j]
         self._directions = step.generator[-1, 0] * np.array(turns)
@@ -81,8 +83,10 @@ class Exponential(ErrorFunction):
         self._abscissa = self._trusted = -math.inf
         #: The rate that the outputs have, and the one that the estimate reckons with.
         self._rate = self._seen_rate = -math.inf
-        self._unseen_distance, self._may_leak = -math.inf, False
-        self._slack, self._hump = math.inf, 1.0
+        self._unseen_distance = -math.inf
+        self._has_dropped = False
+        self._slack = math.inf
+        self._hump = 1.0
         #: How far rounding may have moved a rate. Over a long time that is no small correction.
         self._drift = 0.0
         # exp(t A) = exp(t spin) exp(t (A - spin)): an offset in frequency needs no panels.
@@ -123,18 +127,24 @@ class Exponential(ErrorFunction):
         return move_ritz_values(projection, spurious, targets[spurious])
 
     def _absorb(self, projection: Projection, tolerance: Tolerance, cycle_length: int) -> None:
-        step, m, z = self._step, projection.dimension, self._note_spectrum(projection)
+        step = self._step
+        m = projection.dimension
+        z = self._note_spectrum(projection)
         hump_limit = tolerance.rtol / (projection.eps / _HUMP_SHARE * self.sensitivity)
         hump_limit = min(max(hump_limit, _LEAST_HUMP), _MOST_HUMP)
         self._check_length(z, projection, cycle_length * math.log(hump_limit))
 
-        exit_row, axes = projection.exit_gain * np.eye(1, m, m - 1), None
-        propagator, logs = self._propagator(projection, exit_row)
+        last_row = projection.subdiagonal * np.eye(1, m, m - 1)
+        axes = None
+        propagator, logs = self._propagator(projection, last_row)
         if not self._squares_stably(logs, _small.largest(z.real)):
             triangle, axes, _ = projection.schur
-            start, noise = axes.conj().T @ projection.start, projection.noise @ axes
-            projection = replace(projection, matrix=triangle, start=start, noise=noise)
-            propagator, logs = self._propagator(projection, exit_row @ axes)
+            start = axes.conj().T @ projection.start
+            backward_error = projection.backward_error @ axes
+            projection = replace(
+                projection, matrix=triangle, start=start, backward_error=backward_error
+            )
+            propagator, logs = self._propagator(projection, last_row @ axes)
         width = len(step.generator)
         initial = np.zeros((width, m, len(step.orders)), projection.matrix.dtype)
         if self._panels is None and step.orders[0] == 0:
@@ -154,7 +164,8 @@ class Exponential(ErrorFunction):
     def _note_spectrum(self, projection: Projection) -> Host:
         """Take in the Ritz values, and return them as the exponents of the step."""
         values, _, residuals = projection.ritz_pairs
-        z, doubt = self._directions[:, None] * values, self._speed * residuals
+        z = self._directions[:, None] * values
+        doubt = self._speed * residuals
         is_plain = len(z) == 1 and self._step.orders == (0,)
         if self._panels is None and is_plain and not projection.is_real:
             self._spin = 0.5j * (z.imag.max() + z.imag.min())
@@ -163,8 +174,9 @@ class Exponential(ErrorFunction):
         self._rate = min(self._abscissa, max(self._trusted, 0.0))
         # An eigenvalue may lie a residual's length beyond a Ritz value.
         self._seen_rate = max(min(_small.largest(z.real + doubt), 0.0), self._abscissa)
-        drift = _DRIFT_MARGIN * self._speed * _small.peak(projection.noise)
-        self._drift, self._capacity = max(self._drift, drift), self._speed * projection.capacity
+        drift = _DRIFT_MARGIN * self._speed * _small.peak(projection.backward_error)
+        self._drift = max(self._drift, drift)
+        self._capacity = self._speed * projection.capacity
         self.sensitivity = max(1.0, self._speed * projection.norm)
         return z - self._spin
 
@@ -191,13 +203,14 @@ class Exponential(ErrorFunction):
             for k, log in enumerate(logs[1:], 1)
         )
 
-    def _propagator(self, projection: Projection, exit_row: Host) -> tuple[Propagator, list[float]]:
+    def _propagator(self, projection: Projection, last_row: Host) -> tuple[Propagator, list[float]]:
         """For y' = (G x H) y + psi e, with log |exp(t H)| at t = 1, 1/2, 1/4, ..."""
-        generator, m = self._step.generator, projection.dimension
+        generator = self._step.generator
+        m = projection.dimension
         propagator = Propagator(
             _kron(generator, projection.matrix) - self._spin * np.identity(len(generator) * m),
             _kron(np.identity(len(generator)), projection.start[:, None]),
-            _kron(generator, exit_row),
+            _kron(generator, last_row),
             self._p,
         )
         return propagator, propagator.log_growth().tolist()
@@ -206,11 +219,11 @@ class Exponential(ErrorFunction):
         """Refuse at once a step that would overflow, or turn too often for these cycles."""
         if self._abscissa > _MAX_RATE:
             raise StepTooLong(_SAFE_RATE / self._abscissa, z)
-        turning = z.imag[:, np.logical_and.reduce(z.real > DAMPED)]
-        if projection.invariant or not turning.size:
+        frequencies = z.imag[:, np.logical_and.reduce(z.real > DAMPED)]
+        if projection.invariant or not frequencies.size:
             return
-        hump = _HUMP_RATE * max(max(row) - min(row) for row in turning.tolist()) / capacity
-        excess = max(hump, _small.peak(turning) / (2 * _MAX_PANELS))
+        hump = _HUMP_RATE * max(max(row) - min(row) for row in frequencies.tolist()) / capacity
+        excess = max(hump, _small.peak(frequencies) / (2 * _MAX_PANELS))
         self._slack = min(self._slack, 1 / max(excess, 1e-3))
         if excess > 1:
             raise StepTooLong(_STEP_MARGIN / excess, z)
@@ -224,52 +237,56 @@ class Exponential(ErrorFunction):
         """
         columns = initial.shape[-1]
         while True:
-            (states, psi), count = panels.propagate(propagator, initial), len(panels.levels)
+            (states, psi) = panels.propagate(propagator, initial)
+            count = len(panels.levels)
             # Rounding injects |t D y(r)| dr, which is gathered at the edges.
             by_component = states.reshape(count + 1, -1, projection.dimension, columns)
-            density = self._speed * np.abs(projection.noise @ by_component).max(axis=1)
+            density = self._speed * np.abs(projection.backward_error @ by_component).max(axis=1)
             density = _small.norms(density.transpose(1, 0, 2))
-            noise = np.hypot(panels.noise, density * panels.reaches[:, None])
+            backward_error = np.hypot(panels.backward_error, density * panels.reaches[:, None])
             tails = np.abs(psi.reshape(count, -1, self._p, columns)[:, :, -2:]).max(axis=(1, 2))
             tails *= panels.widths[:, None]
 
             unresolved = np.zeros(count, bool)
             for rate in {0.0, max(self._abscissa, _LEAST_RATE)}:
                 weight = np.exp(rate * (1 - panels.edges))[:, None]
-                share = (noise * weight).sum(axis=0) + 1e-320
+                share = (backward_error * weight).sum(axis=0) + 1e-320
                 unresolved |= (tails * np.maximum(weight[:-1], weight[1:]) > share).any(axis=1)
             unresolved &= panels.levels < propagator.base + 2
             if projection.invariant or not np.count_nonzero(unresolved):
                 if not projection.invariant:
-                    noise[:-1] = np.hypot(noise[:-1], _TAIL_SHARE * tails)
-                return panels, states, Panels(panels.levels, psi, noise)
+                    backward_error[:-1] = np.hypot(backward_error[:-1], _TAIL_SHARE * tails)
+                return panels, states, Panels(panels.levels, psi, backward_error)
             if count > _MAX_PANELS:
                 raise StepTooLong(0.5)
             panels = panels.split(unresolved, propagator.halves)
 
     def _estimate(self, projection: Projection, tolerance: Tolerance) -> None:
         """The errors, under the growth that the Ritz values show and that they may hide."""
-        step, unseen, self._may_leak = self._step, self._unseen, projection.leak > 0
+        step = self._step
+        unseen = self._unseen
+        self._has_dropped = projection.dropped_residual > 0
         sizes = _small.norms(self.coordinates)
         # An output inside a panel sees t^j at as little as 2^-j of the panel's size.
         inside = np.where(step.times < 1, 2.0 ** max(step.orders) - 1, 0)
         self._inside = np.hypot(self._inside, inside * _COEFFICIENT_ROUNDING * sizes)
         self._inside = np.maximum(self._inside, HOST_UNDERFLOW * (projection.norm > 0))
         allowed = np.maximum(tolerance.atol, tolerance.rtol * sizes)
-        growth, is_proved = None, not self._may_leak
+        growth = None
+        is_proved = not self._has_dropped
         if not projection.invariant:
             last = _small.least(allowed[step.times == _small.largest(step.times)])
             growth, is_proved = unseen.presumed(self._directions, last, projection.eps)
             centre = (self._directions[0] * projection.matrix.trace()).real / projection.dimension
             self._unseen_distance = float(growth(np.ones(1))[0] - centre)
         self.errors = self._errors_under(growth)
-        self.needs_confirmation = not is_proved and (unseen.is_local or self._may_leak)
+        self.needs_confirmation = not is_proved and (unseen.is_local or self._has_dropped)
 
     def _weigh(self, probe: RitzValues | None) -> None:
         if probe is None:
             return
         transient = 1.0
-        if self._may_leak:  # no later step will tell whether a doubtful value is real
+        if self._has_dropped:  # no later step will tell whether a doubtful value is real
             probe = probe._replace(overshoots=0 * probe.overshoots)
             transient = min(float(probe.conditions.max()), self.sensitivity)
         growth = self._unseen.probed(self._directions, probe, self._abscissa, transient)
@@ -284,9 +301,14 @@ class Exponential(ErrorFunction):
         lags = np.array([0.0, *(2.0**-k for k in reversed(range(len(self._log_growth))))])
         logs = np.maximum([0.0, *self._log_growth[::-1]], 2 * _LEAST_RATE)
         krylov, rounding = duhamel_errors(
-            self._step, self._panels, tables(self._p), (lags, logs),
-            self._seen_rate + self._drift, unseen, unseen if self._may_leak else None,
-        )  # fmt: skip
+            self._step,
+            self._panels,
+            tables(self._p),
+            (lags, logs),
+            self._seen_rate + self._drift,
+            unseen,
+            unseen if self._has_dropped else None,
+        )
         return Errors.of(len(krylov), krylov=krylov, rounding=rounding + self._inside)
 
 

@@ -11,10 +11,10 @@ from functools import reduce
 import numpy as np
 
 from ... import _small
-from ..._matrix.enclosure import Enclosure
+from ..._krylov.probe import RitzValues
+from ..._operators.enclosure import Enclosure
 from ..._types import Host
-from ..probe import RitzValues
-from .flow import TimeStep
+from .ode import TimeStep
 from .panels import Panels
 from .propagator import Tables
 
@@ -48,14 +48,16 @@ class UnseenGrowth:
         If the error would be below `allowed` even at the rate log(allowed / eps), then b's share
         of any faster mode is below eps. Only a local b has such shares.
         """
-        rate, bound = math.log(max(allowed, 5e-324)) - math.log(eps), self.bound(directions)
+        rate = math.log(max(allowed, 5e-324)) - math.log(eps)
+        bound = self.bound(directions)
         if bound(np.ones(1))[0] <= rate + _FAIR_COST:
             return bound, True
         return self._at_rate(directions, rate), False
 
     def probed(self, directions: Host, probe: RitzValues, abscissa: float, factor: float) -> Growth:
         """By a factor, and at the rate of the probe's Ritz values plainly right of `abscissa`."""
-        rates, speed = (directions[:, None] * probe.values).real, abs(directions[0])
+        rates = (directions[:, None] * probe.values).real
+        speed = abs(directions[0])
         is_beyond = rates - speed * probe.overshoots > abscissa + 1
         rate = np.max((rates + speed * probe.residuals)[is_beyond], initial=abscissa)
         return self._at_rate(directions, float(rate), math.log(factor))
@@ -66,9 +68,14 @@ class UnseenGrowth:
 
 
 def duhamel_errors(
-    step: TimeStep, panels: Panels, table: Tables, seen: tuple[Host, Host], rate: float,
-    on_residual: Growth | None, on_noise: Growth | None,
-) -> tuple[Host, Host]:  # fmt: skip
+    step: TimeStep,
+    panels: Panels,
+    table: Tables,
+    seen: tuple[Host, Host],
+    rate: float,
+    on_residual: Growth | None,
+    on_rounding: Growth | None,
+) -> tuple[Host, Host]:
     """The Krylov and the rounding error of each output at its time t.
 
     krylov   = integral of |exp((t - r) A)| |psi(r)| dr over (0, t), by Gauss's rule on each panel
@@ -77,7 +84,8 @@ def duhamel_errors(
     log |exp(s A)| is taken as the largest of rate s, the unseen growth if given, and `seen`:
     log |exp(s H)| at s = 0 and at powers of two.
     """
-    times, mix = step.times[:, None], np.abs(step.mix).sum(axis=1)
+    times = step.times[:, None]
+    mix = np.abs(step.mix).sum(axis=1)
     has_hump = _small.largest(seen[1] - max(rate, 0.0) * seen[0]) > 1
 
     def integral(begins: Host, points: Host, masses: Host, unseen: Host | float) -> Host:
@@ -100,7 +108,12 @@ def duhamel_errors(
     masses = (values * (panels.widths[:, None] * table.weights)[:, :, None]).reshape(-1, shape[3])
     hidden = on_residual(times - points) if on_residual else -np.inf
     krylov = integral(np.concatenate(([0.0], points[:-1])), points, masses, hidden)
-    begins, edges = np.concatenate(([0.0], panels.edges[:-1])), panels.edges
+    begins = np.concatenate(([0.0], panels.edges[:-1]))
+    edges = panels.edges
     # A leak's growth may be sudden, so it starts a cell earlier.
-    hidden = np.maximum(on_noise(times - edges), on_noise(times - begins)) if on_noise else -np.inf
-    return krylov, integral(begins, edges, panels.noise, hidden)
+    hidden = (
+        np.maximum(on_rounding(times - edges), on_rounding(times - begins))
+        if on_rounding
+        else -np.inf
+    )
+    return krylov, integral(begins, edges, panels.backward_error, hidden)

@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._matrix.enclosure import Enclosure
+from ..._operators.enclosure import Enclosure
 from ..._types import Host
 from ..bundle import rays
-from .flow import Flow
+from .ode import LinearODE
 
 # The ellipses through the corners of a rectangle have semi-axes (width / cos, height / sin).
 _ANGLES = np.array([0.03, 0.06, 0.12, 0.25, 0.45, 0.7, 0.87, 1.12, 1.32, 1.45, 1.51, 1.54])
@@ -26,7 +26,7 @@ _LOG_TAILS = np.log(2 / np.expm1(_LOG_RADII))
 # The logarithm of a share that double precision cannot hold, with room for the factors of phi.
 _BELOW_ROUNDING = -42.0
 # Below this logarithm, the computed tail may be the coefficients' rounding and never get there.
-_NOISY = -23.0
+_ROUNDED_TAIL = -23.0
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,8 @@ class Ellipse:
     def around(cls, enclosure: Enclosure) -> "Ellipse":
         """Some ellipses, from flat to tall, that hold the enclosure's rectangle."""
         right, left, below, above = enclosure.log_norms[0].tolist()
-        width, height = max(right + left, 0.0) / 2, max(above + below, 0.0) / 2
+        width = max(right + left, 0.0) / 2
+        height = max(above + below, 0.0) / 2
         centre = complex(right - left, above - below) / 2
         if not (width and height):
             return cls(centre, np.array([width]), np.array([height]))
@@ -59,8 +60,10 @@ class Ellipse:
 
         The last holds for all further k.
         """
-        a, b = float(self.a), float(self.b)
-        scale, back = 2 / (a + b), (b - a) / (a + b)
+        a = float(self.a)
+        b = float(self.b)
+        scale = 2 / (a + b)
+        back = (b - a) / (a + b)
         shift = -scale * (self.centre if self.centre.imag else self.centre.real)
         return [(scale, shift, 0.0), (scale, shift, 2 * back), (scale, shift, back)]
 
@@ -69,7 +72,8 @@ class Ellipse:
 
         The first row is for |w| = 1, and the others for the larger radii.
         """
-        a, b = _COSH * self.a + _SINH * self.b, _SINH * self.a + _COSH * self.b
+        a = _COSH * self.a + _SINH * self.b
+        b = _SINH * self.a + _COSH * self.b
         each = (
             (z * self.centre).real + np.hypot(a * z.real, b * z.imag) for z in exponents.tolist()
         )
@@ -96,37 +100,40 @@ class Expansion(NamedTuple):
     peaks: Host
 
 
-def exponents_of(flow: Flow, times: Host) -> Host:
+def exponents_of(ode: LinearODE, times: Host) -> Host:
     """The z for which every output is made of exp(s z A) with s in [0, 1]."""
     each = times.tolist()
-    ends = [max((each[i] for i in rows.tolist()), key=abs) for rows in rays(times).values()]
-    return np.array([end * turn for end in ends or [0.0] for turn in flow.turns])
+    ends = [max((each[i] for i in outputs.tolist()), key=abs) for outputs in rays(times).values()]
+    return np.array([end * turn for end in ends or [0.0] for turn in ode.turns])
 
 
-def expand(flow: Flow, times: Host, ellipse: Ellipse, log_error: float) -> Expansion:
+def expand(ode: LinearODE, times: Host, ellipse: Ellipse, log_error: float) -> Expansion:
     """f(t z) for each t, each up to the degree at which its tail is this small beside its peak."""
     # Beyond this degree the coefficients are below rounding; twice as many points alias none.
-    reaches = ellipse.reaches(exponents_of(flow, times))
+    reaches = ellipse.reaches(exponents_of(ode, times))
     known, enough = map(int, degrees_for(reaches, 1, np.array([_BELOW_ROUNDING, log_error]))[0])
     count = 1 << (2 * known + 1).bit_length()
     angles = np.arange(count) * (2 * math.pi / count)
     points = ellipse.centre + ellipse.a * np.cos(angles) + 1j * ellipse.b * np.sin(angles)
-    values = evaluate(flow, times[:, None] * points)
-    coefficients, peaks = np.fft.fft(values)[:, : known + 2] / count, np.abs(values).max(axis=1)
+    values = evaluate(ode, times[:, None] * points)
+    coefficients = np.fft.fft(values)[:, : known + 2] / count
+    peaks = np.abs(values).max(axis=1)
     coefficients[times == 0, 1:] = 0
     tails = 2 * np.abs(coefficients[:, :0:-1]).cumsum(axis=1)[:, ::-1]
     # Term k + 1 is needed if the tail after term k is too large.
     is_needed = tails[:, :-1] > math.exp(log_error) * peaks[:, None]
-    degrees = is_needed[:, : enough if log_error < _NOISY else None].sum(axis=1)
-    n, last = np.arange(max(*degrees.tolist(), 1) + 1), tails[np.arange(len(times)), degrees]
+    degrees = is_needed[:, : enough if log_error < _ROUNDED_TAIL else None].sum(axis=1)
+    n = np.arange(max(*degrees.tolist(), 1) + 1)
+    last = tails[np.arange(len(times)), degrees]
     tails = np.maximum(tails[:, : len(n)], last[:, None])
     return Expansion(coefficients[:, : len(n)] * (n <= degrees[:, None]), tails, peaks)
 
 
-def evaluate(flow: Flow, z: Host) -> Host:
-    if flow.width == 2:
-        return np.sin(z) if flow.component else np.cos(z)
-    values, k = np.exp(z), flow.order
+def evaluate(ode: LinearODE, z: Host) -> Host:
+    if ode.width == 2:
+        return np.sin(z) if ode.component else np.cos(z)
+    values = np.exp(z)
+    k = ode.order
     if not k:
         return values
     # With p_j = j! phi_j, the recurrence p_j = j (p_(j-1) - 1) / z is stable upwards where |z| > j,

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ..._types import Host
-from .flow import TimeStep
+from .ode import TimeStep
 from .propagator import Propagator, Tables
 
 # The first panel spans 2 to this power times 1 / |H|, which its polynomial resolves.
@@ -26,7 +26,7 @@ class Panels:
     #: Legendre coefficients, shaped (panels, components * p, columns).
     coefficients: Host
     #: The size of the errors injected so far around each edge, shaped (edges, columns).
-    noise: Host
+    backward_error: Host
 
     @classmethod
     def first(cls, step: TimeStep, table: Tables, base: int, dtype: DTypeLike) -> "Panels":
@@ -34,21 +34,23 @@ class Panels:
         finest = max(base - _FIRST_SPAN, 0)
         if max(step.orders):  # an early output is divided by a power of its time
             finest = max(finest, -math.frexp(step.times.min())[1] + 1)
-        octaves, k = np.append(finest, np.arange(finest, 0, -1)), max(*step.orders, 1)
+        octaves = np.append(finest, np.arange(finest, 0, -1))
+        k = max(*step.orders, 1)
         # Coefficients round with a panel's largest value, and t^k rises steeply. So the octaves in
         # which t^k exp((1 - t) z) may peak, at t = k / z, are cut into pieces.
         cuts = max(math.ceil(math.log2(k / _RISE)), 0) * (k * 2.0**octaves < _PEAK_REACH)
         levels = np.repeat(octaves + cuts, 2**cuts)
         shape = (len(levels), len(step.generator), len(table.nodes), len(step.orders))
-        coefficients, widths = np.zeros(shape, dtype), 2.0 ** -levels[:, None]
+        coefficients = np.zeros(shape, dtype)
+        widths = 2.0 ** -levels[:, None]
         t = widths * table.nodes + (widths.cumsum(axis=0) - widths)
-        noise = np.zeros((len(levels) + 1, len(step.orders)))
+        backward_error = np.zeros((len(levels) + 1, len(step.orders)))
         for column, j in enumerate(step.orders):
             if j:
                 psi = t ** (j - 1) / math.factorial(j - 1)
                 coefficients[:, 0, :j, column] = (psi * table.weights) @ table.values[:, :j]
-                noise[:-1, column] = _FIT_ROUNDING * (j - 1) * widths[:, 0] * psi[:, -1]
-        return cls(levels, coefficients.reshape(len(levels), -1, len(step.orders)), noise)
+                backward_error[:-1, column] = _FIT_ROUNDING * (j - 1) * widths[:, 0] * psi[:, -1]
+        return cls(levels, coefficients.reshape(len(levels), -1, len(step.orders)), backward_error)
 
     @cached_property
     def widths(self) -> Host:
@@ -71,16 +73,18 @@ class Panels:
         coefficients = np.repeat(self.coefficients, copies, axis=0)
         coefficients[left] = halves[0] @ self.coefficients[which]
         coefficients[left + 1] = halves[1] @ self.coefficients[which]
-        noise = np.insert(self.noise, np.flatnonzero(which) + 1, 0, axis=0)
-        return Panels(np.repeat(self.levels + which, copies), coefficients, noise)
+        backward_error = np.insert(self.backward_error, np.flatnonzero(which) + 1, 0, axis=0)
+        return Panels(np.repeat(self.levels + which, copies), coefficients, backward_error)
 
     def propagate(self, propagator: Propagator, initial: Host) -> tuple[Host, Host]:
         """With this function as the input: y at the edges, and the output's coefficients."""
-        n, (count, p, columns) = propagator.order, self.coefficients.shape
+        n = propagator.order
+        (count, p, columns) = self.coefficients.shape
         # Row i holds y at edge i and the input on panel i; row i of `results`, what they give.
         states = np.empty((count + 1, n + p, columns), initial.dtype)
         results = np.empty((count, n + p, columns), initial.dtype)
-        states[0, :n], states[:-1, n:] = initial.reshape(n, -1), self.coefficients
+        states[0, :n] = initial.reshape(n, -1)
+        states[:-1, n:] = self.coefficients
         for i, level in enumerate(self.levels.tolist()):
             states[i + 1, :n] = propagator.map(level).dot(states[i], results[i])[:n]
         return states[:, :n], results[:, n:]
@@ -88,7 +92,8 @@ class Panels:
     def states_at(self, times: Host, propagator: Propagator, states: Host) -> Host:
         """y at any times, from y at the edges."""
         edge = self.edges.searchsorted(times, "right") - 1
-        solutions, interior = states[edge], times > self.edges[edge]
+        solutions = states[edge]
+        interior = times > self.edges[edge]
         if np.count_nonzero(interior):
             i = edge[interior]
             left = np.concatenate((states[i], self.coefficients[i]), axis=1)

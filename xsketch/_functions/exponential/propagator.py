@@ -50,7 +50,8 @@ class Tables:
 @functools.cache
 def tables(p: int) -> Tables:
     nodes, weights = legendre.leggauss(p)
-    nodes, weights = (nodes + 1) / 2, weights / 2
+    nodes = (nodes + 1) / 2
+    weights = weights / 2
     size = p + _TERMS
     n = np.arange(1, size)
     coupling = 0.5 / np.sqrt(4.0 * n**2 - 1)
@@ -85,19 +86,22 @@ class Propagator:
 
     def __init__(self, matrix: Host, inputs: Host, outputs: Host, p: int) -> None:
         self.order = n = len(matrix)
-        self._inputs, self._outputs = inputs, outputs
+        self._inputs = inputs
+        self._outputs = outputs
         self._tables = tables(p)
         self.halves = self._tables.halves if len(outputs) == 1 else self._tables.halves_of_two
         left, right = self.halves
         # A panel's state to its left half's, and its u to its right half's; and w back from both.
         self._halvings = np.identity(n + len(left)), right
-        self._halvings[0][n:, n:], self._joining = left, np.concatenate(self.halves).T / 2
+        self._halvings[0][n:, n:] = left
+        self._joining = np.concatenate(self.halves).T / 2
         sizes = np.abs(matrix)
         norm = math.prod(math.sqrt(_small.largest(np.add.reduce(sizes, axis))) for axis in (0, 1))
         #: From this level on, |M| times the width is at most 1.
         self.base = max(0, math.frexp(norm)[1])
         self._powers = np.empty((_TERMS, n, n), matrix.dtype)
-        self._powers[0], self._powers[1] = np.identity(n), matrix * 2.0**-self.base
+        self._powers[0] = np.identity(n)
+        self._powers[1] = matrix * 2.0**-self.base
         known = 2
         while known < _TERMS:  # M^(j + k) = M^j M^k, for all known j at once
             new = min(known - 1, _TERMS - known)
@@ -117,18 +121,23 @@ class Propagator:
     def log_growth(self) -> Host:
         """log of the largest column norm of exp(M 2 ** -level), for the levels up to the base."""
         n = self.order
-        power, scale, logs = self._maps[self.base][:n, :n], 0.0, []
+        power = self._maps[self.base][:n, :n]
+        scale = 0.0
+        logs = []
         for _ in range(self.base + 1):
             norm = _small.largest(_small.quick_norms(power)) + 1e-300
             logs.append(scale + math.log(norm))
             # The size is carried as a logarithm, so that no power leaves the range.
-            power, scale = power / norm, 2 * logs[-1]
+            power = power / norm
+            scale = 2 * logs[-1]
             power = power.dot(power)
         return np.array(logs[::-1])
 
     def inside(self, states: Host, levels: Host, positions: Host) -> Host:
         """y at a position in [0, 1) of a panel, for states shaped (cases, rows, columns)."""
-        n, states, positions = self.order, states.copy(), positions.copy()
+        n = self.order
+        states = states.copy()
+        positions = positions.copy()
         for level in range(int(levels.min()) + 1, self.base + 1):
             coarser = levels < level
             positions[coarser] *= 2
@@ -150,8 +159,10 @@ class Propagator:
 
     def _by_series(self, level: int) -> Host:
         """y(t) = sum of (h M)^k (t^k / k! y(0) + h P (the (k + 1)-fold integral of u)(t))."""
-        table, n = self._tables, self.order
-        p, width = len(table.nodes), 2.0**-level
+        table = self._tables
+        n = self.order
+        p = len(table.nodes)
+        width = 2.0**-level
         shrink = 2.0 ** ((self.base - level) * np.arange(_TERMS))[:, None, None]
         driven = (self._powers @ self._inputs) * (shrink * width)
         observed = (self._outputs @ self._powers) * shrink
@@ -168,7 +179,8 @@ class Propagator:
         return result
 
     def _doubled(self, half: Host) -> Host:
-        n, (left, right) = self.order, self._halvings
+        n = self.order
+        (left, right) = self._halvings
         first = half.dot(left)
         second = half[:, :n].dot(first[:n])
         second[:, n:] += half[:, n:].dot(right)

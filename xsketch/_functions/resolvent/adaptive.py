@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ... import _small
-from ..._restart.stopping import Tolerance
+from ..._krylov.stopping import Tolerance
 from ..._types import Host
 from .quadrature import Density, Nodes, Rule
 from .residual import ResidualFactor, residual_series, shifted_solves
@@ -49,7 +49,8 @@ class AdaptiveQuadrature:
         self._converges_geometrically &= is_clear
         marks += self._density.landmarks
         if not self._rule.covers(min(marks), max(marks)):
-            self._rule, self._rules = self._rule.around(min(marks), max(marks)), {}
+            self._rule = self._rule.around(min(marks), max(marks))
+            self._rules = {}
             self._hold_rho_on(self._rule)
         elif self._rule.level < self._finest.rule.level - _SPARE_LEVELS:
             self._hold_rho_on(replace(self._rule, level=self._rule.level + _SPARE_LEVELS - 1))
@@ -57,10 +58,10 @@ class AdaptiveQuadrature:
     def rho_on(self, rule: Rule, thinning: int = 1) -> Host:
         return self.rho[:, :: thinning << (self._finest.rule.level - rule.level)]
 
-    def restart(self, z: Host, kept: Host, gains: Host) -> None:
+    def restart(self, z: Host, kept: Host, subdiagonals: Host) -> None:
         """Multiply rho by this cycle's factor."""
-        self.latest = ResidualFactor(z, kept, gains, self.latest)
-        self.rho = self.latest.times(self.rho, self._finest.shifts, self._finest.unit)
+        self.latest = ResidualFactor(z, kept, subdiagonals, self.latest)
+        self.rho = self.latest.times(self.rho, self._finest.shifts, self._finest.scale)
 
     def integrate(
         self, triangle: Host, z: Host, source: Host, tolerance: Tolerance, eps: float
@@ -71,9 +72,11 @@ class AdaptiveQuadrature:
         cycle if that one agrees with its own every second node.
         """
         while True:
-            nodes, rho = self._nodes(self._rule), self.rho_on(self._rule)
-            solutions = shifted_solves(triangle, z, source, rho, nodes.shifts, nodes.unit)
-            terms, weights = solutions[-1], nodes.nested_weights
+            nodes = self._nodes(self._rule)
+            rho = self.rho_on(self._rule)
+            solutions = shifted_solves(triangle, z, source, rho, nodes.shifts, nodes.scale)
+            terms = solutions[-1]
+            weights = nodes.nested_weights
             constant: Host | float = 0.0
             if self.latest is None:
                 terms, own, constant = self._density.first_update(
@@ -83,7 +86,8 @@ class AdaptiveQuadrature:
             sums = _small.serial_dot(terms, weights).reshape(len(z), 3, -1)
             update = sums[:, 0] + constant
             difference, coarse = _small.norms(sums[:, :2] - sums[:, 1:])
-            every, count = nodes.thinning, len(difference)
+            every = nodes.thinning
+            count = len(difference)
             mass = every * _small.quick_norms(terms[:, ::every]) @ np.abs(weights[::every, :count])
             allowed = np.maximum(tolerance.atol[:count], tolerance.rtol * _small.norms(update))
             allowed = np.maximum(_SHARE * allowed, _SUM_ROUNDING * mass)
@@ -117,4 +121,4 @@ class AdaptiveQuadrature:
 
     def _hold_rho_on(self, rule: Rule) -> None:
         nodes = self._finest = self._nodes(rule)
-        self.rho = residual_series(self.latest, self._density.order, nodes.shifts, nodes.unit)
+        self.rho = residual_series(self.latest, self._density.order, nodes.shifts, nodes.scale)

@@ -10,17 +10,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from ... import _small
-from ..._basis.projection import Projection
-from ..._restart.errors import Errors
-from ..._result import Halt, Status
+from ..._krylov.projection import Projection
+from ..._problem.approximation import Errors
+from ..._result import Failure, Status
 from ..._types import Host
 from .cut import Cut
-from .error_function import Resolvent
+from .error_function import ResolventErrorFunction
 from .quadrature import Density, Nodes
 
 # Rounding can move a zero eigenvalue by this many times the noise of H, if it is well conditioned;
 # and by this many times more, if H is as far from normal as it is large.
-_NOISE_MARGIN, _OBLIQUE_MARGIN = 16.0, 4.0
+_ROUNDING_MARGIN, _OBLIQUE_MARGIN = 16.0, 4.0
 # However noisy H is, no eigenvalue above eps to this power times |A| is taken for zero.
 _NULL_EXPONENT = 2 / 3
 # Rounding splits a Jordan block at zero into eigenvalues of up to this times sqrt(eps) |A|. They
@@ -33,7 +33,7 @@ _VISIBLE = 0.5
 _SIGN_ZERO, _SIGN_SHARE = 0.75, 0.4
 
 
-class ResolventAfterProducts(Resolvent):
+class ResolventAfterProducts(ResolventErrorFunction):
     """Gives A^exponent w, or sign(A) w for exponent 0.
 
     `norms` holds |A u| for each unit vector u that was multiplied, from b to w; and `sizes` the
@@ -46,10 +46,12 @@ class ResolventAfterProducts(Resolvent):
         self, density: Density, cut: Cut, exponent: float, norms: Sequence[float], sizes: Host
     ) -> None:
         super().__init__(density, cut, None, False)
-        self._exponent, self._norms, self._sizes = exponent, norms, np.append(sizes, 0)
+        self._exponent = exponent
+        self._norms = norms
+        self._sizes = np.append(sizes, 0)
         self._allows_zero = exponent > 0
         #: What rounding may have added to the residual at s = 0.
-        self._null_noise = self._null_limit = self._eps = 0.0
+        self._null_rounding = self._null_limit = self._eps = 0.0
         #: A guess at the norm of a null space's projector, by which it magnifies that noise.
         self._obliqueness = 1.0
         #: The updates along Ritz values that are zero, that may be taken for it, and that may be
@@ -59,19 +61,26 @@ class ResolventAfterProducts(Resolvent):
     def _is_hit(self, projection: Projection) -> bool:
         if not self._allows_zero:
             return super()._is_hit(projection)
-        noise = _NOISE_MARGIN * projection.eps * projection.norm / self._norms[-1]
-        return self._cut.is_hit(projection, None, abs(self._quadrature.rho[0, 0]), noise)
+        start_error = _ROUNDING_MARGIN * projection.eps * projection.norm / self._norms[-1]
+        return self._cut.is_hit(projection, None, abs(self._quadrature.rho[0, 0]), start_error)
 
     def _estimate(
-        self, projection: Projection, triangle: Host, nodes: Nodes, solutions: list[Host],
-        norms: Host, noise: Host | float = 0.0,
-    ) -> None:  # fmt: skip
-        is_first, eps, self._eps = not self._eps, projection.eps, projection.eps
+        self,
+        projection: Projection,
+        triangle: Host,
+        nodes: Nodes,
+        solutions: list[Host],
+        norms: Host,
+        start_error: Host | float = 0.0,
+    ) -> None:
+        is_first = not self._eps
+        eps = projection.eps
+        self._eps = projection.eps
         if is_first:  # A w is wrong by eps |A|, relative to |A w|
             norm_of_a = projection.norm if self._allows_zero else projection.norm**0.5
-            noise = eps * max(norm_of_a / self._norms[-1], 1.0)
-        super()._estimate(projection, triangle, nodes, solutions, norms, noise)
-        witness = solutions[0][:, :1] * (self._cut.direction / nodes.unit[0])
+            start_error = eps * max(norm_of_a / self._norms[-1], 1.0)
+        super()._estimate(projection, triangle, nodes, solutions, norms, start_error)
+        witness = solutions[0][:, :1] * (self._cut.direction / nodes.scale[0])
         witness = witness.real if np.isrealobj(self.coordinates) else witness
         self.coordinates = np.concatenate((self.coordinates, witness), axis=1)
         self.errors = Errors(np.concatenate((self.errors.table, Errors.of(1).table), axis=1))
@@ -80,13 +89,15 @@ class ResolventAfterProducts(Resolvent):
             earlier = eps * magnified * self._largest ** (self._exponent - 1) * self._sizes
             self.errors = self.errors.replaced(rounding=self.errors.rounding + earlier)
         if self._allows_zero:
-            made = _small.norms(projection.noise @ solutions[0][:, 0]) / nodes.unit[0]
-            self._null_noise = math.hypot(self._null_noise, made, noise)
+            made = _small.norms(projection.backward_error @ solutions[0][:, 0]) / nodes.scale[0]
+            self._null_rounding = math.hypot(self._null_rounding, made, start_error)
             departure = _small.departure(triangle) / self._largest * projection.is_galerkin
             self._obliqueness = max(self._obliqueness, 1 + _OBLIQUE_MARGIN * min(departure, 1.0))
             # Once the rest has converged, the process finds a null vector that rounding let in.
             self._null_limit = eps**_NULL_EXPONENT * self._largest
-            radius = min(_NOISE_MARGIN * _small.peak(projection.noise), self._null_limit)
+            radius = min(
+                _ROUNDING_MARGIN * _small.peak(projection.backward_error), self._null_limit
+            )
             self.has_overshot = self._least_now < radius
             self._note_null_parts(projection)
 
@@ -110,14 +121,16 @@ class ResolventAfterProducts(Resolvent):
         A maps that part to the residual r = rho(0) v, so its eigenvalues are about |r| / u, and
         f makes of it the error hidden = size (|r| / u)^exponent u.
         """
-        errors, residual, exponent = self.errors, abs(self._quadrature.rho[0, 0]), self._exponent
+        errors = self.errors
+        residual = abs(self._quadrature.rho[0, 0])
+        exponent = self._exponent
         if min(unexplained, self._null_parts[2, -1]) * self._norms[-1] > _JORDAN_GAIN:
             split = self._null_parts[2] * (self._sizes > 0)
             errors = errors.replaced(rounding=np.maximum(errors.rounding, split))
         seen, largest = np.array([self._smallest, self._largest]) ** (1 if exponent else 0.5)
         hidden = self._sizes * residual**exponent * unexplained ** (1 - exponent)
         if exponent:  # below the noise, the residual of a null vector does not fall any further
-            level = min(self._obliqueness * self._null_noise, self._null_limit * unexplained)
+            level = min(self._obliqueness * self._null_rounding, self._null_limit * unexplained)
         else:
             level = self._eps**_SIGN_ZERO * largest * unexplained
         self._null_radius = 0.0
@@ -133,6 +146,6 @@ class ResolventAfterProducts(Resolvent):
                 assumed=assumed, rounding=np.maximum(errors.rounding, spurious)
             )
         elif unexplained > self._eps**_SIGN_SHARE / self._norms[-1]:
-            raise Halt(Status.UNDEFINED, self._cut.explanation)
+            raise Failure(Status.UNDEFINED, self._cut.explanation)
         else:
             self.errors = errors.replaced(rounding=np.maximum(errors.rounding, hidden))

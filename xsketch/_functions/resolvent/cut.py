@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ... import _small
-from ..._basis.projection import Projection
-from ..._basis.rank_one import move_ritz_values
-from ..._matrix.enclosure import Enclosure
-from ..._result import Halt, Status
+from ..._krylov.projection import Projection
+from ..._krylov.rank_one import move_ritz_values
+from ..._operators.enclosure import Enclosure
+from ..._result import Failure, Status
 from ..._types import Host
 
 # Angles from the cut: within the first a Ritz value is moved if it can be, and within the second
@@ -99,7 +99,7 @@ class Cut:
         if allows_zero and radius:
             z = np.where(np.abs(z) <= radius, 2 * radius, z)
         if self._touches(z, projection).any():
-            raise Halt(Status.UNDEFINED, self.explanation)
+            raise Failure(Status.UNDEFINED, self.explanation)
         return z
 
     def cleared(self, projection: Projection) -> Projection:
@@ -123,15 +123,15 @@ class Cut:
         return projection
 
     def is_hit(
-        self, projection: Projection, smallest: float | None, residual: float, noise: float
+        self, projection: Projection, smallest: float | None, residual: float, start_error: float
     ) -> bool:
         """Whether there are signs of an eigenvalue on the cut.
 
         `smallest` is the least modulus of a Ritz value so far, or None if zero is no trouble.
-        `residual` is how much of the run's first vector this cycle starts from, and `noise` how
-        much of that vector may be rounding error.
+        `residual` is how much of the run's first vector this cycle starts from, and `start_error`
+        how much of that vector may be rounding error.
         """
-        if projection.invariant and self._is_defective_at_zero(projection, residual, noise):
+        if projection.invariant and self._is_defective_at_zero(projection, residual, start_error):
             return True
         z = self.variable(projection.schur[2])
         tiny = self._doubt_radius(projection)
@@ -143,7 +143,9 @@ class Cut:
         accurate = (residuals < _ACCURATE * abs(z)) & (abs(z) > tiny / projection.eps**_PLAINLY)
         return bool((self._touches(z, projection) & accurate).any())
 
-    def _is_defective_at_zero(self, projection: Projection, residual: float, noise: float) -> bool:
+    def _is_defective_at_zero(
+        self, projection: Projection, residual: float, start_error: float
+    ) -> bool:
         """Whether the start vector is outside the range of a singular H.
 
         Rounding scatters the eigenvalues of a Jordan block widely, but not its singular values.
@@ -151,4 +153,4 @@ class Cut:
         matrix = self.direction * projection.matrix + self.shift * np.identity(projection.dimension)
         left, values, _ = np.linalg.svd(matrix)
         outside = left[:, values <= self._zero_radius(projection)].conj().T @ projection.start
-        return bool(residual * np.linalg.norm(outside) > max(projection.eps**_PLAINLY, noise))
+        return bool(residual * np.linalg.norm(outside) > max(projection.eps**_PLAINLY, start_error))

@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ... import _small
-from ..._basis.projection import Projection
-from ..._matrix.enclosure import Enclosure
-from ..._restart.error_function import ErrorFunction
-from ..._restart.errors import HOST_UNDERFLOW, Errors
-from ..._restart.stopping import Tolerance
-from ..._result import Halt, Status
+from ..._krylov.error_function import ErrorFunction
+from ..._krylov.projection import Projection
+from ..._krylov.stopping import Tolerance
+from ..._operators.enclosure import Enclosure
+from ..._problem.approximation import HOST_UNDERFLOW, Errors
+from ..._result import Failure, Status
 from ..._types import Host
 from .adaptive import AdaptiveQuadrature
 from .cut import Cut
@@ -68,7 +68,7 @@ class Findings(NamedTuple):
     largest: float
 
 
-class Resolvent(ErrorFunction):
+class ResolventErrorFunction(ErrorFunction):
     """The error is the integral of g(s) rho(s) (A + s)^-1 v ds, for the next start vector v.
 
     A cycle solves (H + s) y(s) = rho(s) e at all nodes with one Schur form, and integrates g y.
@@ -81,17 +81,24 @@ class Resolvent(ErrorFunction):
     def __init__(
         self, density: Density, cut: Cut, enclosure: Enclosure | None, is_local: bool
     ) -> None:
-        self._cut, self._enclosure, self._is_local, self._margin = cut, enclosure, is_local, 1.0
+        self._cut = cut
+        self._enclosure = enclosure
+        self._is_local = is_local
+        self._margin = 1.0
         self._quadrature = AdaptiveQuadrature(density)
         #: The least modulus of a Ritz value so far; and the sum of their reciprocals.
-        self._smallest, self._reciprocal_sum = math.inf, 0.0
+        self._smallest = math.inf
+        self._reciprocal_sum = 0.0
         #: Where the least Ritz value may be heading.
         self._floor = math.inf
         #: Of the latest cycle: the least modulus, |A|, and `Cut.clearance`.
         self._least_now = self._largest = self._clearance = 0.0
-        self._suspect_cycles, self._was_hit, self._null_radius = 0, False, 0.0
+        self._suspect_cycles = 0
+        self._was_hit = False
+        self._null_radius = 0.0
         #: The factor by which non-normality raises |A^-1| above 1 / (the least Ritz value).
-        self._amplification, self._steps = 0.0, 0
+        self._amplification = 0.0
+        self._steps = 0
         self._rounding: Host | float = 0.0
         self._known_norms: _Norms | None = None
 
@@ -106,9 +113,11 @@ class Resolvent(ErrorFunction):
         return (Findings(suspicion, self._null_radius, self._smallest, self._largest),)
 
     def _absorb(self, projection: Projection, tolerance: Tolerance, cycle_length: int) -> None:
-        cut, quadrature = self._cut, copy.copy(self._quadrature)
+        cut = self._cut
+        quadrature = copy.copy(self._quadrature)
         triangle, vectors = _small.complex_schur(*projection.schur[:2])
-        z, kept = cut.variable(triangle.diagonal()), cut.variable(projection.kept_values)
+        z = cut.variable(triangle.diagonal())
+        kept = cut.variable(projection.kept_values)
         triangle = cut.direction * triangle
         is_hit = self._is_hit(unmoved := projection.unmoved or projection)
         if is_hit and not unmoved.is_galerkin:
@@ -120,26 +129,29 @@ class Resolvent(ErrorFunction):
             *self._note_spectrum(z, kept, projection), is_clear=_small.least(z.real) > 0
         )
         least = np.abs(z).argmin()
-        is_adrift = 2 * abs(projection.exit_gain * vectors[-1, least]) > abs(z[least])
+        is_adrift = 2 * abs(projection.subdiagonal * vectors[-1, least]) > abs(z[least])
         self._floor = self._smallest / (1 if quadrature.latest else _FIRST_FALLS[int(is_adrift)])
-        z, kept = cut.poles(z), cut.poles(kept)
+        z = cut.poles(z)
+        kept = cut.poles(kept)
 
-        source, eps = projection.start.dot(vectors.conj()), projection.eps
+        source = projection.start.dot(vectors.conj())
+        eps = projection.eps
         nodes, solutions, update = quadrature.integrate(triangle, z, source, tolerance, eps)
         old_rho = quadrature.rho_on(nodes.rule, nodes.thinning)[0]
-        gains = -cut.direction * projection.gains
-        gains[0] *= projection.start[len(kept)]
-        quadrature.restart(z, kept, gains)
+        subdiagonals = -cut.direction * projection.subdiagonals
+        subdiagonals[0] *= projection.start[len(kept)]
+        quadrature.restart(z, kept, subdiagonals)
         self.growth = _small.peak(quadrature.rho[0])
         if self._suspect_cycles > _SUSPECT_CYCLES or not self.growth < eps**-_DIVERGENCE:
-            raise Halt(Status.UNDEFINED, cut.explanation) if is_hit else Halt(Status.DIVERGED)
-        self.halt = Halt(Status.QUADRATURE) if quadrature.is_unresolved else None
+            raise Failure(Status.UNDEFINED, cut.explanation) if is_hit else Failure(Status.DIVERGED)
+        self.failure = Failure(Status.QUADRATURE) if quadrature.is_unresolved else None
 
         self.coordinates = vectors.dot(update)
         if projection.is_real and nodes.weights.dtype.kind != "c":
             self.coordinates = self.coordinates.real
         thin = [vectors.dot(solution[:, :: nodes.thinning]) for solution in solutions]
-        self._quadrature, normal = quadrature, self._normal_norm(nodes, self._smallest)
+        self._quadrature = quadrature
+        normal = self._normal_norm(nodes, self._smallest)
         if known := self._norms_if_far(projection, nodes, normal, tolerance):
             self._known_norms = known
             norms = known.ratios * normal
@@ -148,7 +160,7 @@ class Resolvent(ErrorFunction):
             norms = self._resolvent_norms(triangle, z, nodes, normal, seen, eps)
             self._known_norms = _Norms(nodes, norms / normal)
         self._estimate(projection, triangle, nodes, thin, norms)
-        self.needs_confirmation |= len(solutions) > 1 and projection.leak > 0
+        self.needs_confirmation |= len(solutions) > 1 and projection.dropped_residual > 0
 
     def _weigh(self, probe: Any) -> None:
         """A steep power magnifies what a breakdown dropped, by eigenvalues that b all but lacks."""
@@ -172,8 +184,10 @@ class Resolvent(ErrorFunction):
 
     def _note_spectrum(self, z: Host, kept: Host, projection: Projection) -> tuple[float, ...]:
         """Take in the Ritz values, and return the values of s at which the integrand changes."""
-        sizes, self._steps = np.abs(z).tolist(), self._steps + len(z) - len(kept)
-        self._least_now, self._smallest = min(sizes), min(self._smallest, *sizes)
+        sizes = np.abs(z).tolist()
+        self._steps = self._steps + len(z) - len(kept)
+        self._least_now = min(sizes)
+        self._smallest = min(self._smallest, *sizes)
         self._largest = max(projection.norm * abs(self._cut.direction), *sizes)
         self.sensitivity = self._largest / self._smallest
         gained = sum(1 / size for size in sizes) - sum((1 / np.abs(kept)).tolist())
@@ -186,13 +200,15 @@ class Resolvent(ErrorFunction):
         self, projection: Projection, nodes: Nodes, normal: Host, tolerance: Tolerance
     ) -> _Norms | None:
         """The known ones, if by them this cycle is plainly far from the tolerance."""
-        known, weights = self._known_norms, nodes.thin[2]
+        known = self._known_norms
+        weights = nodes.thin[2]
         if not (known and known.nodes is nodes and known.age < _FAR_CYCLES):
             return None
         if self._was_hit or not projection.is_galerkin:
             return None
         rho = np.abs(self._quadrature.rho_on(nodes.rule, nodes.thinning)[0])
-        allowed, rounding = tolerance.atol[: len(weights)], self.errors.rounding[: len(weights)]
+        allowed = tolerance.atol[: len(weights)]
+        rounding = self.errors.rounding[: len(weights)]
         is_far = _small.least(weights.dot(rho * normal) / allowed) > _FAR
         is_far = is_far and _small.largest(rounding / allowed) < 1 / _FAR
         return known._replace(age=known.age + 1) if is_far else None
@@ -205,25 +221,25 @@ class Resolvent(ErrorFunction):
         The first is the largest of `normal` = 1 / (least Ritz value so far + s), 1 / distance(-s,
         Ritz values), `seen` = |y| / |rho|, and the part of |(T + s)^-1| that non-normality adds.
         """
-        s, unit, _ = nodes.thin
+        s, scale, _ = nodes.thin
         # Entries of modulus 1 in generic phases give the Frobenius norm of the strict triangle.
         generic = np.exp(1j * np.arange(len(z)) ** 2)
-        (response,) = shifted_solves(triangle, z, generic, np.ones((1, len(s))), s, unit)
-        diagonal = unit / (z[:, None] + s)
+        (response,) = shifted_solves(triangle, z, generic, np.ones((1, len(s))), s, scale)
+        diagonal = scale / (z[:, None] + s)
         coupling = _small.quick_norms(response - generic[:, None] * diagonal)
         nearest = np.maximum.reduce(np.abs(diagonal))
         if len(z) >= _TELLING_DIMENSION:
             self._amplification = float(coupling[0] / normal[0])
         else:
             coupling = np.maximum(coupling, self._amplification * normal)
-        on_noise = np.maximum(np.maximum(normal, seen), np.maximum(nearest, coupling))
+        on_rounding = np.maximum(np.maximum(normal, seen), np.maximum(nearest, coupling))
         beyond = np.maximum(self._hidden_norm(nodes, eps), _COUPLING_MARGIN * coupling)
-        return np.array([on_noise, np.maximum(on_noise, beyond)])
+        return np.array([on_rounding, np.maximum(on_rounding, beyond)])
 
     def _normal_norm(self, nodes: Nodes, least: float) -> Host:
         """unit |(A + s)^-1| for a Hermitian A with this least eigenvalue."""
-        s, unit, _ = nodes.thin
-        return unit / (least + s)
+        s, scale, _ = nodes.thin
+        return scale / (least + s)
 
     def _reach(self, nodes: Nodes, power: int) -> Host:
         """The integral for the rounding errors, if A were Hermitian and had this spectrum."""
@@ -241,27 +257,37 @@ class Resolvent(ErrorFunction):
         return self._normal_norm(nodes, min(fall / self._reciprocal_sum, self._clearance or floor))
 
     def _estimate(
-        self, projection: Projection, triangle: Host, nodes: Nodes, solutions: list[Host],
-        norms: Host, noise: Host | float = 0.0,
-    ) -> None:  # fmt: skip
-        """Set the errors. `noise` is the rounding error of the start vector.
+        self,
+        projection: Projection,
+        triangle: Host,
+        nodes: Nodes,
+        solutions: list[Host],
+        norms: Host,
+        start_error: Host | float = 0.0,
+    ) -> None:
+        """Set the errors. `backward_error` is the rounding error of the start vector.
 
         krylov   = integral of |g(s)| |rho(s)| |(A + s)^-1| ds
         rounding = integral of |g(s)| |D y(s)| |(A + s)^-1| ds, in squares over the cycles
 
         For a higher power of the resolvent, the loop is Horner's rule in |(A + s)^-1|.
         """
-        (_, unit, weights), (on_noise, on_residual) = nodes.thin, norms
-        rho, krylov = np.abs(self._quadrature.rho_on(nodes.rule, nodes.thinning)), np.zeros(1)
-        scale = abs(self._cut.direction) / np.abs(unit)
+        (_, scale, weights) = nodes.thin
+        (on_rounding, on_residual) = norms
+        rho = np.abs(self._quadrature.rho_on(nodes.rule, nodes.thinning))
+        krylov = np.zeros(1)
+        to_z = abs(self._cut.direction) / np.abs(scale)
         for coefficient, solution in zip(rho, solutions, strict=True):
             krylov = (krylov + coefficient) * on_residual
-            noise = (noise + scale * _small.quick_norms(projection.noise.dot(solution))) * on_noise
+            start_error = (
+                start_error + to_z * _small.quick_norms(projection.backward_error.dot(solution))
+            ) * on_rounding
         # Earlier rounding errors matter more once a smaller eigenvalue has come to light. So they
         # are held relative to the same integral for a normal A with this spectrum.
         reach = self._reach(nodes, len(solutions))
-        self._rounding = np.hypot(self._rounding, weights.dot(noise) / reach)
-        krylov, at_zero = weights.dot(krylov), abs(self._quadrature.rho[0, 0])
+        self._rounding = np.hypot(self._rounding, weights.dot(start_error) / reach)
+        krylov = weights.dot(krylov)
+        at_zero = abs(self._quadrature.rho[0, 0])
         if self._is_local and not self._clearance:
             # It may have a tiny share in any eigenvector, and near 0 that is at most |rho(0)|.
             krylov = np.maximum(krylov, at_zero * reach)

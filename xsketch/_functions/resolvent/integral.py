@@ -8,16 +8,16 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 from ..._backends.operator import Operator
-from ..._restart.error_function import ErrorFunction
-from ..._restart.errors import Approximation
-from ..._restart.loop import Evidence, restart
-from ..._restart.problem import Problem
-from ..._result import Halt, Status
+from ..._krylov.error_function import ErrorFunction
+from ..._krylov.probe import Probe
+from ..._krylov.restart import Evidence, restart
+from ..._problem.approximation import Approximation
+from ..._problem.problem import Problem
+from ..._result import Failure, Status
 from ..._types import Host
 from ..bundle import bundled
-from ..probe import Probe
 from .cut import Cut
-from .error_function import Resolvent
+from .error_function import ResolventErrorFunction
 from .quadrature import Density
 
 #: A density, its cut, and the numbers of the times that it serves.
@@ -28,7 +28,7 @@ class ResolventIntegral(abc.ABC):
     is_defined_at_zero = False
 
     @abc.abstractmethod
-    def parts(self, times: Host, unit: float) -> Iterable[Part]:
+    def parts(self, times: Host, scale: float) -> Iterable[Part]:
         """f(t unit z) for each t, as integrals in z, which stands for A / unit.
 
         `bundle.rays` groups the times by direction. Each direction has its own cut.
@@ -36,18 +36,24 @@ class ResolventIntegral(abc.ABC):
 
     def solve(self, problem: Problem) -> Approximation:
         """One run from b serves every t."""
-        A, structure, is_local = problem.A.fresh(), problem.structure, problem.is_local
+        A = problem.A.fresh()
+        structure = problem.structure
+        is_local = problem.is_local
         discs = structure.discs if structure and not problem.tolerance.is_zero else None
 
         def make_function() -> ErrorFunction:
-            enclosure, parts = discs and discs.scaled(1 / A.unit), self.parts(problem.times, A.unit)
-            functions = [(Resolvent(g, cut, enclosure, is_local), rows) for g, cut, rows in parts]
+            enclosure = discs and discs.scaled(1 / A.scale)
+            parts = self.parts(problem.times, A.scale)
+            functions = [
+                (ResolventErrorFunction(g, cut, enclosure, is_local), outputs)
+                for g, cut, outputs in parts
+            ]
             return bundled(functions, len(problem.times))
 
-        own = replace(problem, tolerance=problem.tolerance.looking_deeper(problem.b_norm))
+        own = replace(problem, tolerance=problem.tolerance.with_capped_atol(problem.b_norm))
         x = integrate(own, A, make_function, problem.zeros(), Probe(problem, A))
         if problem.met:
-            scale = float(abs(problem.times[0])) * A.unit
+            scale = float(abs(problem.times[0])) * A.scale
             for found in x.diagnostics.findings:
                 problem.met.note(scale * found.least, scale * found.largest)
         return x
@@ -67,5 +73,5 @@ def integrate(
     if suspicion and not (
         problem.progress.is_stopped or problem.tolerance.is_met(x.errors, x.norms)
     ):
-        return replace(x, halt=Halt(Status.UNDEFINED, suspicion))
+        return replace(x, failure=Failure(Status.UNDEFINED, suspicion))
     return x

@@ -16,26 +16,26 @@ from .quadrature import Density
 
 @dataclass(frozen=True)
 class Logarithm(ResolventIntegral):
-    def parts(self, times: Host, unit: float) -> Iterator[Part]:
-        for direction, rows in rays(times * unit).items():
-            yield LogDensity(np.abs(times[rows] * unit)), Cut(direction, ON_CUT), rows
+    def parts(self, times: Host, scale: float) -> Iterator[Part]:
+        for direction, outputs in rays(times * scale).items():
+            yield LogDensity(np.abs(times[outputs] * scale)), Cut(direction, ON_CUT), outputs
 
 
 class LogDensity(Density):
-    """log(scale * z) = log(scale * c) + integral of 1 / (c + s) - 1 / (z + s), for any c > 0."""
+    """log(stretch z) = log(stretch c) + integral of 1 / (c + s) - 1 / (z + s), for any c > 0."""
 
-    def __init__(self, scales: Host) -> None:
-        self._log_scales = np.log(scales)
+    def __init__(self, stretches: Host) -> None:
+        self._log_stretches = np.log(stretches)
 
-    def weights(self, log_s: Host, log_unit: Host) -> Host:
-        return np.tile(-np.exp(log_s - log_unit), (len(self._log_scales), 1))
+    def weights(self, log_s: Host, log_scale: Host) -> Host:
+        return np.tile(-np.exp(log_s - log_scale), (len(self._log_stretches), 1))
 
     def first_update(
         self, matrix: Host, start: Host, solutions: Host, weights: Host, s: Host
     ) -> tuple[Host, Host, Host | float]:
         # The integrand is (z - c) / ((c + s) (z + s)), which does not cancel at large s.
         c = float(np.exp(np.linalg.slogdet(matrix)[1] / len(matrix)))
-        constant = np.outer(start, self._log_scales + math.log(c))
+        constant = np.outer(start, self._log_stretches + math.log(c))
         return matrix @ solutions - c * solutions, -weights / (c + s), constant
 
 

@@ -88,10 +88,12 @@ class Moments(ResolventIntegral):
         has_density = self.is_weighted and self.kernel.stieltjes is not None
         return max(self.power - self.kernel.rise / 2, 0) + has_density / 2
 
-    def parts(self, times: Host, unit: float) -> Iterator[Part]:
-        scale = float(abs(times[0] * unit))
-        cut = Cut(times[0].item() / abs(times[0].item()), NO_DERIVATIVE, self.kernel.start / scale)
-        yield _MomentDensity(self, scale / self.window.high), cut, np.arange(len(times))
+    def parts(self, times: Host, scale: float) -> Iterator[Part]:
+        stretch = float(abs(times[0] * scale))
+        cut = Cut(
+            times[0].item() / abs(times[0].item()), NO_DERIVATIVE, self.kernel.start / stretch
+        )
+        yield _MomentDensity(self, stretch / self.window.high), cut, np.arange(len(times))
 
 
 class _MomentDensity(Density):
@@ -101,24 +103,33 @@ class _MomentDensity(Density):
     """
 
     # It oscillates, so a coarse rule's convergence says nothing of a fine one's.
-    is_unknown, least_level = True, 2
+    is_unknown = True
+    least_level = 2
 
-    def __init__(self, moments: Moments, scale: float) -> None:
-        kernel, window = moments.kernel, moments.window
-        self._moments, self._log_scale, self.order = moments, math.log(scale), moments.power - 1
+    def __init__(self, moments: Moments, stretch: float) -> None:
+        kernel = moments.kernel
+        window = moments.window
+        self._moments = moments
+        self._log_stretch = math.log(stretch)
+        self.order = moments.power - 1
         reach = window.reach(max(moments.degrees) + 1)
-        self.landmarks = tuple(s / window.high / scale for s in reach)
+        self.landmarks = tuple(s / window.high / stretch for s in reach)
         self.tails = (kernel.rise, 1 - kernel.rise if moments.has_integral else kernel.fall)
         self._user = None
         if moments.is_weighted and (f := kernel.stieltjes):
-            self._user = UserDensity(f.density, f.start, np.array([scale * window.high]))
-            self.tails, self.landmarks = self._user.tails, self.landmarks + self._user.landmarks
+            self._user = UserDensity(f.density, f.start, np.array([stretch * window.high]))
+            self.tails = self._user.tails
+            self.landmarks = self.landmarks + self._user.landmarks
 
-    def weights(self, log_s: Host, log_unit: Host) -> Host:
-        moments, kernel, length = self._moments, self._moments.kernel, self._moments.window.length
+    def weights(self, log_s: Host, log_scale: Host) -> Host:
+        moments = self._moments
+        kernel = self._moments.kernel
+        length = self._moments.window.length
         factor = self._user.weights(log_s, log_s)[0] if self._user else 1.0
-        log_s, log_unit = log_s + self._log_scale, log_unit + self._log_scale
-        above_low, above_high = np.logaddexp(log_s, -length), np.logaddexp(log_s, 0)
+        log_s = log_s + self._log_stretch
+        log_scale = log_scale + self._log_stretch
+        above_low = np.logaddexp(log_s, -length)
+        above_high = np.logaddexp(log_s, 0)
         log_gap = math.log(-math.expm1(-length))
         log_y = _log_log1p(log_gap + length + log_s - above_high) - math.log(length)
         log_rest = _log_log1p(log_gap - above_low) - math.log(length)  # of 1 - y
@@ -126,11 +137,11 @@ class _MomentDensity(Density):
         log_mu = (kernel.rise - 1) * log_y + (kernel.fall - 1) * log_rest
         log_mu -= scipy.special.betaln(kernel.rise, kernel.fall)
         logarithm = ((kernel.rise + 1) * log_s + log_slope + log_mu) / 2
-        logarithm += (moments.power - kernel.degree / 2) * above_low - moments.power * log_unit
+        logarithm += (moments.power - kernel.degree / 2) * above_low - moments.power * log_scale
         first = factor * np.exp(logarithm)
         rows = _jacobi(kernel, np.exp(log_y), first, moments.degrees)
         rows[1:] = [row + first for row in rows[1:]]
-        return np.array(rows + [np.exp(kernel.rise * log_s - log_unit)] * moments.has_integral)
+        return np.array(rows + [np.exp(kernel.rise * log_s - log_scale)] * moments.has_integral)
 
 
 def _log_log1p(logarithm: Host) -> Host:
@@ -140,14 +151,20 @@ def _log_log1p(logarithm: Host) -> Host:
 
 def _jacobi(kernel: Kernel, y: Host, first: Host, degrees: tuple[int, ...]) -> list[Host]:
     """`first` times p_k(y) for these k, by the recurrence of Jacobi's polynomials in 2 y - 1."""
-    a, b, wanted = kernel.fall - 1, kernel.rise - 1, set(degrees)
-    rows, before, now = [first], 0.0 * first, first
-    centre, below = (b - a) / (a + b + 2), 0.0
+    a = kernel.fall - 1
+    b = kernel.rise - 1
+    wanted = set(degrees)
+    rows = [first]
+    before = 0.0 * first
+    now = first
+    centre = (b - a) / (a + b + 2)
+    below = 0.0
     for k in range(1, max(degrees) + 1):
         n = 2 * k + a + b
         above = 2 / n * math.sqrt(k * (k + a) * (k + b) * (k + a + b) / (n * n - 1))
         before, now = now, ((2 * y - 1 - centre) * now - below * before) / above
-        centre, below = (b * b - a * a) / (n * (n + 2)), above
+        centre = (b * b - a * a) / (n * (n + 2))
+        below = above
         rows += [now] * (k in wanted)
     return rows
 
@@ -156,12 +173,12 @@ def _jacobi(kernel: Kernel, y: Host, first: Host, degrees: tuple[int, ...]) -> l
 class StieltjesSlope(StieltjesFunction):
     """The derivative of a Stieltjes function."""
 
-    def _density(self, scales: Host) -> Density:
-        return _SlopeDensity(self.density, self.start, scales)
+    def _density(self, stretches: Host) -> Density:
+        return _SlopeDensity(self.density, self.start, stretches)
 
 
 class _SlopeDensity(UserDensity):
     order = 1
 
-    def weights(self, log_s: Host, log_unit: Host) -> Host:
-        return -super().weights(log_s, log_unit) * np.exp(-log_unit) / self._scales
+    def weights(self, log_s: Host, log_scale: Host) -> Host:
+        return -super().weights(log_s, log_scale) * np.exp(-log_scale) / self._stretches

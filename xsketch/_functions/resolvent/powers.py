@@ -9,10 +9,10 @@ import numpy as np
 
 from ..._backends.operator import NonFiniteProduct, Operator
 from ..._backends.signs import SignPattern
-from ..._restart.error_function import ErrorFunction
-from ..._restart.errors import NULL_VECTOR, Approximation
-from ..._restart.problem import Problem
-from ..._result import Halt, Status
+from ..._krylov.error_function import ErrorFunction
+from ..._problem.approximation import NULL_VECTOR, Approximation
+from ..._problem.problem import Problem
+from ..._result import Failure, Status
 from ..._types import Array, Host
 from ..bundle import bundled, rays
 from ..names import NAMES
@@ -38,16 +38,18 @@ class PowerDensity(Density):
     """
 
     def __init__(self, a: float, factors: Host) -> None:
-        self._a, self._factors = a, factors[:, None]
-        self.is_pole, self.order = a == math.floor(a), math.ceil(a) - 1
+        self._a = a
+        self._factors = factors[:, None]
+        self.is_pole = a == math.floor(a)
+        self.order = math.ceil(a) - 1
         self.tails = (self.order + 1 - a, a) if not self.is_pole else self.tails
 
-    def weights(self, log_s: Host, log_unit: Host) -> Host:
-        logarithm = -self._a * log_unit
+    def weights(self, log_s: Host, log_scale: Host) -> Host:
+        logarithm = -self._a * log_scale
         if not self.is_pole:  # grouped so that neither tail cancels
             rise = self.order + 1 - self._a
             log_beta = math.lgamma(rise) + math.lgamma(self._a) - math.lgamma(self.order + 1)
-            logarithm += rise * (log_s - log_unit) - log_beta
+            logarithm += rise * (log_s - log_scale) - log_beta
         return self._factors * np.exp(logarithm)
 
 
@@ -59,13 +61,15 @@ class PowerFunction(ResolventIntegral):
     def is_defined_at_zero(self) -> bool:  # type: ignore[override]
         return self.alpha >= 0
 
-    def parts(self, times: Host, unit: float) -> Iterator[Part]:
+    def parts(self, times: Host, scale: float) -> Iterator[Part]:
         a = -self.alpha
-        for direction, rows in rays(times).items():
-            factors, cut = _sizes(-a, times[rows], unit), Cut(direction, ON_CUT)
+        for direction, outputs in rays(times).items():
+            factors = _sizes(-a, times[outputs], scale)
+            cut = Cut(direction, ON_CUT)
             if not a % 1:
-                factors, cut = factors * direction ** -int(a), Cut(1, AT_POLE, only_zero=True)
-            yield PowerDensity(a, factors), cut, rows
+                factors = factors * direction ** -int(a)
+                cut = Cut(1, AT_POLE, only_zero=True)
+            yield PowerDensity(a, factors), cut, outputs
 
     def solve(self, problem: Problem) -> Approximation:
         if (alpha := self.alpha) < 0:
@@ -82,10 +86,11 @@ class Sign:
     def solve(self, problem: Problem) -> Approximation:
         chain = ProductChain(problem, problem.A.fresh(degree=2), 1)
         if not chain.norms[0]:
-            raise Halt(Status.UNDEFINED, ON_AXIS)
+            raise Failure(Status.UNDEFINED, ON_AXIS)
 
         def part(direction: complex, times: Host) -> ErrorFunction:
-            sizes, cut = np.full(len(times), chain.norms[0]), Cut(direction**2, ON_AXIS)
+            sizes = np.full(len(times), chain.norms[0])
+            cut = Cut(direction**2, ON_AXIS)
             density = PowerDensity(0.5, sizes * direction)
             return ResolventAfterProducts(density, cut, 0, chain.norms, sizes)
 
@@ -101,13 +106,16 @@ def is_polynomial(f: object) -> bool:
 
 def _fractional_power(alpha: float, problem: Problem) -> Approximation:
     """(tA)^alpha b = (tA)^(alpha - p) (tA)^p b, which keeps clear of a null space."""
-    A, p, structure = problem.A.fresh(), math.ceil(alpha), problem.structure
+    A = problem.A.fresh()
+    p = math.ceil(alpha)
+    structure = problem.structure
     chain = ProductChain(problem, A, p if problem.times.any() else 0)
     if not (chain.norms and chain.norms[-1]):
         return problem.zeros().with_diagnostics(assumption=NULL_VECTOR * (chain.norms == [0]))
 
     def part(direction: complex, times: Host) -> ErrorFunction:
-        sizes, cut = _sizes(alpha, times, A.unit, chain.norms), Cut(direction, ON_CUT)
+        sizes = _sizes(alpha, times, A.scale, chain.norms)
+        cut = Cut(direction, ON_CUT)
         density = PowerDensity(p - alpha, sizes * direction**p)
         return ResolventAfterProducts(density, cut, alpha - (p - 1), chain.norms, sizes)
 
@@ -116,46 +124,54 @@ def _fractional_power(alpha: float, problem: Problem) -> Approximation:
         return structure.without_null_vectors(rest, A.space.width) if structure else rest
 
     x = chain.run(part, unexplained)
-    return x if x.halt else _with_null_space(problem, A, x)
+    return x if x.failure else _with_null_space(problem, A, x)
 
 
 def _with_null_space(problem: Problem, A: Operator, x: Approximation) -> Approximation:
     """State the assumption of a null space where it matters, or drop it for a graded matrix."""
-    radius, tolerance = max(f.null_radius for f in x.diagnostics.findings), problem.tolerance
+    radius = max(f.null_radius for f in x.diagnostics.findings)
+    tolerance = problem.tolerance
     doubted = x.without_assumption()
     is_negligible = (x.errors.assumed <= _NEGLIGIBLE * tolerance.allowed(x.norms)).all()
     if is_negligible or tolerance.is_met(doubted.errors, x.norms):
         return doubted
     if A.budget.left >= 2 and _least_row(problem, A) < _GRADED * radius:
         # As for a large leak, no repetition would show this error.
-        return doubted.with_diagnostics(leak=max(x.diagnostics.leak, 1.0))
-    relative = radius * A.unit / x.diagnostics.norm
+        return doubted.with_diagnostics(dropped_residual=max(x.diagnostics.dropped_residual, 1.0))
+    relative = radius * A.scale / x.diagnostics.norm
     return x.with_diagnostics(assumption=NULL_SPACE.format(radius=relative))
 
 
 def _least_row(problem: Problem, A: Operator) -> float:
     """Roughly the norm of the smallest row that is not zero. One product would cancel by chance."""
     if problem.matrix.has_mass:  # whose inverse spreads a large row over all others
-        return problem.matrix.pencil(problem.progress.A).least_row / A.unit
-    space, xp, seed = A.space, A.space.backend.xp, problem.seed
+        return problem.matrix.pencil(problem.progress.A).least_row / A.scale
+    space = A.space
+    xp = A.space.backend.xp
+    seed = problem.seed
     sizes = xp.maximum(*(xp.abs(A.image(space.random_vector(seed ^ i))) for i in (0, 1 << 20)))
     return float(-space.largest_entries([-xp.where(sizes > 0, sizes, sizes + math.inf)])[0])
 
 
 def _whole_power(p: int, problem: Problem) -> Approximation:
     """rounding = eps (p + |A|^p |b| / |A^p b|) |x|: later products magnify the earlier errors."""
-    x, space, times, A = problem.zeros(), problem.A.space, problem.times, problem.A.fresh()
+    x = problem.zeros()
+    space = problem.A.space
+    times = problem.times
+    A = problem.A.fresh()
     if p == 0:
-        x.rows[...] = problem.b[None, :]
+        x.outputs[...] = problem.b[None, :]
         return replace(x, norms=np.full(len(times), problem.b_norm))
-    chain, amplification = ProductChain(problem, A, p), 1.0
-    norms, last = _sizes(p, times, A.unit, [*chain.norms, problem.b_norm]), chain.norms[-1]
+    chain = ProductChain(problem, A, p)
+    amplification = 1.0
+    norms = _sizes(p, times, A.scale, [*chain.norms, problem.b_norm])
+    last = chain.norms[-1]
     if not norms.max() < space.largest:
-        raise Halt(Status.OVERFLOW)
+        raise Failure(Status.OVERFLOW)
     if last:
-        for direction, rows in rays(times).items():
-            for i in rows.tolist():
-                x.rows[i, :] = chain.result / last * (norms[i].item() * direction**p)
+        for direction, outputs in rays(times).items():
+            for i in outputs.tolist():
+                x.outputs[i, :] = chain.result / last * (norms[i].item() * direction**p)
         if p > 1:  # a rough vector shows |A|, whatever b is
             signs = SignPattern(1, space.length, problem.seed, 1, space.offset)
             rough = space.backend.sign_entries(signs, space.backend.xp.int32)[0]
@@ -166,24 +182,26 @@ def _whole_power(p: int, problem: Problem) -> Approximation:
     return replace(x, norms=norms).with_errors(rounding=rounding)
 
 
-def _sizes(alpha: float, times: Host, unit: float, factors: Any = ()) -> Host:
+def _sizes(alpha: float, times: Host, scale: float, factors: Any = ()) -> Host:
     """|t unit| ** alpha times the factors. Logarithms keep the parts from overflowing."""
-    return np.exp(alpha * (np.log(np.abs(times)) + math.log(unit)) + np.log(factors).sum())
+    return np.exp(alpha * (np.log(np.abs(times)) + math.log(scale)) + np.log(factors).sum())
 
 
 class ProductChain:
     """Products with A / unit from b on, each of a unit vector; `norms` are those of the results."""
 
     def __init__(self, problem: Problem, A: Operator, products: int) -> None:
-        self._problem, self._A = problem, A
+        self._problem = problem
+        self._A = A
         if products > max(A.budget.left, 1):
-            raise Halt(
+            raise Failure(
                 Status.BUDGET,
                 f"This power takes at least {products:,} products, which exceeds the budget. "
                 "Raise max_matvecs.",
             )
         self.norms: list[float] = []
-        self.result, norm = A.space.backend.copy(problem.b), problem.b_norm
+        self.result = A.space.backend.copy(problem.b)
+        norm = problem.b_norm
         while len(self.norms) < products and norm:
             self._w = self.result[None, :]
             A.space.normalise(self._w, 0, norm)
@@ -194,7 +212,7 @@ class ProductChain:
 
     def multiply(self, vector: Array) -> Array:
         if self._A.budget.left < 1:
-            raise Halt(Status.BUDGET)
+            raise Failure(Status.BUDGET)
         return self._A.image(vector)
 
     def run(
@@ -203,15 +221,18 @@ class ProductChain:
         unexplained: Callable[[Array, Array], Array],
     ) -> Approximation:
         """Run from the last result. `unexplained` compares the witness with w."""
-        problem, times, norm = self._problem, self._problem.times, self.norms[-1]
+        problem = self._problem
+        times = self._problem.times
+        norm = self.norms[-1]
 
         def make_function() -> ErrorFunction:
             parts = [(part(z, times[i]), np.append(i, len(times))) for z, i in rays(times).items()]
             return bundled(parts, len(times) + 1)
 
-        def evidence(rows: Array, *_: Any) -> float:
-            witness = rows[len(times), :] / problem.b_norm
+        def evidence(outputs: Array, *_: Any) -> float:
+            witness = outputs[len(times), :] / problem.b_norm
             return self._A.space.norm(unexplained(witness, self._w[0, :] / norm))
 
-        start, x = replace(problem, b=self.result, b_norm=norm), problem.zeros(extra=1)
+        start = replace(problem, b=self.result, b_norm=norm)
+        x = problem.zeros(extra=1)
         return integrate(start, self._A, make_function, x, evidence, amplitude=problem.b_norm)

@@ -20,7 +20,7 @@ _THINNING = 4
 
 
 class Density(abc.ABC):
-    """g in f(scale z) = integral of g(s) / (z + s) ** (order + 1) ds, for each of some scales."""
+    """g in f(t z) = integral of g(s) / (z + s) ** (order + 1) ds, for each of some t."""
 
     order = 0
     #: See `Rule.tails`.
@@ -35,16 +35,20 @@ class Density(abc.ABC):
     landmarks: tuple[float, ...] = ()
 
     @abc.abstractmethod
-    def weights(self, log_s: Host, log_unit: Host) -> Host:
+    def weights(self, log_s: Host, log_scale: Host) -> Host:
         """s g(s) / unit ** (order + 1), one row for each output."""
 
     def at(self, rule: "Rule") -> tuple[Host, Host, Host]:
-        """The `shifts`, `unit` and `weights` of `Nodes`."""
+        """The `shifts`, `scale` and `weights` of `Nodes`."""
         floor = rule.low + (_ROOM_BELOW - _LEAST_ROOM)
         if self.is_pole:
-            shifts, log_shifts, weights = np.zeros(1), np.full(1, -np.inf), np.ones(1)
+            shifts = np.zeros(1)
+            log_shifts = np.full(1, -np.inf)
+            weights = np.ones(1)
         else:
-            shifts, log_shifts, weights = rule.nodes, rule.log_nodes, rule.weights
+            shifts = rule.nodes
+            log_shifts = rule.log_nodes
+            weights = rule.weights
         weights = weights * self.weights(log_shifts, np.logaddexp(log_shifts, floor))
         return shifts, shifts + math.exp(floor), weights
 
@@ -75,7 +79,8 @@ class Rule:
 
     def around(self, smallest: float, largest: float) -> "Rule":
         """This rule with its window widened."""
-        low, high = math.log(smallest) - _ROOM_BELOW, math.log(largest) + _ROOM_ABOVE
+        low = math.log(smallest) - _ROOM_BELOW
+        high = math.log(largest) + _ROOM_ABOVE
         return replace(self, low=min(self.low, low), high=max(self.high, high))
 
     @cached_property
@@ -105,10 +110,11 @@ class Nodes:
     """A rule applied to a density: its shifts, and its weights and those of two coarser ones."""
 
     def __init__(self, rule: Rule, density: Density) -> None:
-        self.rule, self._density = rule, density
-        #: `unit` is the scale of A + s. Each power of the resolvent is multiplied by it, to stay
+        self.rule = rule
+        self._density = density
+        #: `scale` is the size of A + s. Each power of the resolvent is multiplied by it, to stay
         #: near 1. The weights have one row for each output.
-        self.shifts, self.unit, self.weights = density.at(rule)
+        self.shifts, self.scale, self.weights = density.at(rule)
         self.thinning = 1 if density.is_pole else min(_THINNING, 2**rule.level)
 
     def nested(self, weights: Host) -> Host:
@@ -126,4 +132,4 @@ class Nodes:
     def thin(self) -> tuple[Host, Host, Host]:
         """(shifts, unit, |weights|) for error bounds."""
         n = self.thinning
-        return self.shifts[::n].copy(), self.unit[::n].copy(), n * np.abs(self.weights[:, ::n])
+        return self.shifts[::n].copy(), self.scale[::n].copy(), n * np.abs(self.weights[:, ::n])

@@ -22,14 +22,16 @@ class ResidualFactor:
     ritz_values: Host
     kept_values: Host
     #: The subdiagonal of H in the new columns, negated: one for each Ritz value that is not kept.
-    gains: Host
+    subdiagonals: Host
     earlier: "ResidualFactor | None"
 
-    def times(self, series: Host, s: Host, unit: Host) -> Host:
+    def times(self, series: Host, s: Host, scale: Host) -> Host:
         """Multiply the Taylor series of rho(s - unit d) in d, one row for each power."""
-        poles, zeros = self.ritz_values[:, None] + s, self.kept_values[:, None] + s
+        poles = self.ritz_values[:, None] + s
+        zeros = self.kept_values[:, None] + s
         ratios = np.empty(poles.shape, complex)
-        ratios[: len(zeros)], ratios[len(zeros) :] = zeros, self.gains[:, None]
+        ratios[: len(zeros)] = zeros
+        ratios[len(zeros) :] = self.subdiagonals[:, None]
         ratios /= poles
         if len(ratios) <= _SHORT_PRODUCT:
             own = [np.multiply.reduce(ratios)]
@@ -40,7 +42,7 @@ class ResidualFactor:
             return series * own[0]
         # The factor is exp(sum of sums[j] d^j / j), with power sums of its poles and zeros.
         orders = range(1, len(series))
-        sums = [((unit / poles) ** j).sum(0) - ((unit / zeros) ** j).sum(0) for j in orders]
+        sums = [((scale / poles) ** j).sum(0) - ((scale / zeros) ** j).sum(0) for j in orders]
         for n in orders:
             own.append(sum(sums[j] * own[n - 1 - j] for j in range(n)) / n)
         return np.array(
@@ -48,7 +50,7 @@ class ResidualFactor:
         )
 
 
-def residual_series(latest: ResidualFactor | None, order: int, s: Host, unit: Host) -> Host:
+def residual_series(latest: ResidualFactor | None, order: int, s: Host, scale: Host) -> Host:
     """The Taylor series of rho after all cycles so far."""
     series = np.zeros((order + 1, len(s)), complex)
     series[0] = 1
@@ -57,23 +59,24 @@ def residual_series(latest: ResidualFactor | None, order: int, s: Host, unit: Ho
         factors.append(latest)
         latest = latest.earlier
     for factor in reversed(factors):
-        series = factor.times(series, s, unit)
+        series = factor.times(series, s, scale)
     return series
 
 
 def shifted_solves(
-    triangle: Host, diagonal: Host, source: Host, series: Host, shifts: Host, unit: Host
+    triangle: Host, diagonal: Host, source: Host, series: Host, shifts: Host, scale: Host
 ) -> list[Host]:
     """The Taylor coefficients of y(s), by one back substitution for all nodes at once."""
-    m, pivots = len(diagonal), 1 / (diagonal[:, None] + shifts)
+    m = len(diagonal)
+    pivots = 1 / (diagonal[:, None] + shifts)
     # With the right-hand side as a last row of y, each row takes one product.
     factors = np.concatenate((-triangle, source[:, None]), axis=1, dtype=complex)
     solutions: list[Host] = []
     for coefficient in series:
         y = np.empty((m + 1, len(shifts)), complex)
-        y[m] = coefficient * unit
+        y[m] = coefficient * scale
         for i in range(m - 1, -1, -1):
             row = serial_dot(factors[i, i + 1 :], y[i + 1 :])
-            np.multiply(row + solutions[-1][i] * unit if solutions else row, pivots[i], y[i])
+            np.multiply(row + solutions[-1][i] * scale if solutions else row, pivots[i], y[i])
         solutions.append(y[:m])
     return solutions

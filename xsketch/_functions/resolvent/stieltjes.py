@@ -29,34 +29,39 @@ class StieltjesFunction(ResolventIntegral):
     def is_defined_at_zero(self) -> bool:  # type: ignore[override]
         return self.start > 0
 
-    def parts(self, times: Host, unit: float) -> Iterator[Part]:
+    def parts(self, times: Host, scale: float) -> Iterator[Part]:
         # f(0 A) is f(1 * (0 A)), which the direction 0 gives.
-        scales = np.where(times == 0, 1, np.abs(times * unit))
-        for direction, rows in (rays(times * unit) | {0: np.flatnonzero(times == 0)}).items():
+        stretches = np.where(times == 0, 1, np.abs(times * scale))
+        for direction, outputs in (rays(times * scale) | {0: np.flatnonzero(times == 0)}).items():
             # The cut starts at -start / |t|, so then each t has its own shifts.
-            for group in rows[:, None] if self.start or not len(rows) else [rows]:
-                cut = Cut(direction, BELOW_START, shift=self.start / scales[group[0]])
-                yield self._density(scales[group]), cut, group
+            for group in outputs[:, None] if self.start or not len(outputs) else [outputs]:
+                cut = Cut(direction, BELOW_START, shift=self.start / stretches[group[0]])
+                yield self._density(stretches[group]), cut, group
 
-    def _density(self, scales: Host) -> Density:
-        return UserDensity(self.density, self.start, scales)
+    def _density(self, stretches: Host) -> Density:
+        return UserDensity(self.density, self.start, stretches)
 
 
 class UserDensity(Density):
-    """With s = start + scale u: f(scale z) = integral of g(s) / (z + start / scale + u) du."""
+    """With s = start + c u for a stretch c: f(c z) = integral of g(s) / (z + start / c + u) du."""
 
     # Nothing is known of the tails, so they are followed as far as floating point reaches.
     tails = (0.1, 0.1)
     least_level = 2
     is_unknown = True
 
-    def __init__(self, density: Callable[[Any], Any], start: float, scales: Host) -> None:
-        self._density, self._start, self._scales = density, start, scales[:, None]
+    def __init__(self, density: Callable[[Any], Any], start: float, stretches: Host) -> None:
+        self._density = density
+        self._start = start
+        self._stretches = stretches[:, None]
         # A density's own features are most likely near s = 1 or s = start.
-        self.landmarks = (min(1, abs(start) or 1) / scales.max(), max(1, abs(start)) / scales.min())
+        self.landmarks = (
+            min(1, abs(start) or 1) / stretches.max(),
+            max(1, abs(start)) / stretches.min(),
+        )
 
-    def weights(self, log_s: Host, log_unit: Host) -> Host:
-        distance = self._scales * np.exp(np.clip(log_s, -600, 600))
+    def weights(self, log_s: Host, log_scale: Host) -> Host:
+        distance = self._stretches * np.exp(np.clip(log_s, -600, 600))
         nearest = max(abs(self._start) * _RESOLUTION, 1e-290)
         s = self._start + np.clip(distance, nearest, 1e290)
         values = self._evaluate(s)
@@ -65,7 +70,7 @@ class UserDensity(Density):
         values = np.where(np.isfinite(values) | (np.abs(np.log(distance)) < _FAR_OUT), values, 0)
         if not np.isfinite(values).all():
             raise ValueError(f"density({s[~np.isfinite(values)][0]:g}) is not finite.")
-        return values * np.exp(np.minimum(log_s - log_unit, 0))
+        return values * np.exp(np.minimum(log_s - log_scale, 0))
 
     def _towards_start(self, values: Host, seen: Host, distance: Host, nearest: float) -> Host:
         """Continue the density as a power of the distance, where s cannot resolve that."""

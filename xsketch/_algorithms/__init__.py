@@ -1,0 +1,1 @@
+"""The algorithms that the driver chooses among, one in each file or folder."""

@@ -1,0 +1,1 @@
+"""One Krylov run for several columns."""

@@ -1,0 +1,1 @@
+"""Faber and Chebyshev series."""

@@ -1,1 +1,0 @@
-"""Krylov processes, the rank-1 updates and thick restarting. Nothing here knows of f."""

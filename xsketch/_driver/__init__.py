@@ -1,0 +1,1 @@
+"""The policy of `Auto`: selection, fallbacks and transforms; and the one verdict."""

@@ -1,0 +1,253 @@
+"""Restarts for an f known only as a callable on dense matrices, by chaining the projections."""
+
+import contextlib
+import threading
+import warnings
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from ... import _small
+from ..._krylov.error_function import ErrorFunction
+from ..._krylov.probe import Probe, RitzValues
+from ..._krylov.projection import Projection
+from ..._krylov.restart import restart
+from ..._krylov.stopping import Tolerance
+from ..._problem.approximation import HOST_UNDERFLOW, Approximation, Errors
+from ..._problem.problem import Problem
+from ..._result import Failure, Status
+from ..._types import Host
+from .hermitian_only import AnyArgument
+from .samples import between, near, rays_beyond
+from .similarity import block_of, similarity_defect
+
+#: The order of the projected matrix at which a run gives up; f costs its cube in every cycle.
+MAX_ORDER = 1200
+# Values at points do not show how a non-normal A magnifies the error function; nor does one random
+# change of H show the worst that rounding can do.
+_MARGIN = 4.0
+# Nothing is known of f's condition number, so it is taken as this times |tA|.
+_SENSITIVITY = 100
+# An imaginary part of this relative size is the rounding of an f that works in complex numbers.
+_IMAGINARY_ROUNDING = 1e-13
+# Any entry of f's result may be off by this share of the largest.
+_F_ROUNDING = 1e-13
+# The filters of warnings are the process's, and two threads would restore them out of turn.
+_FILTERS = threading.RLock()
+
+
+def solve_dense(problem: Problem) -> Approximation:
+    A = problem.A.fresh()
+    discs = problem.structure and problem.structure.discs
+
+    def make_function() -> CallableErrorFunction:
+        clip = discs.scaled(1 / A.scale).clipped if discs else np.asarray
+        rays = partial(rays_beyond, order=A.space.size, clip=clip)
+        return CallableErrorFunction(problem.f, problem.times * A.scale, rays)
+
+    return restart(problem, A, make_function, problem.zeros(), Probe(problem, A))
+
+
+class CallableErrorFunction(ErrorFunction):
+    """f is applied to the block lower triangular matrix that chains all cycles so far.
+
+    Kept vectors leave the old block when they enter the new one, so no eigenvalue appears twice.
+    """
+
+    needs_confirmation = True
+    has_cut = False
+
+    def __init__(
+        self,
+        f: Callable[[Host], Any],
+        scales: Host,
+        rays: Callable[[Host, Host], Iterable[Host]],
+        original: Callable[[Host], Host] = lambda X: X,
+        far: Iterable[complex] = (),
+    ) -> None:
+        """f acts on each scale times original(H).
+
+        `rays` gives points beyond the run's Ritz values, from these and a probe's.
+        `far` are eigenvalues that a run may miss.
+        """
+        self._given = f
+        self._f = AnyArgument(f)
+        self._scales = scales
+        self._rays = rays
+        self._original = original
+        self._far = far
+        self._chain: Host = np.zeros((0, 0))
+        self._source: Host = np.zeros(0)
+        self._solution: Host = np.zeros((0, len(scales)))
+        self._ritz_values: Host = np.zeros(0, complex)
+        self._previous: Projection | None = None
+        self._rounding: Host = np.zeros(len(scales))
+        self._backward_error = self._defect = 0.0
+        self._block_sizes: tuple[int, ...] = ()
+
+    def _absorb(self, projection: Projection, tolerance: Tolerance, cycle_length: int) -> None:
+        m = projection.dimension
+        if self._previous is not None and len(self._chain) + m > MAX_ORDER:
+            raise Failure(
+                Status.BUDGET,
+                f"The projected matrix of a callable f has reached its budget, order {MAX_ORDER}. "
+                "Use a named function, Power, Phi or Stieltjes, or longer cycles with keep > 0.",
+            )
+        if self._previous is None:
+            scale = self._scales[np.abs(self._scales).argmax()]
+            self._defect = similarity_defect(
+                lambda X: self._given(scale * self._original(X)), projection
+            )
+        old = self._link(projection)
+        n = len(self._chain)
+        self._ritz_values = np.append(self._ritz_values, projection.schur[2])
+        probes = [] if projection.invariant else near(self._ritz_values, projection.is_real)
+        solution = self._apply_beside(probes, projection.subdiagonal)
+        self._f.check_defined_at(projection.schur[2])
+        self._solution = solution[:n]
+        change = self._solution - old
+        self.coordinates = change[n - m :]
+
+        # krylov = margin |e(z)| over the sample points z, for the error function e.
+        krylov = _MARGIN * _small.norms(solution[n:]) if probes else np.zeros(len(self._scales))
+        size = _small.norms(self._solution)
+        if not projection.invariant:
+            # Without a first digit, f may be negligible at the Ritz values and nowhere else.
+            krylov = np.where((krylov < 0.5 * size) | (self._scales == 0), krylov, np.inf)
+        # The earlier blocks should not change; by what they do, f shows its own rounding error.
+        self._rounding = np.hypot(self._rounding, _small.norms(change[: n - m]))
+        underflow = HOST_UNDERFLOW * (self._scales * projection.norm != 0)
+        self.errors = Errors.of(len(krylov), krylov=krylov, rounding=self._rounding + underflow)
+        relative = _small.norms(
+            projection.backward_error @ (self.coordinates / np.maximum(size, 1e-300))
+        )
+        self._backward_error = max(
+            self._backward_error, float(relative.max()), projection.eps * projection.norm
+        )
+        self.sensitivity = _SENSITIVITY * max(1.0, projection.norm * np.abs(self._scales).max())
+        self._previous = projection
+
+    def _link(self, projection: Projection) -> Host:
+        """Add the cycle to the chain, and return the solution so far in the new coordinates."""
+        before = self._previous
+        m = projection.dimension
+        if before is None:
+            self._chain = projection.matrix
+            self._source = projection.start
+            self._block_sizes = (m,)
+            return np.zeros((m, len(self._scales)))
+        kept = projection.kept_vectors
+        k = kept.shape[1]
+        settled = len(self._chain) - before.dimension
+        dropped = np.linalg.qr(kept, mode="complete")[0][:, k:] if k else np.eye(len(kept))
+        carried = projection.leading_vectors[:, :k] @ kept.conj().T
+        change = np.vstack([dropped.conj().T, carried])
+        self._block_sizes = (*self._block_sizes[:-1], len(kept) - k, m)
+
+        def converted(rows: Host) -> Host:
+            return np.concatenate([rows[:settled], change @ rows[settled:]])
+
+        columns = converted(
+            np.hstack([self._chain[:, :settled], self._chain[:, settled:] @ dropped])
+        )
+        columns[-m:, settled:] += np.outer(projection.start, before.subdiagonal * dropped[-1])
+        new = np.vstack([np.zeros((len(columns) - m, m)), projection.matrix])
+        self._chain = np.hstack([columns, new])
+        self._source = converted(self._source)
+        return converted(self._solution)
+
+    def _apply_beside(self, probes: list[Host], gain: complex) -> Host:
+        """The rows after the chain's give the error function at the eigenvalues of the probes."""
+        n = len(self._chain)
+        matrix = scipy.linalg.block_diag(self._chain, *probes)
+        matrix[n + np.cumsum([0, *map(len, probes)])[:-1], n - 1] = gain
+        return self._apply(matrix)
+
+    def _apply(self, matrix: Host) -> Host:
+        """f(scale * matrix) times the source, one column for each scale."""
+        columns = []
+        argument = self._original(matrix)
+        for scale in self._scales:
+            value = self._f(scale * argument)
+            if value.shape != matrix.shape:
+                raise ValueError(
+                    f"f returned shape {value.shape} for a matrix of shape {matrix.shape}; "
+                    "it must map a square matrix to its matrix function."
+                )
+            columns.append(value[:, : len(self._source)] @ self._source)
+            if np.isinf(value).any():
+                raise Failure(Status.OVERFLOW)
+            if np.isnan(value).any():
+                raise Failure(
+                    Status.UNDEFINED,
+                    "f returned NaN: it is undefined, or overflows, at the Ritz values of tA. "
+                    "Check the spectrum of A, or use a named function, Power, Phi or Stieltjes.",
+                )
+        solution = np.stack(columns, axis=1)
+        is_real = np.abs(solution.imag).max() <= _IMAGINARY_ROUNDING * np.abs(solution).max()
+        return solution.real if is_real and not np.iscomplexobj(matrix) else solution
+
+    def _weigh(self, probe: RitzValues | None) -> None:
+        """Measure how far f moves when the chain moves by its rounding errors."""
+        krylov = self._unseen(probe)
+        change = _MARGIN * self._backward_error * chain_perturbation(self._block_sizes)
+        moved = _small.norms(self._apply(self._chain + change) - self._solution)
+        rounding = self.errors.rounding + moved + self._defect * _small.norms(self._solution)
+        self.errors = self.errors.replaced(krylov=krylov, rounding=rounding)
+
+    def _unseen(self, probe: RitzValues | None) -> Host:
+        """The Krylov error if the residual lies along eigenvectors that the Ritz values miss."""
+        last = self._previous
+        errors = self.errors.krylov
+        assert last is not None
+        if last.invariant and not last.dropped_residual:
+            return errors
+        gain = last.subdiagonal or self._backward_error
+        n = len(self._chain)
+        groups = [[block_of(value, last.is_real)] for value in self._far]
+        for probes in groups + ([] if probe is None else [near(probe.values, last.is_real)]):
+            # b cannot excite an eigenvalue at which f is not finite, or x would not be.
+            with contextlib.suppress(Failure):
+                errors = np.maximum(errors, _small.norms(self._apply_beside(probes, gain)[n:]))
+        if not last.invariant and (gaps := between(self._ritz_values, last.is_real)):
+            with contextlib.suppress(Failure):
+                beside = self._apply_beside(gaps, gain)[n:]
+                errors = np.maximum(errors, np.abs(beside).max(axis=0))
+        if not last.invariant:
+            probed = np.zeros(0) if probe is None else probe.values
+            # f may warn of points at which A has no eigenvalue.
+            with _FILTERS, warnings.catch_warnings(action="ignore"):
+                for ray in self._rays(self._ritz_values, probed):
+                    errors = np.maximum(errors, self._along(ray, gain))
+        return errors
+
+    def _along(self, ray: Host, gain: complex) -> Host:
+        """The largest error function at these points, as far out as f is defined."""
+        assert self._previous is not None
+        blocks = [block_of(point, self._previous.is_real) for point in ray]
+        while blocks:
+            try:
+                beside = self._apply_beside(blocks, gain)[len(self._chain) :]
+                alone = self._original(scipy.linalg.block_diag(*blocks))
+                peaks = np.array([np.abs(self._f(scale * alone)).max() for scale in self._scales])
+            except Exception:  # no eigenvalue is known to lie there, so f may refuse in any way
+                blocks = blocks[: len(blocks) * 3 // 4]
+                continue
+            return np.abs(beside).max(axis=0) - _F_ROUNDING * peaks
+        return np.zeros(len(self._scales))
+
+
+def chain_perturbation(block_sizes: tuple[int, ...]) -> Host:
+    """A random change of a chain of cycles, with columns of about unit length."""
+    generator = np.random.default_rng(0)
+    cycles = np.arange(len(block_sizes)).repeat(block_sizes)
+    own = scipy.linalg.block_diag(
+        *(generator.standard_normal((n, n)) / n**0.5 for n in block_sizes)
+    )
+    # A cycle's errors also excite modes that only later cycles find.
+    later = generator.standard_normal(own.shape) * (cycles[:, None] > cycles) / len(own) ** 0.5
+    # The shift moves each eigenvalue, which a random matrix does by far less than its norm.
+    return own + later + np.identity(len(own)) / 2

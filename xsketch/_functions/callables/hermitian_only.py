@@ -1,0 +1,104 @@
+"""Callables that take their argument to be Hermitian, as one by `eigh` does.
+
+The chain of cycles is not Hermitian, even if A is. Such an f is therefore given only diagonal
+matrices, and the eigenvectors of the chain do the rest.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from ..._result import Failure, Status
+from ..._types import Host
+
+# An imaginary part below this share of the largest eigenvalue is taken for rounding.
+_NEARLY_REAL = 1e-6
+# The entry below the diagonal of the test matrix, beside the gap between its eigenvalues.
+_COUPLING = 1 / 16
+# A defect must stand out from f's own rounding by this factor.
+_CLEARLY = 100
+# f of a chain is about as large as f itself. This many times that is all rounding error.
+_BLOWN_UP = 1e6
+_DEFECTIVE = (
+    "The tolerance is unreachable: f is right only for a Hermitian argument, and the restarts have "
+    "repeated their Ritz values. Use the default method, longer cycles or keep > 0."
+)
+_EPS = float(np.finfo(np.float64).eps)
+_ROTATION = np.array([[0.8, -0.6], [0.6, 0.8]])
+
+
+class AnyArgument:
+    """f for any square matrix. Until f has shown its kind, each call tests it."""
+
+    def __init__(self, f: Callable[[Host], Any]) -> None:
+        self._f = f
+        #: None while f has been constant on all eigenvalues.
+        self._is_hermitian_only: bool | None = None
+
+    def __call__(self, X: Host) -> Host:
+        if self._is_hermitian_only is None:
+            self._is_hermitian_only = self._fails_on_triangles(np.linalg.eigvals(X.T))
+        return self._by_eigenvectors(X) if self._is_hermitian_only else np.asarray(self._f(X))
+
+    def check_defined_at(self, ritz_values: Host) -> None:
+        if self._is_hermitian_only and not _is_real(ritz_values).all():
+            raise TypeError(
+                "f is right only for a Hermitian argument, as one by eigh is, but tA has complex "
+                "Ritz values. Write f with scipy.linalg's matrix functions; or, if tA is "
+                "Hermitian, use the default method."
+            )
+
+    def _fails_on_triangles(self, eigenvalues: Host) -> bool | None:
+        """A matrix function commutes with its argument. The test is where f differs most."""
+        points = eigenvalues[_is_real(eigenvalues)].real
+        if len(points) < 2:
+            return None if len(points) == len(eigenvalues) else False
+        values = self._at(points)
+        if values is None or not np.isfinite(values).all():
+            return False  # the caller has messages for these
+        low = int(np.abs(values).argmin())
+        high = int(np.abs(values - values[low]).argmax())
+        ends = points[[low, high]]
+        coupling = _COUPLING * np.ptp(ends)
+        symmetric = _ROTATION * ends @ _ROTATION.T
+        backward_error = (
+            self._commutator(symmetric) + _EPS * np.abs(values).max() * np.abs(ends).max()
+        )
+        if not coupling * abs(values[high] - values[low]) > _CLEARLY**2 * backward_error:
+            return None
+        triangle = np.array([[ends[0], 0.0], [coupling, ends[1]]])
+        return not self._commutator(triangle) <= _CLEARLY * backward_error
+
+    def _commutator(self, X: Host) -> float:
+        value = np.asarray(self._f(X))
+        return float(np.abs(value @ X - X @ value).max())
+
+    def _at(self, points: Host) -> Any:
+        """The values of f; None if it gives no matrix of the right shape."""
+        value = np.asarray(self._f(np.diag(points)))
+        return value.diagonal() if value.shape == (len(points),) * 2 else None
+
+    def _by_eigenvectors(self, X: Host) -> Host:
+        # The transpose of a chain is block upper triangular, which LAPACK keeps.
+        eigenvalues, vectors = scipy.linalg.eig(X.T)
+        x = eigenvalues.real
+        y = eigenvalues.imag
+        values = self._at(x)
+        if y.any():  # close eigenvalues may round to a pair x +- iy; Taylor's series to order 2
+            above = self._at(x + y)
+            below = self._at(x - y)
+            values = 2 * values - (above + below) / 2 + 0.5j * (above - below)
+        result = np.linalg.solve(vectors.T, values[:, None] * vectors.T)
+        if (
+            np.isfinite(values).all()
+            and not np.abs(result).max() <= _BLOWN_UP * np.abs(values).max()
+        ):
+            raise Failure(Status.UNREACHABLE, _DEFECTIVE)
+        is_real = np.isrealobj(X) and np.isrealobj(self._at(x[:1]))
+        return result.real if is_real else result
+
+
+def _is_real(values: Host) -> Host:
+    return np.abs(values.imag) <= _NEARLY_REAL * np.abs(values).max()

@@ -1,0 +1,60 @@
+"""A callable f by solves: f(t (sigma + scale / G)) is a callable of G."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..._krylov.probe import Probe
+from ..._krylov.restart import restart
+from ..._krylov.shift_invert import region
+from ..._krylov.shift_invert.placement import low_end
+from ..._krylov.shift_invert.solves import Solves
+from ..._problem.approximation import Approximation
+from ..._problem.problem import Problem
+from ..._result import Failure, Status
+from ..._types import Host
+from .error_function import CallableErrorFunction
+from .samples import distances, rays_beyond
+
+
+def solve_callable(problem: Problem, solves: Solves) -> Approximation:
+    """With one shift, as far from the spectrum's ends by ratio, on the side that it leaves free."""
+    pencil = solves.pencil
+    bounds = solves.pencil.bounds
+    middle = bounds.radius or 1.0
+    if not solves.given:
+        middle = math.sqrt(min(low_end(solves, 0.0, problem.seed).low, middle)) * math.sqrt(middle)
+    given = sorted(solves.given, key=abs)[len(solves.given) // 2] if solves.given else None
+    side = pencil.free_side
+    inverse = solves.at(side * (abs(given or 0) or middle), given, abs(given or 0))
+    scale = 1 / inverse.accuracy.gain
+    G = inverse.operator(scale)
+    # Modes off the axis, or on its other side, may be too far out for this shift to see.
+    lengths = np.array([1 / (abs(inverse.sigma) or scale)])
+    _, found, assumption = region.survey(solves, inverse, [side], lengths, problem.seed)
+
+    def original(X: Host) -> Host:
+        try:
+            return inverse.sigma * np.identity(len(X)) + scale * np.linalg.inv(X)
+        except np.linalg.LinAlgError:
+            raise Failure(Status.UNREACHABLE) from None
+
+    def clip(points: Host) -> Host:
+        return scale / (bounds.clipped(inverse.sigma + scale / points) - inverse.sigma)
+
+    def rays(ritz_values: Host, probed: Host) -> Iterator[Host]:
+        yield from rays_beyond(ritz_values, probed, G.space.size, clip)
+        # G crowds the far end of A's spectrum near zero, where no Ritz value resolves it.
+        least = ritz_values[np.abs(ritz_values).argmin()]
+        stretch = (bounds.radius + abs(inverse.sigma)) * abs(least) / scale
+        if stretch > 1:
+            points = clip(least / (1 + distances(1.0, stretch - 1)))
+            yield points[np.abs(np.diff(points, prepend=least)) > 0]
+
+    def make_function() -> CallableErrorFunction:
+        far = scale / (found - inverse.sigma)
+        return CallableErrorFunction(problem.f, problem.times, rays, original, far)
+
+    x = restart(problem, G, make_function, problem.zeros(), Probe(problem, G))
+    return solves.charged(inverse, x).with_diagnostics(assumption=assumption)

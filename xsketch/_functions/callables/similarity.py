@@ -1,0 +1,60 @@
+"""Whether a callable is a matrix function, for which f(Q D Q^T) = Q f(D) Q^T."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from ... import _small
+from ..._krylov.projection import Projection
+from ..._types import Host
+
+# A smaller defect may be the rounding of an f that works in single precision.
+_PLAIN_DEFECT = 1e-5
+# f's own rounding is taken as this many times its change under a nudge of a few roundings.
+_ROUNDING_MARGIN, _NUDGE = 100, 2.0**-50
+# In a symmetric spectrum the middle Ritz value would lie just where a step function jumps.
+_OFF_CENTRE = 2.0**-10
+
+
+def block_of(value: complex, is_real: bool) -> Host:
+    """A normal matrix with this eigenvalue; and with its conjugate, if it must be real."""
+    if not is_real:
+        return np.array([[value]])
+    x = value.real
+    y = value.imag
+    return np.array([[x, -y], [y, x]] if y else [[x]])
+
+
+def similarity_defect(f: Callable[[Host], Any], projection: Projection) -> float:
+    """The relative defect beyond f's own rounding, or a `TypeError` if that is plain.
+
+    D holds a few Ritz values, at which f has to be defined anyway.
+    """
+    values = projection.schur[2]
+    values = np.sort(values[values.imag >= 0] if projection.is_real else values)
+    chosen = values[np.unique([0, len(values) // 2, len(values) - 1])]
+    chosen = chosen + _OFF_CENTRE * (values[-1] - chosen)
+    D = scipy.linalg.block_diag(*(block_of(z, projection.is_real) for z in chosen))
+    generator = np.random.default_rng(0)
+    Q = np.linalg.qr(generator.standard_normal(D.shape))[0]
+    turned = Q @ D @ Q.T
+    wobble = generator.standard_normal(D.shape)
+    nudged = turned + (wobble + wobble.T) * _NUDGE * np.abs(D).max()
+    plain, of_turned, of_nudged = (np.asarray(f(X)) for X in (D, turned, nudged))
+    if plain.shape != D.shape:
+        return 0.0  # the caller has a message for that
+    size, mismatch, backward_error = (
+        _small.norms(X.ravel())
+        for X in (of_turned, of_turned - Q @ plain @ Q.T, of_turned - of_nudged)
+    )
+    defect = (mismatch - _ROUNDING_MARGIN * backward_error) / size
+    if defect > _PLAIN_DEFECT:
+        raise TypeError(
+            "f is no matrix function, since f(Q D Q^T) differs from Q f(D) Q^T. Most likely it "
+            "acts entry by entry. Write products with @ and use scipy.linalg's functions, as in "
+            "`lambda X: X @ scipy.linalg.expm(-X)` in place of `lambda X: X * numpy.exp(-X)`. "
+            "If f uses eigh, then tA must be Hermitian."
+        )
+    return float(defect) if defect > 0 else 0.0

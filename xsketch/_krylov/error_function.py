@@ -1,0 +1,78 @@
+"""The error function of the paper's equation (3.3), as the restart loop sees it."""
+
+import abc
+import copy
+import math
+from typing import Any, Self
+
+import numpy as np
+
+from .._problem.approximation import Errors
+from .._result import Failure
+from .._types import Host
+from .projection import Projection
+from .stopping import Tolerance
+
+
+class ErrorFunction(abc.ABC):
+    """e with f_i(A) b - x_i = e_i(A) v, for a unit vector b and the next cycle's start vector v.
+
+    An instance is never changed once `advance` has returned it, so a cycle can be tried and
+    dropped. A family writes `_absorb`, and overrides what else it can improve on.
+    """
+
+    #: The latest update e_i(H) e_1 of each output, as columns of coordinates.
+    coordinates: Host
+    errors: Errors
+    #: By how much a relative perturbation of A can change the outputs.
+    sensitivity = 1.0
+    #: How much the restart residual has grown since the start.
+    growth = 1.0
+    #: Whether f is known to have a branch cut. Only then are restarts watched for stagnation.
+    has_cut = True
+    #: Whether `confirm` must be called before the errors are believed.
+    needs_confirmation = False
+    #: The latest cycle might be more accurate without its last steps.
+    has_overshot = False
+    #: Why more cycles cannot help, if they cannot.
+    failure: Failure | None = None
+
+    def advance(self, projection: Projection, tolerance: Tolerance, cycle_length: int) -> Self:
+        """The error function after this cycle. Later ones should have `cycle_length` steps."""
+        successor = copy.copy(self)
+        successor._absorb(projection, tolerance, cycle_length)
+        return successor
+
+    @abc.abstractmethod
+    def _absorb(self, projection: Projection, tolerance: Tolerance, cycle_length: int) -> None:
+        """Take in a cycle, by rebinding attributes and never changing their values in place."""
+
+    def confirm(self, evidence: Any) -> Self:
+        """The error function with its errors after checks too costly for every cycle."""
+        checked = copy.copy(self)
+        checked._weigh(evidence)
+        return checked
+
+    def _weigh(self, evidence: Any) -> None:
+        """Raise the errors to what the family's own measurement on the long vectors allows."""
+        raise NotImplementedError
+
+    def adjust(self, projection: Projection) -> Projection:
+        """Move away Ritz values at which f is ill-behaved and A has no eigenvalue."""
+        return projection
+
+    def priority(self, ritz_values: Host) -> Host:
+        """Lowest for the Ritz values that a thick restart should keep."""
+        return np.abs(ritz_values)
+
+    def steps_to_gain(self, factor: float, steps_so_far: int) -> float:
+        """A guess at the steps that would reduce the error by this factor, if theory has one."""
+        return math.inf
+
+    def findings(self) -> tuple[Any, ...]:
+        """Records for the family's own use after a run. Only rank 0 has the error function."""
+        return ()
+
+
+class Rejected(Exception):
+    """From `advance`: the run should be set up differently. Whoever started it knows how."""

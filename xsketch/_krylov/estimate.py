@@ -1,0 +1,142 @@
+"""A run's error estimate: the error function's, checked against the updates, and the device's.
+
+docs/estimates.md derives the formulas.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import _small
+from .._backends.space import Space
+from .._problem.approximation import Errors
+from .._types import Host
+from .error_function import ErrorFunction
+from .projection import Projection
+
+# The error functions' estimates use Ritz values where they should use eigenvalues.
+_SAFETY = 1.5
+# Their claim is checked over the last fifth of the cycles, to even out ups and downs. It is
+# taken to have fallen by at least a third, or a plateau would make the estimate infinite.
+_WINDOW, _PLATEAU = 5, 3
+# Rounding errors are spread over many directions, and few of these are the most sensitive one.
+_ROUNDING_SHARE = 0.5
+# But half of them are, in mixed units: where |A| is this many times the largest Ritz value.
+_MIXED_SHARE, _MIXED_RATIO = 2.5, 100.0
+# An update is rounded about four times on the host, in double precision.
+_HOST_ROUNDING = 2.0**-50
+#: If |A| turns out this many times larger than it seemed, so were the earlier errors.
+NORM_JUMP = 4
+# One of the last two steps' gains has dropped if it is this many times below those just before.
+_DROP = 5.0
+# No units are this far apart: such a remainder is rounding, and a further step would let it in.
+_ROUNDING_LEVEL = 1e-10
+# A normal A has Ritz values within this factor of its norm. A larger ratio counts up to the second.
+_NORMAL_RATIO, _MOST_RATIO = 3.0, 1e3
+
+
+class CycleEstimate(NamedTuple):
+    """The estimate if the cycle ends here. Each array has an entry for each output."""
+
+    errors: Errors
+    #: The error function's Krylov error.
+    claim: Host
+    #: The norm of this cycle's update, and the sum of these over the run.
+    update: Host
+    travelled: Host
+    #: Rounding errors that the error function does not know of.
+    unmodelled: Host
+    #: |A| as this cycle knew it, and the largest Ritz value so far.
+    norm: float
+    radius: float
+
+
+class ErrorEstimate:
+    """For a start vector of norm `amplitude`; an error function's has norm 1."""
+
+    def __init__(self, space: Space, amplitude: float) -> None:
+        self._space = space
+        self.amplitude = amplitude
+        zero = np.zeros(1)
+        #: That of the latest cycle that has ended.
+        self.latest = CycleEstimate(Errors.of(1), zero, zero, zero, zero, 0.0, 0.0)
+        self._history: list[tuple[Host, Host]] = []
+
+    def of(self, projection: Projection, function: ErrorFunction) -> CycleEstimate:
+        size = _small.norms(function.coordinates)
+        update = self.amplitude * size
+        claim = self.amplitude * function.errors.krylov
+        travelled = self.latest.travelled + update
+        unmodelled = self._unmodelled(projection, function, size)
+        radius = max(self.latest.radius, _small.peak(projection.ritz_values))
+        krylov = self._krylov(claim, update) * _scaling_doubt(projection, radius, function.has_cut)
+        cycle = CycleEstimate(
+            function.errors, claim, update, travelled, unmodelled, projection.norm, radius
+        )
+        return cycle._replace(errors=self._errors(function, krylov, cycle))
+
+    def accept(self, cycle: CycleEstimate) -> None:
+        self.latest = cycle
+        self._history.append((cycle.claim, cycle.travelled))
+
+    def confirmed(self, function: ErrorFunction) -> Errors:
+        """The latest cycle's errors, from its error function after `confirm`."""
+        latest = self.latest
+        krylov = np.maximum(latest.errors.krylov, self.amplitude * function.errors.krylov)
+        return self._errors(function, krylov, latest)
+
+    def _krylov(self, claim: Host, update: Host) -> Host:
+        """q times the claim, where q is the factor by which it has lately been too hopeful.
+
+        If error = q claim in cycles j and k, then the updates in between add up to at least
+        q (claim_j - claim_k). So q = max(_SAFETY, sum of the updates / fall of the claim).
+        """
+        if not (self._history and np.count_nonzero(claim)):
+            return _SAFETY * claim
+        earlier, travelled = self._history[-max(1, len(self._history) // _WINDOW)]
+        distance = update + (self.latest.travelled - travelled)
+        fall = np.maximum(earlier - claim, earlier / _PLATEAU)
+        return claim * np.fmax(_SAFETY, np.where(fall > 0, distance / fall, 0))
+
+    def _unmodelled(self, projection: Projection, function: ErrorFunction, size: Host) -> Host:
+        """Underflow on the device, and the rounding of cycles that took A for much smaller."""
+        # Each weight may underflow, and is multiplied by its row's length; so may each product.
+        latest = self.latest
+        lengths = 1 / np.abs(projection.to_basis.diagonal()[:-1])
+        is_touched = (function.errors.rounding > 0) | (size != 0)
+        further = (
+            latest.unmodelled
+            + self._space.underflow * sum(lengths.tolist(), len(lengths)) * is_touched
+        )
+        if 0 < NORM_JUMP * latest.norm < projection.norm:
+            further = further + latest.errors.rounding * (projection.norm / latest.norm)
+        return further
+
+    def _errors(self, function: ErrorFunction, krylov: Host, cycle: CycleEstimate) -> Errors:
+        """rounding = share (the error function's) + eps sum |update| + unmodelled."""
+        errors = Errors(self.amplitude * function.errors.table)
+        adding = (self._space.eps + _HOST_ROUNDING) * cycle.travelled
+        is_mixed = function.has_cut and cycle.norm > _MIXED_RATIO * cycle.radius
+        share = _MIXED_SHARE if is_mixed else _ROUNDING_SHARE
+        rounding = share * errors.rounding + adding + cycle.unmodelled
+        return errors.replaced(krylov=krylov, rounding=rounding)
+
+
+def _scaling_doubt(projection: Projection, radius: float, has_cut: bool) -> float:
+    """The factor by which the Krylov error may be too low if A's unknowns have mixed units.
+
+    A residual may then be small only because it lies in the small unknowns, on which f(A) acts all
+    the more. The signs are a drop in the last gains, and a norm far above the Ritz values. The
+    exponential's own estimate counts the second.
+    """
+    if projection.invariant:
+        return 1.0
+    subdiagonals = np.abs(projection.subdiagonals[-4:]).tolist()
+    has_dropped = max(subdiagonals[:-1], default=0.0) > _DROP * (least := min(subdiagonals[-2:]))
+    drop = (
+        projection.norm / least
+        if has_dropped and least > _ROUNDING_LEVEL * max(subdiagonals)
+        else 1.0
+    )
+    ratio = min(projection.norm / radius, _MOST_RATIO) if has_cut and radius else 1.0
+    return drop * (ratio**2 if ratio > _NORMAL_RATIO else 1.0)

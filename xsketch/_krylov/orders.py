@@ -1,0 +1,41 @@
+"""What the controller tells the restart loop. Under MPI these are broadcast."""
+
+from typing import NamedTuple
+
+from .._problem.approximation import Errors
+from .._result import Failure
+from .._types import Host
+from .processes.process import CyclePlan
+
+
+class Extend(NamedTuple):
+    """Take steps up to this dimension, then measure the basis."""
+
+    dimension: int
+
+
+class CycleStart(NamedTuple):
+    plan: CyclePlan
+    #: See `KeptVectors.leading`.
+    leading: Host
+    order: Extend
+
+
+class CycleEnd(NamedTuple):
+    dimension: int
+    #: The next cycle's first rows, then the updates of the outputs, as weights of the basis.
+    weights: Host
+    errors: Errors
+    #: Roughly the norms of the outputs.
+    magnitudes: Host
+    #: The outputs are the best so far and about to get worse.
+    save: bool
+    invariant: bool
+    #: Nothing of b lies outside the Krylov space.
+    is_exact: bool
+    needs_confirmation: bool
+    #: Why the run cannot go on, unless it has converged.
+    failure: Failure | None
+    following: CycleStart
+    #: |A| in its unit, as far as products have shown it.
+    norm: float

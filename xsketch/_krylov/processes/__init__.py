@@ -1,0 +1,1 @@
+"""The processes that extend an Arnoldi-like decomposition."""

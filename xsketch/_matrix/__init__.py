@@ -1,1 +1,0 @@
-"""A, prepared for products, and what its entries tell."""

@@ -1,0 +1,1 @@
+"""A and M: products, solves, their cost, and what is known of the spectrum."""

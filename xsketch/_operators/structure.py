@@ -1,0 +1,218 @@
+"""What the entries of a stored matrix tell: an enclosure, null vectors, a balancing.
+
+Under MPI a stored matrix maps local rows to local rows, so the whole is block diagonal.
+"""
+
+import math
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._backends.space import Space
+from .._types import Array, Host
+from .enclosure import AXES, Enclosure
+
+# Each sweep of the balancing costs two products' time, and most of the gain comes in the first few.
+_MAX_SWEEPS = 60
+_LOPSIDED = 0.5
+
+
+class _Norms(NamedTuple):
+    #: The 1-norm and the infinity-norm.
+    largest_sums: list[float]
+    #: On this rank.
+    longest_row: int
+
+
+class _FirstPass(NamedTuple):
+    discs: Enclosure
+    imbalance: float
+    #: By how much the sums of |A| by rows and by columns differ, beside the largest.
+    asymmetry: float
+
+
+class Structure:
+    """Facts about A as it is during one call. Each is found at its first use, by all ranks."""
+
+    def __init__(self, space: Space, matrix: Any) -> None:
+        self._space = space
+        self._matrix = matrix
+        self._xp = space.backend.xp
+        # The sums of |A| by rows and by columns, from `_norms` until `_first_pass` has used them.
+        self._sums: tuple[Array, Array] | None = None
+
+    @property
+    def norm_bound(self) -> float:
+        """|A|_2^2 <= |A|_1 |A|_inf, in the time of about two products."""
+        return math.prod(map(math.sqrt, self._norms.largest_sums))
+
+    @property
+    def backward_error(self) -> float:
+        """A product's relative rounding. It goes with a row's length, if its terms are alike."""
+        space = self._space
+        own = self._norms.longest_row
+        longest_row = max(space.comm.allgather(lambda: own))
+        return space.eps * space.backend.roundoff_factor * (2 + longest_row / 8)
+
+    @property
+    def discs(self) -> Enclosure:
+        """From Gershgorin's discs of A, in the time of about four products."""
+        return self._first_pass.discs
+
+    @property
+    def imbalance(self) -> float:
+        """The factor by which a first sweep of balancing would shrink the norm, roughly."""
+        return self._first_pass.imbalance
+
+    @property
+    def enclosure(self) -> Enclosure:
+        """`tightest` if A may be Hermitian or skew, where that gains most; or else `discs`."""
+        return self.tightest if self._first_pass.asymmetry <= self._space.eps**0.5 else self.discs
+
+    @cached_property
+    def tightest(self) -> Enclosure:
+        """From the discs of the Hermitian and the skew part; each costs a transposition."""
+        if not self._first_pass.asymmetry < _LOPSIDED:  # both parts are then nearly as large as A
+            return self.discs
+        enclosure = self.discs.within(AXES[2:], self._part(-1.0, AXES[2:]))
+        if enclosure.is_hermitian:  # A is its own Hermitian part
+            return enclosure
+        return enclosure.within(AXES[:2], self._part(1.0, AXES[:2]))
+
+    @cached_property
+    def balancing(self) -> tuple[Array, float]:
+        """Powers of two d <= 1 that make diag(d)^-1 A diag(d) small, and the factor gained.
+
+        Osborne's iteration makes the sum of each row equal that of its column. Here the diagonal
+        counts, which leaves alone what is small beside it, and all rows take half a step at once.
+        """
+        xp = self._xp
+        space = self._space
+        entries = self._space.backend.entries(self._matrix)
+        scales = ones = self._ones()
+        least = ones / space.safe_magnitude**2
+        norms = []
+        for _ in range(_MAX_SWEEPS):
+            rows, columns = entries.sums(scales, 1 / scales)
+            rows = rows / scales
+            columns = columns * scales
+            ratios = xp.where((rows > 0) & (columns > 0), rows / columns, ones)
+            norm, worst = space.largest_entries(
+                [xp.maximum(rows, columns), xp.maximum(ratios, 1 / ratios)]
+            )
+            norms.append(norm)
+            if not 2 < worst < math.inf:
+                break
+            scales = xp.minimum(xp.maximum(scales * ratios**0.25, least), 1 / least)
+        exponents = xp.round(xp.log2(scales))
+        return 2.0 ** (exponents - space.largest_entries([exponents]).item()), norms[0] / norms[-1]
+
+    def without_null_vectors(self, vector: Array, width: int) -> Array:
+        """Each column of a flattened block, less multiples of the null vectors that entries show.
+
+        These are the unit vectors of empty columns, as of absorbing states; and the constant
+        vector, if the rows sum to zero as a Laplacian's do.
+        """
+        xp = self._xp
+        space = self._space
+        (is_empty, has_constant) = self._null_vectors
+        block = xp.reshape(vector, (space.length, width))
+        block = xp.where(is_empty[:, None], xp.zeros_like(block), block)
+        if has_constant:
+            filled = space.backend.cast(~is_empty)[None, :]
+            sums = space.inner(filled, xp.concat([filled, block.T]))
+            block = block - filled.T * (sums[:, 1:] / sums[0, 0])
+        return xp.reshape(block, (-1,))
+
+    def least_diagonal(self, sign: float) -> float | None:
+        """That of the real sign * A; None if that has a negative entry off its diagonal."""
+        xp = self._xp
+        space = self._space
+        ones = self._ones()
+        entries = space.backend.entries(self._matrix)
+        diagonal = sign * entries.diagonal()
+        moduli, _ = entries.sums(ones, ones)
+        sums = sign * space.image(space.backend.product(self._matrix), ones)
+        deficit = (moduli - xp.abs(diagonal)) - (sums - diagonal)
+        excess, negated = space.largest_entries(
+            [deficit - self.backward_error * moduli, -diagonal]
+        ).tolist()
+        return -negated if excess <= 0 else None
+
+    def random_image(self, centre: complex) -> float:
+        """The largest entry of (A - centre) v, for a v with entries of about +-1."""
+        space = self._space
+        rows = self._space.backend.zeros(2, self._space.length)
+        rows[0, :] = space.random_vector(0)
+        shift = centre if centre.imag else centre.real
+        space.backend.product(self._matrix)(rows[0, :], rows, 1, (1.0, -shift, 0.0))
+        return float(space.largest_entries([self._xp.abs(rows[1, :])])[0])
+
+    @cached_property
+    def _null_vectors(self) -> tuple[Array, bool]:
+        space = self._space
+        backend = self._space.backend
+        ones = self._ones()
+        rows, columns = backend.entries(self._matrix).sums(ones, ones)
+        sums = backend.zeros(1, space.length)
+        backend.product(self._matrix)(backend.cast(~(columns == 0)), sums, 0, (1.0, 0.0, 0.0))
+        (excess,) = space.largest_entries([self._xp.abs(sums[0, :]) - space.eps * rows])
+        return columns == 0, bool(excess <= 0)
+
+    @cached_property
+    def _norms(self) -> _Norms:
+        space = self._space
+        entries = self._space.backend.entries(self._matrix)
+        ones = self._ones()
+        self._sums = entries.sums(ones, ones)
+        return _Norms(space.largest_entries(self._sums).tolist(), entries.longest_row())
+
+    @cached_property
+    def _first_pass(self) -> _FirstPass:
+        xp = self._xp
+        space = self._space
+        norm = max(self._norms.largest_sums)
+        entries = space.backend.entries(self._matrix)
+        # Another thread may have taken them.
+        rows, columns = self._sums or entries.sums(self._ones(), self._ones())
+        self._sums = None
+        diagonal = entries.diagonal()
+
+        def measures() -> Iterator[Array]:
+            yield xp.sqrt(rows) * xp.sqrt(columns)
+            yield xp.abs(rows - columns)
+            # For mu_2, |a_ij + conj(a_ji)| / 2 is at most the mean of their moduli.
+            yield from self._reaches(diagonal, [(rows + columns) / 2, columns, rows], AXES)
+
+        balanced, asymmetry, *log_norms = space.largest_entries(measures()).tolist()
+        return _FirstPass(
+            Enclosure(np.array(log_norms).reshape(3, -1), space.size),
+            norm / balanced if balanced else 1.0,
+            asymmetry / norm if norm else 0.0,
+        )
+
+    def _part(self, sign: float, axes: tuple[complex, ...]) -> Host:
+        """How far the discs of (A + sign A^H) / 2 reach along these axes."""
+        entries = self._space.backend.entries(self._matrix, sign)
+        ones = self._ones()
+        reaches = self._reaches(entries.diagonal(), entries.sums(ones, ones)[:1], axes)
+        return self._space.largest_entries(reaches) / 2
+
+    def _reaches(
+        self, diagonal: Array, sums: Iterable[Array], axes: tuple[complex, ...]
+    ) -> Iterator[Array]:
+        """For each of the sums, and each z: the largest real part of z times a point of a disc."""
+        xp = self._xp
+        moduli = self._xp.abs(diagonal)
+        is_real = diagonal.dtype == moduli.dtype
+        real, imaginary = (diagonal, None) if is_real else (xp.real(diagonal), xp.imag(diagonal))
+        for own in sums:
+            radii = own - moduli
+            for z in axes:
+                sign, part = (z.real, real) if z.real else (-z.imag, imaginary)
+                yield radii if part is None else radii + part if sign > 0 else radii - part
+
+    def _ones(self) -> Array:
+        return self._space.backend.real_ones(self._space.length)

@@ -1,0 +1,1 @@
+"""What every layer passes on: the problem, its context, and an approximation."""

@@ -1,0 +1,239 @@
+"""The methods that a user can choose."""
+
+import abc
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from .._backends.operator import Operator
+from .._checks import check_flag, check_integer, check_real
+from .._krylov.auto_schedule import AutoSchedule
+from .._krylov.processes.arnoldi import ArnoldiProcess
+from .._krylov.processes.process import CyclePlan
+from .._krylov.processes.truncated import TruncatedProcess
+from .._krylov.schedule import Family, FixedSchedule, Schedule, sketched_plan
+
+
+class Method(abc.ABC):
+    @abc.abstractmethod
+    def _schedule(self, A: Operator, family: Family, is_orthonormal: bool) -> Schedule:
+        """The schedule of one run."""
+
+
+def _check_cycle(method: Any) -> None:
+    check_integer("m", method.m, 1)
+    check_integer("keep", method.keep, 0)
+    check_flag("harmonic", method.harmonic)
+
+
+@dataclass(frozen=True)
+class Arnoldi(Method):
+    """Restarted Arnoldi with an orthonormal basis: the paper's Arn.
+
+    Parameters
+    ----------
+    m : int
+        New steps in each cycle.
+    harmonic : bool
+        Use harmonic Ritz values. With them, a Stieltjes function of a positive real matrix
+        converges for every `m`.
+    keep : int
+        Ritz vectors that a thick restart retains.
+    """
+
+    m: int = 30
+    _: KW_ONLY
+    harmonic: bool = False
+    keep: int = 0
+
+    def __post_init__(self) -> None:
+        _check_cycle(self)
+
+    def _schedule(self, A: Operator, family: Family, is_orthonormal: bool) -> Schedule:
+        plan = CyclePlan(ArnoldiProcess, self.m, self.harmonic, keep=self.keep)
+        return FixedSchedule(plan, A.space)
+
+
+@dataclass(frozen=True)
+class SketchedArnoldi(Method):
+    """Restarted Arnoldi that orthogonalises sketches of the basis: the paper's sArn and sHmArn.
+
+    A step reads the basis once, where `Arnoldi` reads it twice.
+
+    Parameters
+    ----------
+    m : int
+        New steps in each cycle.
+    harmonic : bool
+        Use the sketched harmonic Arnoldi process.
+    keep : int
+        Ritz vectors that a thick restart retains.
+    sketch_size : int, optional
+        Rows of the sketch, more than ``m + keep``. The default is twice that, and at least 16.
+        Vectors that are at most 1.5 times as long as their sketch are used unsketched.
+    """
+
+    m: int = 100
+    _: KW_ONLY
+    harmonic: bool = False
+    keep: int = 0
+    sketch_size: int | None = None
+
+    def __post_init__(self) -> None:
+        _check_cycle(self)
+        if self.sketch_size is not None:
+            check_integer("sketch_size", self.sketch_size, self.m + self.keep + 1)
+
+    def _schedule(self, A: Operator, family: Family, is_orthonormal: bool) -> Schedule:
+        plan = CyclePlan(ArnoldiProcess, self.m, self.harmonic, keep=self.keep)
+        return FixedSchedule(sketched_plan(plan, self.keep, A.space, self.sketch_size), A.space)
+
+
+@dataclass(frozen=True)
+class AdaptiveArnoldi(Method):
+    """Truncated Arnoldi that restarts when its basis turns ill-conditioned: adaArn and adaHmArn.
+
+    The length of the first cycle bounds those of the others.
+
+    Parameters
+    ----------
+    m : int
+        The most new steps in a cycle.
+    truncation : int
+        Each vector is orthogonalised against this many before it.
+    harmonic : bool
+        The rank-1 update makes the last vector orthogonal to A B rather than to the basis B.
+    sketched : bool
+        That orthogonality holds after sketching, which saves the exact Gram matrix.
+    keep : int
+        Ritz vectors that a thick restart retains.
+    max_condition : float
+        A cycle ends once the sketched basis is worse conditioned than this. A lower limit applies
+        where the tolerance or the precision needs one.
+    check_every : int
+        Steps between two looks at the condition number.
+    """
+
+    m: int = 150
+    _: KW_ONLY
+    truncation: int = 2
+    harmonic: bool = False
+    sketched: bool = False
+    keep: int = 0
+    max_condition: float = 1e6
+    check_every: int = 5
+
+    def __post_init__(self) -> None:
+        _check_cycle(self)
+        check_integer("truncation", self.truncation, 0)
+        check_flag("sketched", self.sketched)
+        if self.max_condition != float("inf"):
+            check_real("max_condition", self.max_condition, 1)
+        check_integer("check_every", self.check_every, 1)
+
+    def _schedule(self, A: Operator, family: Family, is_orthonormal: bool) -> Schedule:
+        plan = CyclePlan(
+            TruncatedProcess,
+            self.m,
+            self.harmonic,
+            keep=self.keep,
+            truncation=self.truncation,
+            max_condition=self.max_condition,
+            check_every=self.check_every,
+            sketched_update=self.sketched,
+        )
+        return FixedSchedule(plan, A.space)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Auto(Method):
+    """The default: a fixed polynomial where that is cheap, or short cycles that grow if need be.
+
+    For a SciPy or NumPy matrix it turns to `ShiftInvert` where that costs less.
+
+    Parameters
+    ----------
+    max_vectors : int, optional
+        The most vectors of length N that the basis may hold, 4 or more. The default is 200 (N + 1
+        up to N = 1,000) for each column in a group, within a quarter of the device's memory.
+        Factors may take half of `max_vectors`, if that is given, and a quarter of the memory.
+    """
+
+    max_vectors: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.max_vectors is not None:
+            check_integer("max_vectors", self.max_vectors, 4)
+
+    def _schedule(self, A: Operator, family: Family, is_orthonormal: bool) -> Schedule:
+        return AutoSchedule(A, family, is_orthonormal, self.max_vectors)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ShiftInvert(Method):
+    """Arnoldi on (A - sigma M)^-1 M, for stiff and ill-conditioned problems.
+
+    Its steps hardly grow with the norm of A. `Auto` turns to it by itself for SciPy and NumPy
+    matrices, where the factors fit and pay.
+
+    Parameters
+    ----------
+    shifts : complex or sequence of complex, optional
+        The values of sigma. By default they are chosen for f, t and A, several where the spectrum
+        is wide. One that hits an eigenvalue is replaced.
+    solver : callable, optional
+        ``solver(sigma)`` returns a callable ``v -> (A - sigma M)^-1 v``. Its relative error should
+        be about a thousandth of `rtol`; it is measured, and refined if it is larger. The default
+        factorises a SciPy or NumPy matrix, on one process.
+    max_vectors : int, optional
+        As for `Auto`. The factors do not count.
+
+    Examples
+    --------
+    >>> import numpy as np, xsketch
+    >>> A = np.array([[-1e-9, 0, 0], [1e-9, -1e6, 0], [0, 1e6, 0]])
+    >>> xsketch.funm_multiply("exp", A, [1, 0, 0], t=1e9, method=xsketch.ShiftInvert()).x.round(6)
+    array([0.367879, 0.      , 0.632121])
+    """
+
+    shifts: Any = None
+    solver: Callable[[Any], Callable[[Any], Any]] | None = None
+    max_vectors: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.shifts is not None:
+            object.__setattr__(self, "shifts", _checked_shifts(self.shifts))
+        if self.solver is not None and not callable(self.solver):
+            raise TypeError(
+                "solver must be a callable that maps sigma to a callable v -> (A - sigma M)^-1 v, "
+                f"not {self.solver!r}."
+            )
+        Auto(max_vectors=self.max_vectors)
+
+    def _schedule(self, A: Operator, family: Family, is_orthonormal: bool) -> Schedule:
+        schedule = AutoSchedule(A, family, True, self.max_vectors)
+        schedule.remedy = "Lower max_vectors of ShiftInvert."
+        return schedule
+
+
+def _checked_shifts(shifts: Any) -> Any:
+    """A number, or a tuple of them."""
+    values = np.asarray(shifts)
+    if values.dtype.kind not in "iufc":
+        raise TypeError(f"shifts must be a number or a sequence of numbers, not {shifts!r}.")
+    if values.ndim > 1 or not (values.size and np.isfinite(values).all()):
+        raise ValueError(f"shifts must be one or more finite numbers, not {shifts!r}.")
+    return tuple(values.tolist()) if values.ndim else values.item()
+
+
+def check_method(method: Any) -> Method:
+    if method is None:
+        return Auto()
+    if not isinstance(method, Method):
+        raise TypeError(
+            "method must be an instance such as Auto(), Arnoldi(), SketchedArnoldi(), "
+            f"AdaptiveArnoldi() or ShiftInvert(), not {method!r}."
+        )
+    return method

@@ -1,1 +1,0 @@
-"""The paper's Algorithm 1: the restart loop, its error estimate and its stopping test."""
