@@ -54,7 +54,8 @@ def main():
     parser.add_argument("--chart", metavar="FILE", help="save a bar chart of the speed-ups")
     arguments = parser.parse_args()
     warnings.simplefilter("error", xsketch.ConvergenceWarning)
-    is_quick, old = arguments.quick, arguments.baseline
+    is_quick = arguments.quick
+    old = arguments.baseline
     rounds = 1 if is_quick else 3
     long_runs = speed.table(QUICK_PROBLEMS if is_quick else PROBLEMS, rounds)
     if old:

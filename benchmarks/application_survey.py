@@ -22,7 +22,7 @@ from tests.cases.surveys import application_cases, from_cache
 SCIPY_REACH = 2e4
 HEADER = (
     "| Solver | Runs | Converged | Above the tolerance | Above 10 times that "
-    "| Worst error / tolerance | Counted apart | Refusals: worst error / estimate |\n|"
+    "| Worst error / tolerance | Counted apart | Failures: worst error / estimate |\n|"
 ) + " --- |" * 8
 
 
@@ -63,7 +63,7 @@ def summary(name, trials):
 def list_shortfalls(every, *more):
     for title, trials in (
         ("Converged, but above the tolerance", [t for t in every if t.converged and t.excess > 1]),
-        ("Refused too hopefully", [t for t in every if not t.converged and t.hope > 10]),
+        ("Failed too hopefully", [t for t in every if not t.converged and t.hope > 10]),
         *more,
         ("The slowest", sorted(every, key=lambda trial: -trial.seconds)[:8]),
     ):

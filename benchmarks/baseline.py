@@ -16,7 +16,8 @@ RTOL = 1e-7
 
 
 def cube(baseline):
-    A, b = meshes.random_medium((63, 63, 63)), np.ones(63**3)
+    A = meshes.random_medium((63, 63, 63))
+    b = np.ones(63**3)
     reference = ours("invsqrt", A, b, baseline, rtol=1e-11)()
     return problems.Problem("random medium, 63³, invsqrt", "invsqrt", A, b, reference, 0)
 
@@ -24,9 +25,12 @@ def cube(baseline):
 def shuffled(problem):
     order = np.random.default_rng(0).permutation(len(problem.b))
     return dataclasses.replace(
-        problem, title=f"{problem.title}, shuffled", A=sp.csr_array(problem.A[order][:, order]),
-        b=problem.b[order], reference=problem.reference[order],
-    )  # fmt: skip
+        problem,
+        title=f"{problem.title}, shuffled",
+        A=sp.csr_array(problem.A[order][:, order]),
+        b=problem.b[order],
+        reference=problem.reference[order],
+    )
 
 
 def races(baseline):

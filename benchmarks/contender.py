@@ -30,7 +30,8 @@ def xsketch_solver(f, A, b, variant):
         import cupy
         import cupyx.scipy.sparse
 
-        A, b = cupyx.scipy.sparse.csr_matrix(A), cupy.asarray(b)
+        A = cupyx.scipy.sparse.csr_matrix(A)
+        b = cupy.asarray(b)
 
     def solve():
         x = xsketch.funm_multiply(f, A, b, rtol=RTOL).x
@@ -65,7 +66,9 @@ def slepc_solver(f, A, b, m, kind):
     lo, hi = x.getOwnershipRange()
     own = A[lo:hi]
     matrix = PETSc.Mat().createAIJ([(hi - lo, len(b))] * 2, csr=(own.indptr, own.indices, own.data))
-    source, start, halfway = x.duplicate(), x.duplicate(), x.duplicate()
+    source = x.duplicate()
+    start = x.duplicate()
+    halfway = x.duplicate()
     source.setArray(b[lo:hi])
 
     class Square:
@@ -107,13 +110,18 @@ def slepc_solver(f, A, b, m, kind):
 
 
 def main():
-    folder, solver, f = Path(sys.argv[1]), sys.argv[2], sys.argv[3]
-    m, limit = int(sys.argv[4]), float(sys.argv[5])
+    folder = Path(sys.argv[1])
+    solver = sys.argv[2]
+    f = sys.argv[3]
+    m = int(sys.argv[4])
+    limit = float(sys.argv[5])
     with np.load(folder / "problem.npz") as data:
         A = sp.csr_matrix((data["values"], data["indices"], data["indptr"]))
-        b, shrinkage = data["b"], float(data["shrinkage"])
+        b = data["b"]
+        shrinkage = float(data["shrinkage"])
     A.resize(len(b), len(b))
-    collect, slowest = np.asarray, float
+    collect = np.asarray
+    slowest = float
     if solver.startswith("xsketch"):
         solve = xsketch_solver(f, A, b, solver)
         solve()  # loads the compiled kernels

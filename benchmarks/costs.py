@@ -33,8 +33,10 @@ def seconds(task):
 
 def unrestarted_products(problem, most):
     """The fewest products with which unrestarted Arnoldi has an error of 1e-7, by bisection."""
-    A, f = problem.A, problem.f
-    leading, degree = int(f in ("sqrt", "sign")), 1 + (f == "sign")
+    A = problem.A
+    f = problem.f
+    leading = int(f in ("sqrt", "sign"))
+    degree = 1 + (f == "sign")
     start = A @ problem.b if leading else problem.b
     basis, H = arnoldi(lambda v: A @ (A @ v) if degree == 2 else A @ v, start, most // degree)
 
@@ -42,7 +44,8 @@ def unrestarted_products(problem, most):
         y = la.expm(H[:m, :m])[:, 0] if f == "exp" else la.solve(la.sqrtm(H[:m, :m]), np.eye(m)[0])
         return problem.error(la.norm(start) * (y @ basis[:m])) <= 1e-7
 
-    low, high = 0, len(H)
+    low = 0
+    high = len(H)
     assert suffices(high)
     while high - low > 1:
         middle = (low + high) // 2
@@ -85,14 +88,16 @@ def floor_row(name, problem, labels):
     ours = solve().matvecs
     fewest = int(cached(f"{name}-{ours}-fewest", lambda: unrestarted_products(problem, ours + 10)))
     backend = choice.fastest_backend(problem.b, problem.b.dtype)
-    product, rows = backend.product(problem.A), np.array([problem.reference] * 2, problem.b.dtype)
+    product = backend.product(problem.A)
+    rows = np.array([problem.reference] * 2, problem.b.dtype)
     rounds = []
     for _ in range(5):
         time.sleep(0.3)  # BLAS threads that are still spinning would slow the bare product
         bare = [seconds(lambda: product(rows[0], rows, 1, (1.0, 0.0, 0.0))) for _ in range(100)]
         rounds.append((statistics.median(bare), seconds(solve)))
     bare, whole = np.median(rounds, axis=0)
-    kind, totals = type(backend), collections.Counter()
+    kind = type(backend)
+    totals = collections.Counter()
     parts = [(labels[0], SparseProduct, "steps"), (labels[3], Controller, "examine")]
     parts += [(labels[1], kind, operation) for operation in ("gram", "inner", "squares")]
     parts += [(labels[2], kind, operation) for operation in ("combine", "eliminate")]
@@ -111,10 +116,8 @@ def fixed_work(A, products, **options):
 
 def sketching():
     """The paper's claim, over three whole cycles of 150 steps at N = 250,000."""
-    A, methods = (
-        xsketch.gallery.convection_diffusion(500),
-        (xsketch.Arnoldi(150), xsketch.SketchedArnoldi(150)),
-    )
+    A = xsketch.gallery.convection_diffusion(500)
+    methods = (xsketch.Arnoldi(150), xsketch.SketchedArnoldi(150))
     rounds = [
         [seconds(lambda m=m: fixed_work(A, 450, method=m, rtol=0)) for m in methods]
         for _ in range(6)
@@ -131,7 +134,8 @@ def scaling():
         [seconds(lambda A=A: fixed_work(A, 400, rtol=1e-7)) / 400 for A in matrices]
         for _ in range(4)
     ]
-    times, peaks = np.median(rounds[1:], axis=0), []
+    times = np.median(rounds[1:], axis=0)
+    peaks = []
     header("N", "Time for each product", "Peak memory beyond A")
     for A, each in zip(matrices, times, strict=True):
         tracemalloc.start()
@@ -151,9 +155,14 @@ def long_run():
         for _ in range(3):
             stamps = []
             xsketch.funm_multiply(
-                f, lambda v: d * v, np.ones(2000), t=t, method=xsketch.Arnoldi(5), rtol=0,
+                f,
+                lambda v: d * v,
+                np.ones(2000),
+                t=t,
+                method=xsketch.Arnoldi(5),
+                rtol=0,
                 callback=lambda _, s=stamps: s.append(time.perf_counter()) or len(s) == 2000,
-            )  # fmt: skip
+            )
             ratios.append((stamps[1999] - stamps[1899]) / (stamps[199] - stamps[99]))
         print(f"| {f} | {statistics.median(ratios):.2f} |")
 
@@ -178,10 +187,8 @@ def start_up():
     with tempfile.TemporaryDirectory() as folder:
         cases = [("Numba, no kernel cache", "fast", 1), ("Numba, kernels cached", "fast", 5)]
         for label, mode, repeats in [*cases, ("without Numba", "plain", 5)]:
-            command, environment = (
-                [sys.executable, "-c", START_UP, mode],
-                os.environ | {"NUMBA_CACHE_DIR": folder},
-            )
+            command = [sys.executable, "-c", START_UP, mode]
+            environment = os.environ | {"NUMBA_CACHE_DIR": folder}
             runs = [
                 subprocess.check_output(command, env=environment).split() for _ in range(repeats)
             ]

@@ -61,10 +61,12 @@ def kernel_row(cupy, variant, length, bandwidth):
 def call_row(cupy, f, t, n):
     import cupyx.scipy.sparse
 
-    A, b = xsketch.gallery.convection_diffusion(n), np.ones(n * n)
+    A = xsketch.gallery.convection_diffusion(n)
+    b = np.ones(n * n)
     inputs = (A, b), (cupyx.scipy.sparse.csr_matrix(A), cupy.asarray(b))
     calls = [functools.partial(xsketch.funm_multiply, f, *own, t=t) for own in inputs]
-    (host, device), (slow, fast) = (call() for call in calls), (seconds(cupy, c, 1) for c in calls)
+    (host, device) = (call() for call in calls)
+    (slow, fast) = (seconds(cupy, c, 1) for c in calls)
     gap = np.linalg.norm(device.x.get() - host.x) / np.linalg.norm(host.x)
     return (
         f"{fast:.3g} s, {device.matvecs} products | {slow:.3g} s, {host.matvecs} products "
@@ -111,9 +113,12 @@ def report():
     for selection in (["gpu_tests"], ["tests", "-k", "cupy and not stand_in and not stand-in"]):
         done = subprocess.run(
             [sys.executable, "-m", "pytest", "-q", "--sweeps", "--tb=short", *selection],
-            env=os.environ | {"XSKETCH_REQUIRE_GPU": "1"}, cwd=Path(__file__).parents[1],
-            stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True,
-        )  # fmt: skip
+            env=os.environ | {"XSKETCH_REQUIRE_GPU": "1"},
+            cwd=Path(__file__).parents[1],
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            text=True,
+        )
         shown = done.stdout.splitlines()[-200 if done.returncode else -1 :]
         yield "\n".join(["```", f"pytest {selection[0]}", *shown, "```"])
     import cupy  # only now, since a GPU may serve one process at a time

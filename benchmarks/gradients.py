@@ -11,7 +11,8 @@ import numpy as np
 import xsketch
 from benchmarks.race import header, medians, ms
 
-SIDE, TARGET = 500, 6
+SIDE = 500
+TARGET = 6
 #: f, t and the diffusion coefficient. The further ones take more products, and have no target.
 MAIN = [("exp", -0.25, 1e-3), ("invsqrt", 1.0, 1e-3)]
 FURTHER = [("exp", -0.25, 1.6e-2), ("exp", -0.75, 1e-3), ("invsqrt", 1.0, 8e-3)]
@@ -28,12 +29,14 @@ def table(problems, rounds):
     header("f, t, diffusion", "Call", "Gradient", "Ratio", "Target", "Products", "Peak memory")
     for f, t, diffusion in problems:
         A = xsketch.gallery.convection_diffusion(SIDE, diffusion)
-        b, g = np.ones(SIDE**2), np.random.default_rng(0).standard_normal(SIDE**2)
+        b = np.ones(SIDE**2)
+        g = np.random.default_rng(0).standard_normal(SIDE**2)
         call = partial(xsketch.funm_multiply, f, A, b, t=t)
         differentiate = partial(xsketch.funm_gradient, f, A, b, g, t=t)
         differentiate(rtol=1e-2)  # loads the kernels
         tracemalloc.start()
-        gradient, peak = differentiate(), tracemalloc.get_traced_memory()[1]
+        gradient = differentiate()
+        peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         assert defect(A, b, g, call().x, gradient) < 1e-6
         one, other = medians((call, differentiate), rounds)

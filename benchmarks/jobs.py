@@ -36,13 +36,16 @@ def plain_arnoldi(multiply, b, t, m):
 def plain_chebyshev(H, b, times, accuracy):
     """exp(-i t H) b on Gershgorin's interval, with Bessel's functions as coefficients."""
     radii = np.ravel(abs(H).sum(axis=1)) - abs(H.diagonal())
-    low, high = (H.diagonal() - radii).min(), (H.diagonal() + radii).max()
-    centre, half = (high + low) / 2, (high - low) / 2
+    low = (H.diagonal() - radii).min()
+    high = (H.diagonal() + radii).max()
+    centre = (high + low) / 2
+    half = (high - low) / 2
     k = np.arange(int(1.5 * half * times.max()) + 40)
     c = 2 * (-1j) ** k * scipy.special.jv(k, half * times[:, None])
     c[:, 0] /= 2
     scaled = (2 / half * (H - centre * sp.eye(len(b)))).astype(complex)
-    previous, current = b, scaled @ b / 2
+    previous = b
+    current = scaled @ b / 2
     x = np.outer(c[:, 0], previous) + np.outer(c[:, 1], current)
     for j in range(2, np.flatnonzero(abs(c).max(axis=0) > accuracy / 4)[-1] + 1):
         previous, current = current, scaled @ current - previous
@@ -53,11 +56,10 @@ def plain_chebyshev(H, b, times, accuracy):
 
 def short_calls(_):
     for sites in (8, 12, 16):
-        H, b = physics.spin_chain(sites), random_state(2**sites)
-        peer, title = (
-            functools.partial(expm_multiply, STEP * H, b),
-            f"One short step, N = {len(b):,}",
-        )
+        H = physics.spin_chain(sites)
+        b = random_state(2**sites)
+        peer = functools.partial(expm_multiply, STEP * H, b)
+        title = f"One short step, N = {len(b):,}"
         yield Race(title, ours("exp", H, b, t=STEP, rtol=1e-12), "SciPy", peer, peer(), 1e-12, 2)
         call = ours("exp", H.dot, b, t=STEP)
         loop = functools.partial(plain_arnoldi, H.dot, b, STEP, 9)
@@ -68,14 +70,20 @@ def repeated_steps(_):
     from quspin.tools.evolution import ExpmMultiplyParallel
 
     for sites in (8, 12, 16):
-        H, b = physics.spin_chain(sites), random_state(2**sites)
+        H = physics.spin_chain(sites)
+        b = random_state(2**sites)
         operator = xsketch.funm_operator("exp", H, t=STEP, rtol=1e-12)
-        peer, work = ExpmMultiplyParallel(sp.csr_matrix(H), a=STEP), np.empty(2 * len(b), complex)
+        peer = ExpmMultiplyParallel(sp.csr_matrix(H), a=STEP)
+        work = np.empty(2 * len(b), complex)
         yield Race(
-            f"Repeated steps, N = {len(b):,}", functools.partial(operator.matvec, b), "QuSpin",
-            functools.partial(peer.dot, b, work_array=work), expm_multiply(STEP * H, b), 1e-12,
+            f"Repeated steps, N = {len(b):,}",
+            functools.partial(operator.matvec, b),
+            "QuSpin",
+            functools.partial(peer.dot, b, work_array=work),
+            expm_multiply(STEP * H, b),
+            1e-12,
             0.5 if sites == 8 else 1,
-        )  # fmt: skip
+        )
 
 
 def compat(_):
@@ -99,7 +107,8 @@ def compat(_):
 
 def without_numba(call):
     def plain():
-        threshold, choice.NUMBA_MIN_LENGTH = choice.NUMBA_MIN_LENGTH, float("inf")
+        threshold = choice.NUMBA_MIN_LENGTH
+        choice.NUMBA_MIN_LENGTH = float("inf")
         try:
             return call()
         finally:
@@ -113,15 +122,17 @@ def spin_chain(_):
     b = random_state(H.shape[0])
     for count in (1, 100):
         times = np.linspace(0, 5, count + 1)[1:]
-        call, peer = (
-            ours("exp", H, b, t=-1j * times),
-            functools.partial(plain_chebyshev, H, b, times),
-        )
+        call = ours("exp", H, b, t=-1j * times)
+        peer = functools.partial(plain_chebyshev, H, b, times)
         yield Race(
             f"Spin chain, N = {len(b):,}, {count} time{'s' * (count > 1)}",
-            lambda call=call: call().T, "plain Chebyshev", lambda peer=peer: peer(1e-8).T,
-            peer(1e-13).T, 1e-8, 1.5,
-        )  # fmt: skip
+            lambda call=call: call().T,
+            "plain Chebyshev",
+            lambda peer=peer: peer(1e-8).T,
+            peer(1e-13).T,
+            1e-8,
+            1.5,
+        )
 
 
 def graph_heat(_):
@@ -131,7 +142,8 @@ def graph_heat(_):
     B = np.random.default_rng(0).standard_normal((50_000, 64))
     graph = pygsp.graphs.Graph(sp.diags(L.diagonal()) - L)
     graph.estimate_lmax()
-    heat, reference = pygsp.filters.Heat(graph, 2 * graph.lmax), expm_multiply(-2 * L, B)
+    heat = pygsp.filters.Heat(graph, 2 * graph.lmax)
+    reference = expm_multiply(-2 * L, B)
     order = next(
         k for k in range(20, 200, 2) if error(heat.filter(B[:, 0], order=k), reference[:, 0]) < 5e-9
     )
@@ -143,10 +155,8 @@ def graph_heat(_):
 
 def mesh_blocks(baseline):
     A = xsketch.gallery.convection_diffusion(100)
-    B, title = (
-        np.random.default_rng(0).standard_normal((10_000, 16)),
-        "Convection-diffusion, 16 columns",
-    )
+    B = np.random.default_rng(0).standard_normal((10_000, 16))
+    title = "Convection-diffusion, 16 columns"
     peer = functools.partial(expm_multiply, -0.05 * A, B)
     yield Race(f"{title}, exp", ours("exp", A, B, t=-0.05), "SciPy", peer, peer(), 1e-8, 5)
     if baseline:
@@ -156,7 +166,8 @@ def mesh_blocks(baseline):
 
 
 def dense_kernel(_):
-    K, B = physics.kernel_matrix(4000), np.random.default_rng(0).standard_normal((4000, 16))
+    K = physics.kernel_matrix(4000)
+    B = np.random.default_rng(0).standard_normal((4000, 16))
     values, vectors = np.linalg.eigh(K)
     reference = vectors * np.sqrt(values) @ (vectors.T @ B)
     counts = [

@@ -15,7 +15,8 @@ import scipy.sparse.linalg
 
 SYSTEM_PYTHON = "/usr/bin/python3"
 #: Tried from the middle outwards; a slow search gives up on a side that has got worse.
-SHORTER, LONGER = (20, 10, 5), (30, 50, 100, 200)
+SHORTER = (20, 10, 5)
+LONGER = (30, 50, 100, 200)
 #: A result worse than this does not count.
 WORST_ERROR = 1e-6
 
@@ -50,22 +51,30 @@ class Arena:
     """One problem, saved in a folder where contenders find it."""
 
     def __init__(self, problem, folder):
-        self.problem, self.folder = problem, Path(folder)
-        A, shrinkage = problem.A, np.linalg.norm(problem.reference) / np.linalg.norm(problem.b)
+        self.problem = problem
+        self.folder = Path(folder)
+        A = problem.A
+        shrinkage = np.linalg.norm(problem.reference) / np.linalg.norm(problem.b)
         np.savez(
-            self.folder / "problem.npz", values=A.data, indices=A.indices.astype(np.int32),
-            indptr=A.indptr.astype(np.int32), b=problem.b, shrinkage=shrinkage,
-        )  # fmt: skip
+            self.folder / "problem.npz",
+            values=A.data,
+            indices=A.indices.astype(np.int32),
+            indptr=A.indptr.astype(np.int32),
+            b=problem.b,
+            shrinkage=shrinkage,
+        )
         self.slepc = slepc_environment(np.iscomplexobj(A.data))
 
     def time(self, contender, limit=600.0):
         """Seconds; infinite for a run that fails, is too slow or is not accurate enough."""
         script = str(Path(__file__).with_name("contender.py"))
-        command, environment = [sys.executable], dict(os.environ)
+        command = [sys.executable]
+        environment = dict(os.environ)
         environment["PYTHONPATH"] = str(Path(__file__).parents[1])
         threads = contender.workers
         if contender.solver.startswith("slepc"):
-            command, threads = [SYSTEM_PYTHON], 1
+            command = [SYSTEM_PYTHON]
+            threads = 1
             environment |= self.slepc
             if contender.workers > 1:
                 launcher = ["mpiexec.openmpi", "--allow-run-as-root", "--oversubscribe", "-n"]

@@ -1,4 +1,4 @@
-"""Run the pinned surveys whole: is any result wrong, newly refused or much slower?
+"""Run the pinned surveys whole: is any result wrong, newly failing or much slower?
 
 python -m benchmarks.pinned [--write] [SURVEY ...]
 """

@@ -39,7 +39,8 @@ def error(x, reference):
 def seconds(call):
     """The mean over a twentieth of a second, after the other's threads have stopped spinning."""
     time.sleep(0.1)
-    start, count = time.perf_counter(), 0
+    start = time.perf_counter()
+    count = 0
     while (elapsed := time.perf_counter() - start) < 0.05:
         call()
         count += 1

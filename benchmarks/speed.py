@@ -75,7 +75,8 @@ def table(names, rounds, retune=False):
         if not times:
             continue
         scipy, slepc = (times.get(peer, math.inf) for peer in ("SciPy", "SLEPc"))
-        fastest, plain = min(scipy, slepc), times["without Numba"]
+        fastest = min(scipy, slepc)
+        plain = times["without Numba"]
         ratio = fastest / times["xsketch"]
         ratios[problem.title, "SLEPc" if slepc < scipy else "SciPy"] = ratio
         print(

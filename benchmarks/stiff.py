@@ -19,8 +19,11 @@ from benchmarks import peers
 from benchmarks.race import error, header, medians, ms
 from tests.cases import meshes, problems
 
-ACCURACY, GRADING, STEEP_GRADING = 1e-8, 1.5, 2
-SIDE, SLEPC_LIMIT = 316, 5
+ACCURACY = 1e-8
+GRADING = 1.5
+STEEP_GRADING = 2
+SIDE = 316
+SLEPC_LIMIT = 5
 
 
 def plain_loop(f, mesh, b, sigma, is_enough):
@@ -29,7 +32,8 @@ def plain_loop(f, mesh, b, sigma, is_enough):
     factors = scipy.sparse.linalg.splu(
         sp.csc_array(mesh.K - sigma * M), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}
     )
-    basis, H = np.empty((1001, len(b))), np.zeros((1001, 1000))
+    basis = np.empty((1001, len(b)))
+    H = np.zeros((1001, 1000))
     basis[0] = b / np.linalg.norm(b)
 
     def result(m):
@@ -41,7 +45,8 @@ def plain_loop(f, mesh, b, sigma, is_enough):
         w = factors.solve(M @ basis[m - 1])
         for _ in range(2):
             h = basis[:m] @ w
-            w, H[:m, m - 1] = w - h @ basis[:m], H[:m, m - 1] + h
+            w = w - h @ basis[:m]
+            H[:m, m - 1] = H[:m, m - 1] + h
         H[m, m - 1] = np.linalg.norm(w)
         basis[m] = w / H[m, m - 1]
         if is_enough(m, result):
@@ -74,7 +79,8 @@ def rows(n):
     """(title, mesh, f, the same on scalars, t, the loop's shift, target)."""
     for has_mass in (False, True):
         for grading, name in ((1, "uniform"), (GRADING, "graded")):
-            mesh, title = meshes.Square(n, grading, has_mass), name + ", with M" * has_mass
+            mesh = meshes.Square(n, grading, has_mass)
+            title = name + ", with M" * has_mass
             for t in (0.01, 1.25):
                 scalar = functools.partial(lambda t, z: np.exp(-t * z), t)
                 yield f"exp, t = −{t:g}, {title}", mesh, "exp", scalar, -t, -10 / t, 1 / 1.4
@@ -90,14 +96,16 @@ def rows(n):
 
 def table(n, rounds, slepc_limit, every=1):
     """Print one row in `every`, and return the speed-ups by title and peer."""
-    b, speed_ups = np.random.default_rng(0).random(n**2), {}
+    b = np.random.default_rng(0).random(n**2)
+    speed_ups = {}
     header("Problem", "xsketch", "Plain loop", "Speed-up", "Target", "SLEPc")
     for title, mesh, f, scalar, t, sigma, target in itertools.islice(
         rows(n), every - 1, None, every
     ):
         reference = mesh.apply(scalar, b)
         call = functools.partial(xsketch.funm_multiply, f, mesh.K, b, t=t, M=mesh.M)
-        result, (loop, steps) = call(), best_loop(scalar, mesh, b, sigma, reference)
+        result = call()
+        (loop, steps) = best_loop(scalar, mesh, b, sigma, reference)
         assert error(result.x, reference) <= ACCURACY
         own, other = medians((call, loop), rounds)
         speed_ups[title, "plain loop"] = other / own

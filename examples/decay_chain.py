@@ -7,13 +7,25 @@ import numpy as np
 
 import xsketch
 
-MINUTE, DAY, YEAR = 60, 86_400, 31_557_600
+MINUTE = 60
+DAY = 86_400
+YEAR = 31_557_600
 HALF_LIVES = {  # in seconds, rounded; lead-206 follows, and is stable
-    "U-238": 4.47e9 * YEAR, "Th-234": 24.1 * DAY, "Pa-234m": 1.16 * MINUTE, "U-234": 2.45e5 * YEAR,
-    "Th-230": 7.54e4 * YEAR, "Ra-226": 1600 * YEAR, "Rn-222": 3.82 * DAY, "Po-218": 3.1 * MINUTE,
-    "Pb-214": 27 * MINUTE, "Bi-214": 19.9 * MINUTE, "Po-214": 1.64e-4, "Pb-210": 22.2 * YEAR,
-    "Bi-210": 5.01 * DAY, "Po-210": 138 * DAY,
-}  # fmt: skip
+    "U-238": 4.47e9 * YEAR,
+    "Th-234": 24.1 * DAY,
+    "Pa-234m": 1.16 * MINUTE,
+    "U-234": 2.45e5 * YEAR,
+    "Th-230": 7.54e4 * YEAR,
+    "Ra-226": 1600 * YEAR,
+    "Rn-222": 3.82 * DAY,
+    "Po-218": 3.1 * MINUTE,
+    "Pb-214": 27 * MINUTE,
+    "Bi-214": 19.9 * MINUTE,
+    "Po-214": 1.64e-4,
+    "Pb-210": 22.2 * YEAR,
+    "Bi-210": 5.01 * DAY,
+    "Po-210": 138 * DAY,
+}
 rates = np.append(log(2) / np.array(list(HALF_LIVES.values())), 0)
 A = np.diag(rates[:-1], -1) - np.diag(rates)
 years = np.array([1e3, 1e6, 1e9, 1e10])

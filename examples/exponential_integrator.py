@@ -22,7 +22,9 @@ def reaction(u):
 
 
 def integrate(steps):
-    h, u, L = end / steps, start, -A
+    h = end / steps
+    u = start
+    L = -A
     for _ in range(steps):
         # The reaction is taken first as constant over the step, and then as linear in time.
         source = reaction(u)

@@ -7,7 +7,8 @@ import scipy.sparse as sp
 
 import xsketch
 
-n, times = 21, np.array([0.3, 1.0])
+n = 21
+times = np.array([0.3, 1.0])
 sources = np.concatenate([np.arange(n - 1), np.arange(1, n)])
 targets = np.concatenate([np.arange(1, n), np.arange(n - 1)])
 starts = np.tile(np.eye(3), (n // 3, 1)) / (n // 3)  # three experiments, a column each

@@ -13,12 +13,14 @@ n = parser.parse_args().nodes
 
 # A directed ring with random shortcuts. With W[i, j] = 1 for a move from j to i, the columns of
 # the Laplacian sum to zero, so probability is conserved.
-rng, nodes = np.random.default_rng(0), np.arange(n)
+rng = np.random.default_rng(0)
+nodes = np.arange(n)
 targets = np.concatenate([(nodes + 1) % n, rng.integers(n, size=2 * n)])
 W = scipy.sparse.csr_array((np.ones(3 * n), (targets, np.tile(nodes, 3))), shape=(n, n))
 L = xsketch.gallery.graph_laplacian(W)
 
-start, times = np.eye(1, n)[0], np.array([0.1, 0.5, 2.0])
+start = np.eye(1, n)[0]
+times = np.array([0.1, 0.5, 2.0])
 root = xsketch.funm_operator("sqrt", L, rtol=1e-9, on_failure="raise")
 fractional = xsketch.funm_multiply("exp", root, start, t=-times, rtol=1e-6).x
 ordinary = xsketch.funm_multiply("exp", L, start, t=-times).x

@@ -3,9 +3,11 @@
 import numpy as np
 import scipy.sparse as sp
 
-LINKS, REFERENCE = "gauge-8x8x8x8.npy", "gauge-8x8x8x8.sign.npy"
+LINKS = "gauge-8x8x8x8.npy"
+REFERENCE = "gauge-8x8x8x8.sign.npy"
 # These two numbers were fitted to the authors' reference vector.
-DIAGONAL, CHEMICAL_POTENTIAL = 1.40885, 0.05
+DIAGONAL = 1.40885
+CHEMICAL_POTENTIAL = 0.05
 PAULI = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 GAMMAS = [np.block([[0 * B, B], [B.conj().T, 0 * B]]) for B in (-np.eye(2), *(-1j * PAULI))]
 GAMMA_5 = np.diag([1.0, 1.0, -1.0, -1.0])

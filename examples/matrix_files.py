@@ -78,7 +78,8 @@ def parse_matrix_market(content):
             "it is neither a .npz file nor in Matrix Market form, which starts with a line like "
             "'%%MatrixMarket matrix coordinate real general'"
         )
-    is_sparse, axes = banner[2] == "coordinate", 1 if banner[1] == "vector" else 2
+    is_sparse = banner[2] == "coordinate"
+    axes = 1 if banner[1] == "vector" else 2
     data = [(n, words) for n, words in lines if not words[0].startswith("%")]
     for i, (n, words) in enumerate(data):
         patterns = (

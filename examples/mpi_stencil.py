@@ -28,7 +28,8 @@ class Stencil:
     def __call__(self, v):
         u = v.reshape(self.shape3)
         # At the ends of the grid nothing arrives, and the halo keeps the boundary's zeros.
-        lower, upper = np.zeros_like(u[0]), np.zeros_like(u[0])
+        lower = np.zeros_like(u[0])
+        upper = np.zeros_like(u[0])
         self.comm.Sendrecv(u[-1], self.above, recvbuf=lower, source=self.below)
         self.comm.Sendrecv(u[0], self.below, recvbuf=upper, source=self.above)
         w = np.empty_like(u)
@@ -48,7 +49,8 @@ class Stencil:
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--n", type=int, default=64, help="grid points in each direction")
-    n, comm = parser.parse_args().n, MPI.COMM_WORLD
+    n = parser.parse_args().n
+    comm = MPI.COMM_WORLD
 
     A = Stencil(n, comm)
     b = np.ones(A.length)

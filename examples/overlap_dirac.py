@@ -20,7 +20,8 @@ overlap = scipy.sparse.linalg.LinearOperator(
     Q.shape, matvec=lambda v: arguments.rho * v + gamma_5 * (sign @ v), dtype=complex
 )
 
-source, residuals = np.eye(1, n, dtype=complex)[0], []
+source = np.eye(1, n, dtype=complex)[0]
+residuals = []
 x, info = scipy.sparse.linalg.gmres(
     overlap, source, atol=1e-6, restart=100, callback=residuals.append, callback_type="pr_norm"
 )

@@ -16,10 +16,8 @@ import paper_tables
 import xsketch
 
 NAME = "p2p-Gnutella08"
-PAGE, ARCHIVE = (
-    f"https://sparse.tamu.edu/SNAP/{NAME}",
-    f"https://sparse.tamu.edu/MM/SNAP/{NAME}.tar.gz",
-)
+PAGE = f"https://sparse.tamu.edu/SNAP/{NAME}"
+ARCHIVE = f"https://sparse.tamu.edu/MM/SNAP/{NAME}.tar.gz"
 NODE = 4104
 
 

@@ -40,9 +40,15 @@ def run_to_true_error(f, A, b, reference, method, seed):
 
     begin = time.perf_counter()
     result = xsketch.funm_multiply(
-        f, A, b, method=method, rtol=0, rng=seed, max_matvecs=10_000,
+        f,
+        A,
+        b,
+        method=method,
+        rtol=0,
+        rng=seed,
+        max_matvecs=10_000,
         callback=lambda iterate: error(iterate.x) < TOLERANCE,
-    )  # fmt: skip
+    )
     seconds = time.perf_counter() - begin
     # The paper counts steps: a step with Q^2 is one product, and the leading product is none.
     steps = (result.matvecs - (f != "invsqrt")) // (2 if f == "sign" else 1)

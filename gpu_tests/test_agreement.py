@@ -53,7 +53,9 @@ def test_every_sparse_format_and_a_narrower_dtype(gpu, form):
 
 
 def test_a_matrix_with_duplicates_is_not_changed(gpu):
-    values, indices, starts = [1.0, 2.0, 1.0, 9.0], np.int32([1, 0, 0, 1]), np.int32([0, 3, 4])
+    values = [1.0, 2.0, 1.0, 9.0]
+    indices = np.int32([1, 0, 0, 1])
+    starts = np.int32([0, 3, 4])
     A = gpu.sparse.csr_matrix(tuple(map(gpu.array, (values, indices, starts))), shape=(2, 2))
     x = xsketch.funm_multiply("sqrt", A, gpu.array([1.0, 1.0])).x
     assert error(gpu.host(x), la.sqrtm([[3.0, 1.0], [0.0, 9.0]]) @ [1, 1]) < 1e-12
@@ -61,7 +63,9 @@ def test_a_matrix_with_duplicates_is_not_changed(gpu):
 
 
 def test_values_may_change_in_place_although_the_indices_are_unsorted(gpu):
-    values, indices, starts = [1.0, 2.0, 3.0], np.int32([1, 0, 1]), np.int32([0, 2, 3])
+    values = [1.0, 2.0, 3.0]
+    indices = np.int32([1, 0, 1])
+    starts = np.int32([0, 2, 3])
     A = gpu.sparse.csr_matrix(tuple(map(gpu.array, (values, indices, starts))), shape=(2, 2))
     operator = xsketch.funm_operator("exp", A)
     for dense in np.multiply.outer([1, 2], [[2.0, 1], [0, 3]]):
@@ -80,14 +84,16 @@ def test_linear_operators_go_in_and_come_out(gpu):
 
 def test_scipy_signatures(gpu):
     A, b = positive_real()
-    matrix, vector = gpu.matrix(-A), gpu.array(b)
+    matrix = gpu.matrix(-A)
+    vector = gpu.array(b)
     assert error(gpu.host(xsketch.compat.expm_multiply(matrix, vector)), la.expm(-A) @ b) < 1e-12
     x = xsketch.compat.funm_multiply_krylov(la.expm, matrix, vector)
     assert error(gpu.host(x), la.expm(-A) @ b) < 1e-6
 
 
 def test_mixed_libraries_get_the_line_that_mends_them(gpu):
-    A, b = gallery.convection_diffusion(3), np.ones(9)
+    A = gallery.convection_diffusion(3)
+    b = np.ones(9)
     with pytest.raises(TypeError, match=r"A = cupyx\.scipy\.sparse\.csr_matrix\(A\)"):
         xsketch.funm_multiply("exp", A, gpu.array(b))
     with pytest.raises(TypeError, match=r"b = cupy\.asarray\(b\)"):
@@ -106,9 +112,11 @@ def test_a_sketch_too_large_for_its_indices_is_refused(gpu):
 
 
 def test_long_vectors_stay_on_the_device(gpu, monkeypatch):
-    sizes, download = [], gpu.cupy.asnumpy
+    sizes = []
+    download = gpu.cupy.asnumpy
     monkeypatch.setattr(gpu.cupy, "asnumpy", lambda a: sizes.append(a.size) or download(a))
-    A, b = gpu.matrix(gallery.convection_diffusion(100)), gpu.cupy.ones(10_000)
+    A = gpu.matrix(gallery.convection_diffusion(100))
+    b = gpu.cupy.ones(10_000)
     result = xsketch.funm_multiply("invsqrt", A, b)
     assert result.x.device == b.device
     assert max(sizes) < 10_000
@@ -118,7 +126,8 @@ def test_long_vectors_stay_on_the_device(gpu, monkeypatch):
 @pytest.mark.parametrize(("f", "t"), [("exp", -1e-2), ("invsqrt", 1.0)])
 @pytest.mark.parametrize("is_dense", [False, True])
 def test_gradients_agree_with_the_cpu(gpu, f, t, is_dense):
-    A, (b, g) = xsketch.gallery.convection_diffusion(6), np.random.default_rng(0).random((2, 36))
+    A = xsketch.gallery.convection_diffusion(6)
+    (b, g) = np.random.default_rng(0).random((2, 36))
     host, device = (A.toarray(), gpu.array(A.toarray())) if is_dense else (A, gpu.matrix(A))
     expected = xsketch.funm_gradient(f, host, b, g, t=t)
     found = xsketch.funm_gradient(f, device, gpu.array(b), gpu.array(g), t=t)

@@ -10,12 +10,14 @@ N = 300
 
 
 def problem(gpu, n=N):
-    A, b = xsketch.gallery.convection_diffusion(n), np.ones(n * n)
+    A = xsketch.gallery.convection_diffusion(n)
+    b = np.ones(n * n)
     return gpu.matrix(A), gpu.array(b), xsketch.funm_multiply("invsqrt", A, b).x
 
 
 def test_work_is_queued_on_the_current_stream(gpu):
-    cupy, streams = gpu.cupy, set()
+    cupy = gpu.cupy
+    streams = set()
     with cupy.cuda.Stream(non_blocking=True) as stream:
         A, b, expected = problem(gpu)
 
@@ -51,7 +53,8 @@ def test_memory_pool_holds_what_is_used_and_gets_it_back(gpu, method, vectors):
     A, b, _ = problem(gpu)
     pool = gpu.cupy.get_default_memory_pool()
     pool.free_all_blocks()
-    used, held = pool.used_bytes(), pool.total_bytes()
+    used = pool.used_bytes()
+    held = pool.total_bytes()
     result = xsketch.funm_multiply("invsqrt", A, b, method=method)
     assert pool.total_bytes() - held < vectors * b.nbytes
     assert pool.used_bytes() - used < 2 * result.x.nbytes

@@ -36,7 +36,8 @@ def test_each_kernel_on_ragged_sizes(gpu, dtype):  # noqa: ARG001
 
 @pytest.mark.parametrize("longest", [128, 129], ids=["in tiles", "by cusparse"])
 def test_long_rows_beside_empty_ones(gpu, longest):
-    rng, n = np.random.default_rng(0), 300
+    rng = np.random.default_rng(0)
+    n = 300
     A = sp.csr_matrix(rng.random((n, n)) * (np.arange(n) < longest) * (rng.random((n, 1)) < 0.9))
     rows = np.vstack([np.full(n, np.nan), rng.random(n), np.full(n, np.nan)]) + 0j
     own = gpu.array(rows)
@@ -46,7 +47,9 @@ def test_long_rows_beside_empty_ones(gpu, longest):
 
 def test_operands_with_gaps(gpu):
     rows = np.random.default_rng(0).standard_normal((6, 90))
-    backend, own, weights = tuned_backend(gpu, "d"), gpu.array(rows), np.arange(6.0).reshape(2, 3)
+    backend = tuned_backend(gpu, "d")
+    own = gpu.array(rows)
+    weights = np.arange(6.0).reshape(2, 3)
     for part in (np.s_[::2, 5:50], np.s_[:3, ::3], np.s_[5:2:-1, :]):
         assert error(gpu.host(backend.gram(own[part])), rows[part] @ rows[part].T) < 1e-14
         assert (
@@ -56,9 +59,11 @@ def test_operands_with_gaps(gpu):
 
 
 def test_more_rows_than_shared_memory_holds(gpu):
-    backend, rng = tuned_backend(gpu, "D"), np.random.default_rng(0)
+    backend = tuned_backend(gpu, "D")
+    rng = np.random.default_rng(0)
     for m in (1536, 1537):
-        rows, weights = rng.random((m, 3)) + 0j, rng.random((2, m))
+        rows = rng.random((m, 3)) + 0j
+        weights = rng.random((2, m))
         assert (
             error(gpu.host(backend.transformed(weights, gpu.array(rows))), weights @ rows) < 1e-13
         )

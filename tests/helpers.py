@@ -87,7 +87,8 @@ class Counted:
     """A as a callable that counts its products."""
 
     def __init__(self, A):
-        self.A, self.calls = A, 0
+        self.A = A
+        self.calls = 0
 
     def __call__(self, v):
         self.calls += 1

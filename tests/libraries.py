@@ -100,7 +100,8 @@ class CuPy:
             import cupyx.scipy.sparse.linalg
         finally:
             sys.path[:] = path
-        self.cupy, self.sparse = cupy, cupyx.scipy.sparse
+        self.cupy = cupy
+        self.sparse = cupyx.scipy.sparse
 
     def array(self, values):
         return self.cupy.asarray(np.array(values))

@@ -49,7 +49,8 @@ def run(monkeypatch, capsys):
 
 
 def ring_graph():
-    stream, nodes = io.BytesIO(), np.arange(150)
+    stream = io.BytesIO()
+    nodes = np.arange(150)
     targets = np.concatenate([(nodes + 1) % 150, np.random.default_rng(0).integers(150, size=300)])
     scipy.io.mmwrite(stream, sp.coo_matrix((np.ones(450), (targets, np.tile(nodes, 3)))))
     return stream.getvalue()
@@ -87,7 +88,8 @@ def test_gpu_example_on_the_stand_in_or_a_gpu(run):
 
 def test_graph_example_downloads_or_says_where_to_get_the_graph(run, monkeypatch):
     monkeypatch.delenv("XSKETCH_DATA", raising=False)
-    archive, member = io.BytesIO(), tarfile.TarInfo("p2p-Gnutella08/p2p-Gnutella08.mtx")
+    archive = io.BytesIO()
+    member = tarfile.TarInfo("p2p-Gnutella08/p2p-Gnutella08.mtx")
     member.size = len(ring_graph())
     with tarfile.open(fileobj=archive, mode="w:gz") as tar:
         tar.addfile(member, io.BytesIO(ring_graph()))

@@ -1,4 +1,4 @@
-"""A slice of each pinned survey: no result is wrong, newly refused or much slower.
+"""A slice of each pinned survey: no result is wrong, newly failing or much slower.
 
 `python -m benchmarks.pinned` runs them whole.
 """

@@ -108,6 +108,8 @@ class Result:
         One record for each cycle.
     solves : int
         Every solve with A - sigma M. Products with M and solves with it are not counted.
+    algorithms : tuple of str
+        The names of the algorithms that ran, in order. They are for reading, and may change.
     """
 
     x: Array
@@ -120,12 +122,14 @@ class Result:
     max_dimension: int
     history: tuple[Cycle, ...]
     solves: int = 0
+    algorithms: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
-        solves = f"solves={self.solves}, " * bool(self.solves)
+        solves = f"solves={self.solves}, " if self.solves else ""
         return (
             f"Result(status={self.status.name}, error_estimate={self.error_estimate:.1e}, "
-            f"matvecs={self.matvecs}, {solves}cycles={self.cycles}, x.shape={tuple(self.x.shape)})"
+            f"matvecs={self.matvecs}, {solves}cycles={self.cycles}, "
+            f"algorithms={self.algorithms}, x.shape={tuple(self.x.shape)})"
         )
 
 
@@ -148,46 +152,3 @@ class ConvergenceError(RuntimeError):
 
 class ConvergenceWarning(RuntimeWarning):
     """The tolerance was not met, and the best result so far was returned."""
-
-
-class Failure(Exception):
-    """Raised inside a run that cannot go on. `detail` replaces the status's usual explanation."""
-
-    def __init__(self, status: Status, detail: str = "") -> None:
-        super().__init__(status, detail)
-        self.status = status
-        self.detail = detail
-
-
-_EXPLANATIONS = {
-    Status.CONVERGED: "The tolerance is met.",
-    Status.STOPPED: "The callback stopped the run.",
-    Status.BUDGET: (
-        "The budget of products is used up. Raise max_matvecs, loosen rtol, use longer cycles "
-        "with more kept vectors (m and keep, or max_vectors), or solves (ShiftInvert)."
-    ),
-    Status.STAGNATED: (
-        "The iteration stagnated. Use longer cycles with more kept vectors (m and keep, or "
-        "max_vectors) or solves (ShiftInvert), and check that f is defined at the eigenvalues of A."
-    ),
-    Status.DIVERGED: (
-        "The iteration diverged. Use the default method, or harmonic=True, a larger m and "
-        "keep > 0; and check that f is defined at the eigenvalues of A."
-    ),
-    Status.OVERFLOW: (
-        "The result overflows the floating-point range. Scale b, t or A down, or shift A."
-    ),
-    Status.QUADRATURE: (
-        "The quadrature reached its node limit. The density is not smooth or not integrable, or "
-        "an eigenvalue of A is very near the branch cut. Loosen rtol, or pass f as a callable "
-        "on dense matrices."
-    ),
-}
-
-
-def explain(status: Status, detail: str, error: float, matvecs: int, solves: int) -> str:
-    effect = f"limit the attainable relative accuracy to about {error:.1e}"
-    effect = effect if error < 1 else "may have spoilt every digit"
-    cause = (detail or _EXPLANATIONS[status]).format(effect=effect)
-    work = f"{matvecs} products with A" + f" and {solves} solves" * bool(solves)
-    return f"{cause} Estimated relative error {error:.1e} after {work}."

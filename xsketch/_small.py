@@ -13,9 +13,12 @@ from scipy.linalg import lapack
 
 from ._types import Host
 
-# From so many complex multiplications on, OpenBLAS wakes its threads for a product with a vector,
-# or with a matrix. Up to the third number times as many, they save less than they cost.
-_THREADED_VECTOR, _THREADED_MATRIX, _WORTH_THREADS = 1 << 12, 1 << 16, 32
+# From so many complex multiplications on, OpenBLAS wakes its threads for a product with a vector.
+_THREADED_VECTOR = 1 << 12
+# And for one with a matrix.
+_THREADED_MATRIX = 1 << 16
+# Up to this many times as many, they save less than they cost.
+_WORTH_THREADS = 32
 
 
 def _routine(name: str, matrix: Host) -> Any:

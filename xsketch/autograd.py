@@ -148,7 +148,8 @@ def _gradients(ctx: Any, g: torch.Tensor, b: torch.Tensor, t: Any, *tensors: Any
     operator = ctx.callable and ctx.callable.for_gradient()
     convert = to_host if is_on_host(A, b, options) else lambda x: x
     differentiator = Differentiator(ctx.f, convert(A), ctx.t, options)
-    wanted = "A" * any(needs_A) + "b" * needs_b + "t" * needs_t
+    needs = {"A": any(needs_A), "b": needs_b, "t": needs_t}
+    wanted = "".join(name for name, is_needed in needs.items() if is_needed)
     found = differentiator.gradient(convert(b), convert(g), wanted, operator)
     default = multiply.default_rtol(floating_type(g.dtype, "g"))
     is_near = found.status is Status.UNREACHABLE and found.error_estimate <= _SLACK * default

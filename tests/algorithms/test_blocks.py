@@ -29,7 +29,8 @@ def worst(x, reference):
 
 @pytest.mark.parametrize("function", FUNCTIONS, ids=lambda function: function.name)
 def test_each_column_meets_the_tolerance_in_the_cycles_of_one(function):
-    d, t = np.linspace(0.5, 20, 200), 0.5 if function.domain != "any" else -0.5
+    d = np.linspace(0.5, 20, 200)
+    t = 0.5 if function.domain != "any" else -0.5
     A = Counted(diagonal(d))
     result = funm_multiply(function.f, A, B, t=t)
     assert worst(result.x, function.scalar(t * d + 0j)[:, None] * B) < 1e-8
@@ -48,7 +49,8 @@ def test_every_library(xp, is_stored):
 
 
 def test_a_callable_gets_single_vectors_and_may_reuse_its_output():
-    d, out = np.linspace(1, 20, 200), np.empty(200)
+    d = np.linspace(1, 20, 200)
+    out = np.empty(200)
 
     def multiply(v):
         assert v.shape == (200,)
@@ -58,7 +60,8 @@ def test_a_callable_gets_single_vectors_and_may_reuse_its_output():
 
 
 def test_a_small_result_beside_large_ones_keeps_its_digits():
-    d, block = np.geomspace(1e-3, 1, 200), np.ones((200, 3))
+    d = np.geomspace(1e-3, 1, 200)
+    block = np.ones((200, 3))
     block[:180, 2] = 0
     x = funm_multiply("exp", lambda v: d * v, block, t=-30).x
     assert worst(x, np.exp(-30 * d)[:, None] * block) < 1e-8
@@ -71,7 +74,8 @@ def test_time_steps_of_a_block():
 
 
 def test_a_null_space():
-    L, block = neighbour_graph(200), B.copy()
+    L = neighbour_graph(200)
+    block = B.copy()
     block[:, 4] += 100
     values, vectors = la.eigh(L.toarray())
     reference = vectors * np.sqrt(values * (values > 1e-10) + 0) @ (vectors.T @ block)
@@ -79,15 +83,18 @@ def test_a_null_space():
 
 
 def test_one_undefined_column_leaves_the_others_right():
-    d, block = np.linspace(1, 20, 200), B.copy()
-    d[0], block[0, 1:] = -5, 0
+    d = np.linspace(1, 20, 200)
+    block = B.copy()
+    d[0] = -5
+    block[0, 1:] = 0
     result = failure("log", diagonal(d), block)
     assert result.status is Status.UNDEFINED
     assert worst(result.x[1:, 1:], np.log(d[1:, None]) * block[1:, 1:]) < 1e-8
 
 
 def test_a_stop_keeps_what_the_callback_saw():
-    d, seen = np.geomspace(1e-3, 1, 200), []
+    d = np.geomspace(1e-3, 1, 200)
+    seen = []
     result = funm_multiply(
         "invsqrt", diagonal(d), B, callback=lambda i: seen.append(i) or len(seen) > 2
     )
@@ -98,7 +105,8 @@ def test_a_stop_keeps_what_the_callback_saw():
 
 def test_max_vectors_bounds_the_memory_of_a_block():
     n = 4000
-    A, block = diagonal(np.geomspace(1e-4, 1, n)), np.ones((n, 12))
+    A = diagonal(np.geomspace(1e-4, 1, n))
+    block = np.ones((n, 12))
     funm_multiply("invsqrt", A, block[:, :2], rtol=1e-2)
     tracemalloc.start()
     funm_multiply("invsqrt", A, block, rtol=1e-4, method=Auto(max_vectors=70))
@@ -108,7 +116,8 @@ def test_max_vectors_bounds_the_memory_of_a_block():
 
 
 def test_costly_products_are_not_wasted_on_restarts():
-    K, b = kernel_matrix(1100), np.random.default_rng(0).standard_normal(1100)
+    K = kernel_matrix(1100)
+    b = np.random.default_rng(0).standard_normal(1100)
     auto, unrestarted = (funm_multiply("sqrt", K, b, method=m) for m in (Auto(), Arnoldi(600)))
     values, vectors = la.eigh(K)
     assert worst(auto.x[:, None], (vectors * np.sqrt(values) @ (vectors.T @ b))[:, None]) < 1e-8

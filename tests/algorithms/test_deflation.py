@@ -8,8 +8,8 @@ import scipy.linalg as la
 
 from tests.cases.spectra import FUNCTIONS
 from xsketch import Auto, Power, Status, funm_multiply
-from xsketch._driver import fallbacks as choice
-from xsketch._krylov import auto_schedule as auto
+from xsketch._algorithms.block import deflation, krylov
+from xsketch._krylov import auto_schedule
 
 N = 500
 BULK = np.linspace(1, 4, N - 40)
@@ -25,10 +25,11 @@ RESOLVENT = [f for f in FUNCTIONS if f.name in ("invsqrt", "sqrt", "log", "sign"
 @pytest.fixture(autouse=True)
 def deflations(monkeypatch):
     """Order 500 counts as costly; and what each attempt to deflate has returned."""
-    found, deflate = [], choice.deflate
-    monkeypatch.setattr(auto, "_COSTLY_ROW", N - 1)
-    monkeypatch.setattr(choice, "_LANCZOS_SHARE", 0.7)
-    monkeypatch.setattr(choice, "deflate", lambda *a: found.append(deflate(*a)) or found[-1])
+    found = []
+    deflate = krylov.deflate
+    monkeypatch.setattr(auto_schedule, "_COSTLY_ROW", N - 1)
+    monkeypatch.setattr(deflation, "_LANCZOS_SHARE", 0.7)
+    monkeypatch.setattr(krylov, "deflate", lambda *a: found.append(deflate(*a)) or found[-1])
     return found
 
 
@@ -40,7 +41,8 @@ def unitary(is_complex):
 
 def problem(values, is_complex=False):
     """A; columns that are random, local, tiny, and all but an outlier's eigenvector; and Q."""
-    Q, B = unitary(is_complex), np.random.default_rng(1).standard_normal((N, 5))
+    Q = unitary(is_complex)
+    B = np.random.default_rng(1).standard_normal((N, 5))
     B = B * [1, 0, 1e-9, 1e-3, 1] + np.outer(Q[:, -1], [0, 0, 0, 1, 0])
     B[3, 1] = 1
     A = Q * values @ Q.conj().T
@@ -74,7 +76,8 @@ def test_every_library_shares_one_short_run(xp, deflations, is_complex):
 
 
 def test_the_callback_sees_the_whole_result():
-    values, seen = SPECTRA["outliers"], []
+    values = SPECTRA["outliers"]
+    seen = []
     A, B, Q = problem(values)
     result = funm_multiply("sqrt", A, B, callback=lambda iterate: not seen.append(iterate.x))
     assert np.array_equal(result.x, seen[0])
@@ -113,9 +116,8 @@ def test_max_vectors_holds_the_eigenvectors_too(deflations):
     for limit in (30, 700):
         x = funm_multiply("log", A, B, method=Auto(max_vectors=limit)).x
         assert worst(x, Q, np.log(values), B) < 1e-8
-    none, found = deflations
-    assert none is None
-    assert found.remainder.method.max_vectors + len(found.vectors) == 700
+    (found,) = deflations
+    assert found.method.max_vectors + len(found.vectors) == 700
 
 
 def test_outliers_down_to_rounding_leave_each_column_to_itself():

@@ -1,4 +1,4 @@
-"""The route by a fixed polynomial. That it was taken shows in the lack of inner products."""
+"""The algorithm by a fixed polynomial. That it was taken shows in the lack of inner products."""
 
 import math
 
@@ -12,7 +12,7 @@ import xsketch
 from tests.cases.physics import birth_death, damped_cavity, spin_chain
 from tests.helpers import diagonal, error, every_dtype, failure
 from xsketch import Auto, Phi, Status, funm_multiply
-from xsketch._algorithms.faber import series
+from xsketch._algorithms.faber import algorithm as faber
 from xsketch._backends.space import Space
 from xsketch._functions.exponential.faber import Ellipse, expand
 from xsketch._functions.exponential.ode import LinearODE
@@ -54,10 +54,12 @@ def test_on_a_disc_they_are_those_of_taylor(order):
 @by_series
 @every_dtype
 def test_every_library_and_precision(xp, dtype):
-    A, block = birth_death(128).astype(dtype), B.astype(dtype)
+    A = birth_death(128).astype(dtype)
+    block = B.astype(dtype)
     times = [0.5j, 0, 1] if "complex" in dtype else [-0.5, 0, 1]
     result = funm_multiply("exp", xp.matrix(A), xp.array(block), t=times, rtol=1e-3)
-    x, reference = xp.host(result.x), [la.expm(t * A.toarray().astype(complex)) @ B for t in times]
+    x = xp.host(result.x)
+    reference = [la.expm(t * A.toarray().astype(complex)) @ B for t in times]
     assert x.dtype == dtype
     assert np.array_equal(x[1], block)
     assert column_errors(x, np.array(reference)).max() <= result.error_estimate <= 1e-3
@@ -87,7 +89,8 @@ def test_the_estimate_bounds_the_error(f, scalar, t, rtol):
 @by_series
 @pytest.mark.parametrize(("A", "end"), [(birth_death(120), 150), (damped_cavity(10), 12)])
 def test_time_steps_with_outputs_in_any_order(xp, A, end):
-    times, block = end * np.array([1, 0.01, 0, 0.5, 0.51, 1]), np.eye(A.shape[0])[:, :2]
+    times = end * np.array([1, 0.01, 0, 0.5, 0.51, 1])
+    block = np.eye(A.shape[0])[:, :2]
     result = funm_multiply("exp", xp.matrix(A), xp.array(block), t=times)
     reference = np.array([la.expm(t * A.toarray()) @ block for t in times])
     assert column_errors(xp.host(result.x), reference).max() <= result.error_estimate
@@ -108,7 +111,8 @@ def test_it_works_in_the_least_memory(limit):
 
 
 def test_a_column_that_decays_far_goes_on_alone():
-    d, block = np.linspace(0, 1, 200), np.ones((200, 3))
+    d = np.linspace(0, 1, 200)
+    block = np.ones((200, 3))
     block[:190, 1] = 0
     x = funm_multiply("exp", diagonal(d), block, t=-40).x
     assert column_errors(x, np.exp(-40 * d)[:, None] * block).max() < 1e-8
@@ -150,8 +154,10 @@ def test_a_small_budget_buys_a_rough_result():
 
 @by_series
 def test_an_operator_keeps_its_plan_until_the_values_change(monkeypatch):
-    forecasts, forecast, A = [], series.forecast, H.copy()
-    monkeypatch.setattr(series, "forecast", lambda *a: forecasts.append(a) or forecast(*a))
+    forecasts = []
+    forecast = faber.forecast
+    A = H.copy()
+    monkeypatch.setattr(faber, "forecast", lambda *a: forecasts.append(a) or forecast(*a))
     operator = xsketch.funm_operator("exp", A, t=-1j)
     first = operator @ B[:, 0]
     operator @ B[:, 1]

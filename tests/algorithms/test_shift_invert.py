@@ -43,7 +43,8 @@ on_mesh = pytest.mark.parametrize(("f", "t", "expected"), ON_MESH.values(), ids=
 def test_every_function_with_several_times_and_columns(function, dtype):
     A, b = positive_real(60, dtype)
     A = A * np.where(np.arange(60) % 2, 1, -1)[:, None] if function.name == "sign" else A
-    block, times = np.stack([b, 1e-9 * b[::-1]], axis=1), [0.3, 0.002]
+    block = np.stack([b, 1e-9 * b[::-1]], axis=1)
+    times = [0.3, 0.002]
     times = np.negative(times) if function.domain == "any" else times
     result = funm_multiply(function.f, A, block, t=times, method=ShiftInvert())
     assert result.solves > result.matvecs
@@ -64,7 +65,8 @@ def test_each_precision_is_kept(dtype, f):
 
 def bateman(rates, t):
     with localcontext(prec=50):
-        r, x = [Decimal(rate) for rate in rates], []
+        r = [Decimal(rate) for rate in rates]
+        x = []
         for k in range(len(r)):
             gaps = [prod(r[i] - r[j] for i in range(k + 1) if i != j) for j in range(k + 1)]
             terms = ((-r[j] * Decimal(t)).exp() / gaps[j] for j in range(k + 1))
@@ -76,7 +78,9 @@ def bateman(rates, t):
 @pytest.mark.parametrize("count", [1, 40])
 def test_decay_chains_with_rates_forty_orders_apart(count, method):
     rates = 10 ** np.random.default_rng(count).uniform(-20, 20, (count, 8))
-    rates[0, :2], rates[:, -1], times = (1e20, 1e-20), 0, [1e-15, 1.0, 3e7, 1e20]
+    rates[0, :2] = (1e20, 1e-20)
+    rates[:, -1] = 0
+    times = [1e-15, 1.0, 3e7, 1e20]
     A = sp.block_diag([np.diag(r[:-1], -1) - np.diag(r) for r in rates], format="csr")
     result = funm_multiply("exp", A, np.tile(np.eye(8)[0], count), t=times, method=method)
     for t, x in zip(times, result.x, strict=True):
@@ -96,8 +100,10 @@ def test_decay_chains_with_rates_forty_orders_apart(count, method):
 )
 def test_penalty_rows_of_1e20(f, t, scalar, is_lumped, method):
     K, M = meshes.line(16, 1.5, is_lumped, is_free=True)
-    K, M = sp.kron(K, M) + sp.kron(M, K), sp.csr_array(sp.kron(M, M))
-    inside, expected = np.pad(np.ones((14, 14), bool), 1).ravel(), np.zeros(256)
+    K = sp.kron(K, M) + sp.kron(M, K)
+    M = sp.csr_array(sp.kron(M, M))
+    inside = np.pad(np.ones((14, 14), bool), 1).ravel()
+    expected = np.zeros(256)
     values, vectors = la.eigh(*(X.toarray()[inside][:, inside] for X in (K, M)))
     b = B[:256] * inside
     expected[inside] = vectors @ (scalar(t * values) * ((M @ b)[inside] @ vectors))
@@ -107,7 +113,8 @@ def test_penalty_rows_of_1e20(f, t, scalar, is_lumped, method):
 
 @by_solves
 def test_inverse_square_root_at_condition_1e10(method):
-    (values, vectors), L = laplacian_modes(500), laplacian_1d(500)
+    (values, vectors) = laplacian_modes(500)
+    L = laplacian_1d(500)
     b = np.random.default_rng(0).standard_normal(500)
     assert (values[-1] / values[0]) ** 2 > 1e10
     result = funm_multiply("invsqrt", L @ L, b, rtol=1e-5, method=method)
@@ -152,7 +159,8 @@ def test_a_result_that_underflows_is_no_residue_of_the_approximant():
 )
 def test_a_mode_that_looks_stiff_to_the_shift_but_does_not_decay(mode, has_solver):
     d = np.geomspace(0.1, 1e8, 300)
-    A, b = sp.block_diag([diagonal(-d), mode], format="csr"), np.append(np.ones(300), [1e-5, 0])
+    A = sp.block_diag([diagonal(-d), mode], format="csr")
+    b = np.append(np.ones(300), [1e-5, 0])
     method = ShiftInvert(solver=lu_solver(A) if has_solver else None)
     result = funm_multiply("exp", A.dot if has_solver else A, b, method=method, on_failure="ignore")
     expected = np.append(np.exp(-d), la.expm(np.array(mode, float)) @ b[-2:])
@@ -162,13 +170,14 @@ def test_a_mode_that_looks_stiff_to_the_shift_but_does_not_decay(mode, has_solve
 @pytest.mark.parametrize("fast", [1e4j, 25 + 1e4j, -5 + 1e5j])
 def test_a_lone_oscillation_far_beyond_the_spectrum_of_an_operator(fast):
     d = np.append(fast, -np.geomspace(0.01, 100, 59))
-    A, method = sp.diags(d), ShiftInvert(solver=lu_solver(sp.diags(d)))
+    A = sp.diags(d)
+    method = ShiftInvert(solver=lu_solver(sp.diags(d)))
     x = funm_multiply("exp", A.dot, np.ones(60, complex), rtol=1e-5, method=method).x
     assert error(x, np.exp(d)) < 1e-5
 
 
 @by_solves
-def test_a_shift_that_vanishes_beside_the_diagonal_is_a_refusal(method):
+def test_a_shift_that_vanishes_beside_the_diagonal_is_a_failure(method):
     generator = np.array([[-1e6, 2e6], [1e6, -2e6]])
     result = failure("exp", generator, np.array([1.0, 0]), t=1e12, method=method)
     assert result.status is Status.UNREACHABLE
@@ -211,7 +220,9 @@ def test_a_useless_shift_is_blamed():
 
 @on_mesh
 def test_the_solver_sees_only_the_given_shifts_and_every_call_is_counted(f, t, expected):
-    shifts, solves, A = [], [], Counted(MESH.K)
+    shifts = []
+    solves = []
+    A = Counted(MESH.K)
 
     def solver(sigma):
         shifts.append(sigma)
@@ -251,7 +262,8 @@ def test_a_rough_solver_is_refined(solver, f, t, expected):
 
 
 def tiring(sigma, solver=lu_solver(MESH.K, MESH.M)):  # noqa: B008
-    solve, calls = solver(sigma), iter(range(10**6))
+    solve = solver(sigma)
+    calls = iter(range(10**6))
     return lambda v: solve(v) * (1 + 1e-3 * (next(calls) > 12) * np.cos(np.arange(400)))
 
 
@@ -344,7 +356,8 @@ def splu_in(dtype, A, M=None):
 )
 @pytest.mark.parametrize(("f", "t", "scalar"), [("exp", 10, np.exp), ("sqrt", -1, np.sqrt)])
 def test_a_solver_of_another_dtype(of_A, of_b, of_solver, of_x, f, t, scalar):
-    A, (values, vectors) = -laplacian_1d(200), laplacian_modes(200)
+    A = -laplacian_1d(200)
+    (values, vectors) = laplacian_modes(200)
     b = np.ones(200) + (1j * np.linspace(0, 2, 200) if of_b.isupper() else 0)
     method = splu_in(np.result_type(of_solver, of_A), A)
     result = funm_multiply(f, A.astype(of_A), b.astype(of_b), t=t, method=method, rtol=1e-2)

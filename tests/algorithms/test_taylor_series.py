@@ -1,4 +1,4 @@
-"""Short steps. That the route was taken shows in the lack of inner products and of a forecast."""
+"""Short steps by Taylor's series."""
 
 import numpy as np
 import pytest
@@ -8,7 +8,7 @@ import xsketch
 from tests.cases.physics import spin_chain
 from tests.helpers import Counted, diagonal, error, failure
 from xsketch import Auto, Phi, funm_multiply
-from xsketch._algorithms.faber import series
+from xsketch._algorithms.faber import algorithm as faber
 from xsketch._api.multiply import Solver
 from xsketch._backends.space import Space
 
@@ -18,12 +18,12 @@ B[:, 1] = np.eye(128)[5]
 
 
 @pytest.fixture
-def _no_other_route(monkeypatch):
+def _no_other_algorithm(monkeypatch):
     monkeypatch.delattr(Space, "inner")
-    monkeypatch.delattr(series, "forecast")
+    monkeypatch.delattr(faber, "forecast")
 
 
-by_a_short_step = pytest.mark.usefixtures("_no_other_route")
+by_taylor_series = pytest.mark.usefixtures("_no_other_algorithm")
 
 
 @pytest.mark.sweep
@@ -39,14 +39,20 @@ by_a_short_step = pytest.mark.usefixtures("_no_other_route")
 )
 @pytest.mark.parametrize(("rtol", "limit"), [(1e-3, None), (1e-11, None), (1e-8, 4)])
 @pytest.mark.parametrize("is_stored", [False, True])
-@by_a_short_step
+@by_taylor_series
 def test_the_estimate_bounds_the_error(xp, f, scalar, t, rtol, limit, is_stored):
     values, vectors = la.eigh(H.toarray(), driver="ev")
-    A, times, block = Counted(xp.matrix(H.astype(complex))), [t, -t / 3], B[:, : 1 if limit else 3]
+    A = Counted(xp.matrix(H.astype(complex)))
+    times = [t, -t / 3]
+    block = B[:, : 1 if limit else 3]
     result = funm_multiply(
-        f, A.A if is_stored else A, xp.array(block + 0j), t=times, rtol=rtol,
+        f,
+        A.A if is_stored else A,
+        xp.array(block + 0j),
+        t=times,
+        rtol=rtol,
         method=Auto(max_vectors=limit),
-    )  # fmt: skip
+    )
     reference = np.array([vectors * scalar(s * values) @ (vectors.T @ block) for s in times])
     errors = la.norm(xp.host(result.x) - reference, axis=1) / la.norm(reference, axis=1)
     assert errors.max() - 1e-14 <= result.error_estimate <= rtol  # less the reference's error
@@ -54,29 +60,31 @@ def test_the_estimate_bounds_the_error(xp, f, scalar, t, rtol, limit, is_stored)
     assert is_stored or result.matvecs == A.calls
 
 
-@by_a_short_step
+@by_taylor_series
 def test_a_tiny_sine_keeps_its_digits():
     result = funm_multiply("sin", H, B, t=1e-9, rtol=1e-13)
     assert error(result.x, 1e-9 * H.astype(np.longdouble).toarray() @ B) <= result.error_estimate
 
 
-@by_a_short_step
+@by_taylor_series
 @pytest.mark.parametrize("t", [2.4, -2.4, 2.4j])
 @pytest.mark.parametrize("rtol", [1e-2, 1e-6, 1e-10])
 def test_terms_that_grow_late_and_as_fast_as_the_entries_allow(t, rtol):
-    d, b = np.append(np.full(99, 1e-3), 1.0), np.append(np.ones(99), 30 * rtol)
+    d = np.append(np.full(99, 1e-3), 1.0)
+    b = np.append(np.ones(99), 30 * rtol)
     result = funm_multiply("exp", diagonal(d), b, t=t, rtol=rtol)
     assert error(result.x, np.exp(t * d) * b) <= result.error_estimate <= rtol
 
 
-@by_a_short_step
+@by_taylor_series
 def test_full_precision():
     x = funm_multiply("exp", H, B, t=-0.1j, rtol=1e-17, on_failure="ignore").x
     assert error(x, la.expm(-0.1j * H.toarray()) @ B) < 2e-15
 
 
 def _replace_values(A):
-    old, A.data = A.data, A.data.copy()
+    old = A.data
+    A.data = A.data.copy()
     old *= 2
 
 
@@ -92,7 +100,9 @@ CHANGES = {
 @pytest.mark.parametrize("t", [0.1, 0.1j])
 @pytest.mark.parametrize("xp", ["numpy", "numba"], indirect=True)
 def test_an_operator_repeats_a_step_only_while_a_is_the_same(monkeypatch, xp, change, t):
-    A, calls, solve = xp.matrix(H.copy()), [], Solver.solve
+    A = xp.matrix(H.copy())
+    calls = []
+    solve = Solver.solve
     operator = xsketch.funm_operator("exp", A, t=t)
     expected = [funm_multiply("exp", A, b, t=t).x.tobytes() for b in B.T]
     monkeypatch.setattr(Solver, "solve", lambda *a: calls.append(a) or solve(*a))
@@ -104,7 +114,8 @@ def test_an_operator_repeats_a_step_only_while_a_is_the_same(monkeypatch, xp, ch
 
 @pytest.mark.parametrize("A", [H, H.toarray()], ids=["sparse", "dense"])
 def test_a_repeated_step_takes_any_vector(A):
-    operator, exact = xsketch.funm_operator("exp", A, t=0.1), la.expm(0.1 * H.toarray())
+    operator = xsketch.funm_operator("exp", A, t=0.1)
+    exact = la.expm(0.1 * H.toarray())
     for b in (1j * B[:, 2], 1e-300 * B[:, 2], 1e300 * B[:, 2], np.arange(128), B[:, :1], B):
         operator @ B[:, 0]
         scale = np.abs(b).max()
@@ -126,8 +137,10 @@ def test_real_data_stay_real_and_time_zero_gives_b():
 @pytest.mark.parametrize("share", [1.0, 1e-12, 1e-20])
 @pytest.mark.parametrize("outlier", [-40.0, 5.0, 45.0])
 def test_one_large_eigenvalue_among_many_small_ones(outlier, share):
-    d, b = np.linspace(-0.1, 0.1, 16_000), np.ones(16_000)
-    d[7], b[7] = outlier, share
+    d = np.linspace(-0.1, 0.1, 16_000)
+    b = np.ones(16_000)
+    d[7] = outlier
+    b[7] = share
     assert error(funm_multiply("exp", lambda v: d * v, b).x, np.exp(d) * b) < 1e-8
 
 

@@ -12,7 +12,8 @@ from xsketch import ConvergenceError, Power, ShiftInvert, Stieltjes, funm_operat
 
 SPARSE, B = positive_real(60, "complex128")
 SPARSE = sp.csr_array(SPARSE)
-DENSE, IDENTITY = SPARSE.toarray(), np.eye(60)
+DENSE = SPARSE.toarray()
+IDENTITY = np.eye(60)
 FORMS = {"csr": SPARSE, "coo": SPARSE.tocoo(), "dense": DENSE, "op": sla.aslinearoperator(SPARSE)}
 
 
@@ -28,7 +29,9 @@ FORMS = {"csr": SPARSE, "coo": SPARSE.tocoo(), "dense": DENSE, "op": sla.aslinea
     ids=range(4),
 )
 def test_they_are_those_of_the_dense_function(A, f, t, dense):
-    operator, F, block = funm_operator(f, A, t=t), dense(t * DENSE), np.stack([B, B.real], axis=1)
+    operator = funm_operator(f, A, t=t)
+    F = dense(t * DENSE)
+    block = np.stack([B, B.real], axis=1)
     assert error(operator.H @ B, F.conj().T @ B) < 1e-8
     assert error(operator.T @ block, F.T @ block) < 1e-8
     assert error(operator.H.H @ B, F @ B) < 1e-8
@@ -38,15 +41,17 @@ def test_they_are_those_of_the_dense_function(A, f, t, dense):
 @pytest.mark.parametrize("t", [-0.01, -3])
 def test_they_follow_values_that_change_in_place(form, t):
     A = FORMS[form].copy()
-    adjoint, values = funm_operator("exp", A, t=t).H, A.data if form == "csr" else A
+    adjoint = funm_operator("exp", A, t=t).H
+    values = A.data if form == "csr" else A
     for _ in range(2):
         expected = la.expm(t * (A @ IDENTITY)).conj().T @ B
         assert max(error(adjoint @ B, expected) for _ in range(2)) < 1e-8
         values[:20] *= 1.5
 
 
-def test_the_callback_and_a_refusal_hold_the_adjoint_product():
-    seen, expected = [], la.inv(DENSE).conj().T @ B
+def test_the_callback_and_a_failure_hold_the_adjoint_product():
+    seen = []
+    expected = la.inv(DENSE).conj().T @ B
     options = {"rtol": 1e-17, "on_failure": "raise", "callback": seen.append}
     with pytest.raises(ConvergenceError) as caught:
         funm_operator(Power(-1), SPARSE, **options).H @ B

@@ -56,7 +56,8 @@ def rotated(t):
     ],
 )
 def test_exponential_of_small_inputs(method, A, b, t, expected):
-    result, expected = funm_multiply("exp", A, b, t=t, method=method), np.array(expected)
+    result = funm_multiply("exp", A, b, t=t, method=method)
+    expected = np.array(expected)
     assert result.converged
     assert (result.x.dtype, result.x.shape) == (expected.dtype, expected.shape)
     assert error(result.x, expected) < 1e-13
@@ -71,7 +72,8 @@ def test_zero_vector_needs_no_product(method, f):
 
 
 def test_unsorted_repeated_times_cost_about_the_longest(method):
-    d, t = -np.arange(1.0, 201), np.array([0, 0.001, 2, 0.3, 0.3])
+    d = -np.arange(1.0, 201)
+    t = np.array([0, 0.001, 2, 0.3, 0.3])
     result = funm_multiply("exp", diagonal(d), np.ones(200), t=t, method=method)
     assert max(map(error, result.x, np.exp(np.outer(t, d)))) < 1e-8
     alone = funm_multiply("exp", diagonal(d), np.ones(200), t=2, method=method)
@@ -80,7 +82,8 @@ def test_unsorted_repeated_times_cost_about_the_longest(method):
 
 @pytest.mark.parametrize("n", [50, 400])
 def test_operators_that_reuse_a_buffer_or_work_in_place(method, n):
-    d, buffer = -np.linspace(1, 50, n), np.empty(n)
+    d = -np.linspace(1, 50, n)
+    buffer = np.empty(n)
     for A in (
         lambda v: d * v,
         lambda v: np.multiply(d, v, out=buffer),
@@ -173,7 +176,8 @@ def test_undefined_function_is_named(method, f, bad, n):
 
 
 def test_an_eigenvalue_that_b_does_not_excite_is_harmless(method):
-    d, b = np.append(np.linspace(1, 3, 299), -1), np.append(np.ones(299), 0)
+    d = np.append(np.linspace(1, 3, 299), -1)
+    b = np.append(np.ones(299), 0)
     assert (
         error(funm_multiply("invsqrt", diagonal(d), b, method=method).x, b * np.abs(d) ** -0.5)
         < 1e-8
@@ -189,7 +193,8 @@ def test_an_eigenvalue_that_b_does_not_excite_is_harmless(method):
     ],
 )
 def test_a_tiny_eigenvalue_is_never_overlooked(method, f, scalar, tiny, weight):
-    d, b = np.append(np.linspace(1, 3, 299), tiny), np.append(np.ones(299), weight)
+    d = np.append(np.linspace(1, 3, 299), tiny)
+    b = np.append(np.ones(299), weight)
     result = funm_multiply(
         f, diagonal(d), b, method=method, rtol=1e-7, max_matvecs=1500, on_failure="ignore"
     )
@@ -208,13 +213,14 @@ def test_same_call_gives_same_bits_and_leaves_global_state(method):
 def containers(clean):
     coo = clean.tocoo()
     halves = (np.tile(coo.data / 2, 2), (np.tile(coo.row, 2), np.tile(coo.col, 2)))
-    wide, unsorted, frozen = clean.copy(), clean.copy(), clean.copy()
-    wide.indices, wide.indptr = wide.indices.astype(np.int64), wide.indptr.astype(np.int64)
+    wide = clean.copy()
+    unsorted = clean.copy()
+    frozen = clean.copy()
+    wide.indices = wide.indices.astype(np.int64)
+    wide.indptr = wide.indptr.astype(np.int64)
     for lo, hi in zip(clean.indptr, clean.indptr[1:], strict=False):
-        unsorted.indices[lo:hi], unsorted.data[lo:hi] = (
-            clean.indices[lo:hi][::-1],
-            clean.data[lo:hi][::-1],
-        )
+        unsorted.indices[lo:hi] = clean.indices[lo:hi][::-1]
+        unsorted.data[lo:hi] = clean.data[lo:hi][::-1]
     unsorted.has_sorted_indices = False
     for array in (frozen.data, frozen.indices, frozen.indptr):
         array.flags.writeable = False
@@ -243,7 +249,8 @@ def test_containers_give_the_result_of_clean_csr_and_stay_unchanged(
     method, numba_from, monkeypatch
 ):
     monkeypatch.setattr(xsketch._backends.choice, "NUMBA_MIN_LENGTH", numba_from)
-    clean, b = xsketch.gallery.convection_diffusion(7), np.linspace(1, 2, 49)
+    clean = xsketch.gallery.convection_diffusion(7)
+    b = np.linspace(1, 2, 49)
     expected = la.sqrtm(clean.toarray()) @ b
     for A in containers(clean):
         before = contents(A)

@@ -38,7 +38,8 @@ def scipy_tests(name):
     spec.loader.exec_module(module)
     setattr(module, name, getattr(compat, name))
     # SciPy warns that it estimates the trace of an operator. xsketch needs no trace.
-    module.estimated_warns, module.estimated = contextlib.nullcontext, lambda function: function
+    module.estimated_warns = contextlib.nullcontext
+    module.estimated = lambda function: function
     tests = {key: value for key, value in vars(module).items() if key.lower().startswith("test")}
     for owner in filter(inspect.isclass, tests.values()):
         for key, test in list(vars(owner).items()):

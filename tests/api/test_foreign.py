@@ -35,7 +35,8 @@ def test_quspin():
 @pytest.mark.parametrize("storage", ["csr", "dia", "dense"])
 def test_qutip(storage):
     qutip = pytest.importorskip("qutip")
-    a, ket = qutip.destroy(30), qutip.coherent(30, 1.5)
+    a = qutip.destroy(30)
+    ket = qutip.coherent(30, 1.5)
     H = (a.dag() * a + 0.3j * (a - a.dag())).to(storage)
     expected = la.expm(-2j * H.full()) @ ket.full()
     for A, b in ((H, ket), (H.data, ket.data), (H, ket.full())):
@@ -71,7 +72,8 @@ def test_a_quspin_hamiltonian_that_depends_on_time_is_told_how_to_fix_it():
     operators = pytest.importorskip("quspin.operators")
     options = {"N": 3, "check_herm": False, "check_symm": False, "check_pcon": False}
     drive = [["x", [[1.0, 0]], np.sin, []]]
-    H, b = operators.hamiltonian([["z", [[1.0, 0]]]], drive, **options), np.ones(8)
+    H = operators.hamiltonian([["z", [[1.0, 0]]]], drive, **options)
+    b = np.ones(8)
     for call in (
         lambda: funm_multiply("exp", H, b),
         lambda: funm_operator("exp", H),
@@ -108,7 +110,8 @@ def test_an_array_with_part_of_the_array_api_is_told_to_convert():
     class WithoutDevice:
         """As MLX's arrays are."""
 
-        shape, dtype = (3, 3), np.dtype(float)
+        shape = (3, 3)
+        dtype = np.dtype(float)
 
         def __array_namespace__(self, api_version=None):
             return np

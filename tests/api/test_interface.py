@@ -82,7 +82,8 @@ def test_result_is_frozen_short_and_consistent():
     result = funm_multiply(*PROBLEM)
     assert (result.converged, result.status) == (True, Status.CONVERGED)
     assert error(result.x, D**-0.5) <= result.error_estimate <= 1e-8
-    assert len(repr(result)) < 100
+    assert len(repr(result)) < 130
+    assert "algorithms=('restarted Krylov',)" in repr(result)
     assert result.cycles == len(result.history)
     assert result.history[-1].matvecs == result.matvecs
     assert result.max_dimension == max(cycle.dimension for cycle in result.history)
@@ -219,7 +220,8 @@ def test_funm_operator_works_inside_gmres():
 
 
 def test_funm_operator_converts_once_and_warns(monkeypatch):
-    A, conversions = PROBLEM[1].tocoo(), []
+    A = PROBLEM[1].tocoo()
+    conversions = []
     convert = type(A).tocsr
     monkeypatch.setattr(type(A), "tocsr", lambda self: conversions.append(1) or convert(self))
     operator = xsketch.funm_operator("invsqrt", A, max_matvecs=10)
@@ -261,7 +263,8 @@ def test_missing_extras_are_named(monkeypatch):
 
 
 def test_extreme_orders_meet_a_stated_limit():
-    A, b = Counted(diagonal(np.linspace(0.5, 1, 300))), np.ones(300)
+    A = Counted(diagonal(np.linspace(0.5, 1, 300)))
+    b = np.ones(300)
     for f in (Phi(200), Phi(100_000), Power(-1e9)):
         with pytest.raises(ValueError, match="beyond the limit"):
             funm_multiply(f, A, b)

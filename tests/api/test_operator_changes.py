@@ -12,7 +12,7 @@ import scipy.sparse.linalg as sla
 from tests import libraries
 from tests.helpers import error, laplacian_1d, laplacian_modes
 from xsketch import ShiftInvert, funm_operator
-from xsketch._algorithms.faber import series
+from xsketch._algorithms.faber import algorithm as faber
 
 
 def heat(n, t, b):
@@ -24,7 +24,8 @@ def heat(n, t, b):
 @pytest.mark.parametrize("factor", [1j, 1 + 0.001j, np.float64(2)])
 def test_values_of_another_dtype_count(t, factor):
     A = laplacian_1d(300).astype(np.float32 if np.isrealobj(factor) else float)
-    operator, b = funm_operator("exp", A, t=t, rtol=1e-5), np.ones(300, A.dtype)
+    operator = funm_operator("exp", A, t=t, rtol=1e-5)
+    b = np.ones(300, A.dtype)
     operator @ b
     A.data = A.data.astype(np.result_type(A.data, np.array([factor]))) * factor
     assert error(operator @ b, heat(300, factor * t, b)) < 1e-5
@@ -32,7 +33,8 @@ def test_values_of_another_dtype_count(t, factor):
 
 
 def test_a_mass_matrix_that_turns_complex_counts():
-    M, b = sp.csr_array(sp.eye(300)), np.ones(300)
+    M = sp.csr_array(sp.eye(300))
+    b = np.ones(300)
     operator = funm_operator("exp", laplacian_1d(300), t=-1, M=M)
     operator @ b
     M.data = M.data * 1j
@@ -40,7 +42,8 @@ def test_a_mass_matrix_that_turns_complex_counts():
 
 
 def test_t_stays_as_it_was_given():
-    t, b = np.array(-0.5), np.ones(300)
+    t = np.array(-0.5)
+    b = np.ones(300)
     operator = funm_operator("exp", laplacian_1d(300), t=t)
     t *= 2
     for each in (operator, operator.H, pickle.loads(pickle.dumps(operator))):
@@ -49,7 +52,8 @@ def test_t_stays_as_it_was_given():
 
 @pytest.mark.parametrize("layout", ["csc", "coo", "dia"])
 def test_other_formats_are_copied_at_once(layout):
-    A, b = laplacian_1d(300).asformat(layout), np.ones(300)
+    A = laplacian_1d(300).asformat(layout)
+    b = np.ones(300)
     operator = funm_operator("exp", A, t=-0.5)
     A.data *= 2
     for each in (operator, operator.H, pickle.loads(pickle.dumps(operator))):
@@ -91,7 +95,9 @@ def test_threads_share_dense_factors(solves):
 
 
 def test_products_that_do_not_repeat_their_bits_keep_the_factors():
-    rng, d, shifts = np.random.default_rng(0), np.geomspace(1, 1e8, 300), []
+    rng = np.random.default_rng(0)
+    d = np.geomspace(1, 1e8, 300)
+    shifts = []
 
     def noisy(v):
         return d * v * (1 + 2e-16 * rng.integers(-1, 2, 300))
@@ -113,10 +119,14 @@ def test_products_that_do_not_repeat_their_bits_keep_the_factors():
 
 
 def test_a_device_that_adds_in_any_order_keeps_the_plan(monkeypatch):
-    device, rng, plans = libraries.CuPy(on_gpu=False), np.random.default_rng(0), []
-    forecast, A = series.forecast, device.matrix(laplacian_1d(300))
-    monkeypatch.setattr(series, "forecast", lambda *a: plans.append(a) or forecast(*a))
-    operator, values = funm_operator("exp", A, t=-5), device.host(A.data)
+    device = libraries.CuPy(on_gpu=False)
+    rng = np.random.default_rng(0)
+    plans = []
+    forecast = faber.forecast
+    A = device.matrix(laplacian_1d(300))
+    monkeypatch.setattr(faber, "forecast", lambda *a: plans.append(a) or forecast(*a))
+    operator = funm_operator("exp", A, t=-5)
+    values = device.host(A.data)
     for factor in (1, 1, 1, 1 + 1e-6):
         A.data[:] = device.array(factor * values * (1 + 2e-16 * rng.integers(-1, 2, len(values))))
         x = device.host(operator @ device.array(np.ones(300)))

@@ -29,7 +29,8 @@ def test_on_every_library(xp):
 @every_dtype
 @pytest.mark.parametrize("count", [1, 2, 4])
 def test_the_dtype_is_kept_and_the_vectors_too(dtype, count):
-    vectors, d = VECTORS[:count].astype(dtype), D.astype(dtype)
+    vectors = VECTORS[:count].astype(dtype)
+    d = D.astype(dtype)
     for A in (np.diag(d), sp.diags(d), lambda v: d * v):
         x = phi_multiply(A, iter(vectors), t=0.3).x
         assert (x.dtype, x.shape) == (dtype, (300,))
@@ -44,7 +45,8 @@ def test_an_operator_may_turn_out_to_be_complex():
 
 @pytest.mark.parametrize("sizes", [(0, 1, 1), (1, 0, 0), (1e-90, 1, 1e90), (1e9, 1, 1e-9)])
 def test_each_time_meets_the_tolerance_whatever_the_sizes(sizes):
-    vectors, times = VECTORS[:3] * np.array(sizes)[:, None], [0.02, 2.0]
+    vectors = VECTORS[:3] * np.array(sizes)[:, None]
+    times = [0.02, 2.0]
     result = phi_multiply(diagonal(D), vectors, t=times, rtol=1e-6)
     worst = max(error(x, exact(t, vectors)) for x, t in zip(result.x, times, strict=True))
     assert worst <= result.error_estimate <= 1e-6
@@ -67,14 +69,16 @@ def test_a_sum_that_underflows_claims_no_accuracy():
 
 @pytest.mark.parametrize("t", [-0.05, -1])
 def test_three_vectors_cost_about_one_exponential(t):
-    A, vectors = gallery.convection_diffusion(40), np.random.default_rng(0).random((3, 1600))
+    A = gallery.convection_diffusion(40)
+    vectors = np.random.default_rng(0).random((3, 1600))
     one = funm_multiply("exp", lambda v: A @ v, vectors[0], t=t).matvecs
     assert phi_multiply(lambda v: A @ v, vectors, t=t).matvecs <= 1.3 * one
 
 
 @pytest.mark.parametrize("has_solver", [False, True])
 def test_a_stiff_mesh_with_a_mass_matrix(has_solver):
-    mesh, vectors = meshes.Square(20, 2), np.random.default_rng(0).random((3, 400))
+    mesh = meshes.Square(20, 2)
+    vectors = np.random.default_rng(0).random((3, 400))
     method = ShiftInvert(solver=lu_solver(mesh.K, mesh.M)) if has_solver else None
     result = phi_multiply(mesh.K, vectors, t=-0.1, M=mesh.M, method=method)
     terms = [
@@ -114,7 +118,8 @@ def test_wrong_vectors_are_named(vectors, message):
     ("dtype", "t"), [("f", 1e-16), ("f", 2e-15), ("d", 1e-110), ("D", 1e-200j)]
 )
 def test_a_sum_that_underflows_is_refused(dtype, t):
-    A, b = -laplacian_1d(50).astype(dtype), np.ones(50, dtype)
+    A = -laplacian_1d(50).astype(dtype)
+    b = np.ones(50, dtype)
     with pytest.raises(ConvergenceError, match="underflow") as raised:
         phi_multiply(A, [0 * b, 0 * b, 0 * b, b], t=t)
     assert raised.value.result.status is Status.UNREACHABLE
@@ -133,7 +138,8 @@ def test_a_sum_that_underflows_is_refused(dtype, t):
 )
 @pytest.mark.parametrize("is_stored", [False, True])
 def test_tiny_times(dtype, t, sizes, is_stored):
-    A, vectors = -laplacian_1d(50).astype(dtype), np.outer(sizes, np.ones(50)).astype(dtype)
+    A = -laplacian_1d(50).astype(dtype)
+    vectors = np.outer(sizes, np.ones(50)).astype(dtype)
     at_t, at_zero = phi_multiply(A if is_stored else A.dot, vectors, t=[t, 0]).x
     expected = sum(t**k * size / math.factorial(k) for k, size in enumerate(sizes))
     assert error(at_t.astype(float) / expected, np.ones(50)) < (1e-8 if dtype == "d" else 1e-4)
@@ -142,7 +148,8 @@ def test_tiny_times(dtype, t, sizes, is_stored):
 
 @pytest.mark.parametrize("has_solver", [False, True])
 def test_a_tiny_time_with_a_huge_matrix(has_solver):
-    A, vectors = diagonal(1e50 * D), VECTORS * 1e50 ** np.arange(4)[:, None]
+    A = diagonal(1e50 * D)
+    vectors = VECTORS * 1e50 ** np.arange(4)[:, None]
     method = ShiftInvert(shifts=1e51, solver=lu_solver(A, None)) if has_solver else None
     assert error(phi_multiply(A, vectors, t=1e-50, method=method).x, exact(1)) < 1e-8
 

@@ -18,8 +18,8 @@ from xsketch import Status, funm_multiply
 
 D = np.linspace(0.02, 10, 400)
 SINGLE = np.append(1e6, np.linspace(1, 2, 399)).astype(np.float32)
-#: (f, A, b, t) for each route that `Auto` can take.
-ROUTES = {
+#: (f, A, b, t) for each algorithm that `Auto` can take.
+ALGORITHMS = {
     "restarts": ("invsqrt", diagonal(D), np.ones(400), 1),
     "short": ("exp", diagonal(D), np.ones(400), -0.1),
     "time steps": ("exp", diagonal(D), np.ones(400), 200j),
@@ -29,10 +29,12 @@ ROUTES = {
     "repeated": (xsketch.Power(0.1), *copied(50, diagonal([1, 2, 1e-11]), np.ones(3)), 1),
     "Taylor steps": ("exp", *clique_with_path(), 1),
 }
-every_route = pytest.mark.parametrize(("f", "A", "b", "t"), ROUTES.values(), ids=ROUTES.keys())
+every_algorithm = pytest.mark.parametrize(
+    ("f", "A", "b", "t"), ALGORITHMS.values(), ids=ALGORITHMS.keys()
+)
 
 
-@every_route
+@every_algorithm
 def test_a_callable_gets_single_vectors_and_each_is_counted(f, A, b, t):
     seen = []
 
@@ -51,7 +53,7 @@ def test_a_product_with_k_columns_counts_as_k():
     assert 2 * one < three <= 4 * one
 
 
-@every_route
+@every_algorithm
 def test_the_budget_is_never_exceeded(f, A, b, t):
     enough = funm_multiply(f, A, b, t=t).matvecs
     for budget in sorted({0, 1, 2, 7, 23, enough // 2, enough - 2, enough - 1}):
@@ -77,15 +79,16 @@ def test_a_small_budget_buys_a_rough_result(method, f, t, exact):
 
 @pytest.mark.parametrize(("f", "scalar"), [("exp", np.exp), ("sqrt", lambda z: np.sqrt(z + 0j))])
 def test_every_column_and_time_meets_the_tolerance_by_itself(f, scalar):
-    d, t = (D if f == "sqrt" else -5 - D), np.array([1e-8, 30, 1])
+    d = D if f == "sqrt" else -5 - D
+    t = np.array([1e-8, 30, 1])
     b = np.stack([1e-40 * np.ones(400), np.eye(400)[-1], 1e40 * D], axis=1)
     x = funm_multiply(f, diagonal(d), b, t=t).x
     for i, j in np.ndindex(3, 3):
         assert error(x[i, :, j], scalar(t[i] * d) * b[:, j]) < 1e-8
 
 
-@every_route
-def test_every_route_reports_its_progress_and_can_be_stopped(f, A, b, t, capsys):
+@every_algorithm
+def test_every_algorithm_reports_its_progress_and_can_be_stopped(f, A, b, t, capsys):
     pytest.importorskip("tqdm")
     seen = []
     result = funm_multiply(f, A, b, t=t, progress=True, callback=seen.append)
@@ -105,7 +108,8 @@ def test_every_route_reports_its_progress_and_can_be_stopped(f, A, b, t, capsys)
 @pytest.mark.parametrize("n", [50, 6000])
 @pytest.mark.parametrize(("t", "dtype"), [(-1, float), (-1j, float), (-1, np.float32)])
 def test_an_operator_sees_values_that_change_in_place(n, t, dtype):
-    A, b = diagonal(np.linspace(0, 1, n)).astype(dtype), np.ones(n)
+    A = diagonal(np.linspace(0, 1, n)).astype(dtype)
+    b = np.ones(n)
     operator = xsketch.funm_operator("exp", A, t=t)
     for factor in (1, 20, -1):
         A.data *= factor
@@ -114,14 +118,15 @@ def test_an_operator_sees_values_that_change_in_place(n, t, dtype):
 
 def test_tensors_come_back_detached():
     torch = libraries.Torch().torch
-    A, b = torch.eye(3, requires_grad=True), torch.ones(3, requires_grad=True)
+    A = torch.eye(3, requires_grad=True)
+    b = torch.ones(3, requires_grad=True)
     for operator in (A, lambda v: A @ v):
         x = funm_multiply("exp", operator, b).x
         assert not x.requires_grad
         assert error(x.numpy(), np.full(3, np.e)) < 1e-6
 
 
-@every_route
+@every_algorithm
 def test_the_same_call_gives_the_same_bits_whatever_ran_before(f, A, b, t):
     first = funm_multiply(f, A, b, t=t)
     operator = xsketch.funm_operator(f, A, t=t, on_failure="ignore")
@@ -130,9 +135,10 @@ def test_the_same_call_gives_the_same_bits_whatever_ran_before(f, A, b, t):
         assert x.tobytes() == first.x.tobytes()
 
 
-@every_route
+@every_algorithm
 def test_max_vectors_bounds_the_basis(f, A, b, t, monkeypatch):
-    counts, allocate = [], xsketch._backends.space.Space.allocate
+    counts = []
+    allocate = xsketch._backends.space.Space.allocate
     monkeypatch.setattr(
         xsketch._backends.space.Space,
         "allocate",
@@ -161,14 +167,16 @@ def test_a_pickle_loads_before_xsketch_is_imported(release):
 
 def test_pickles_of_the_first_release_load():
     stored = stored_by("c71f286")
-    result, refusal = stored["result"], stored["error"]
-    assert (type(result), type(refusal)) == (xsketch.Result, xsketch.ConvergenceError)
+    result = stored["result"]
+    failure = stored["error"]
+    assert (type(result), type(failure)) == (xsketch.Result, xsketch.ConvergenceError)
     assert (result.converged, result.status, result.matvecs) == (True, Status.CONVERGED, 4)
     assert result.history == (xsketch.Cycle(4, 3, result.error_estimate),)
     assert "CONVERGED" in repr(result)
+    assert result.algorithms == ()
     assert error(result.x, [1, 2, 3]) < 1e-14
     assert error(stored["iterate"].x, [1, 2, 3]) < 1e-14
-    assert (refusal.result.status, str(refusal)) == (Status.BUDGET, refusal.result.message)
+    assert (failure.result.status, str(failure)) == (Status.BUDGET, failure.result.message)
     assert isinstance(stored["warning"], xsketch.ConvergenceWarning)
     assert set(stored["statuses"]) <= set(Status)
     assert stored["methods"] == [
@@ -196,6 +204,7 @@ def test_pickles_of_the_second_release_load():
     result = stored["result"]
     assert result.converged
     assert f"solves={result.solves}" in repr(result)
+    assert result.algorithms == ()
     assert error(result.x, d**0.5) < 1e-8
     assert error(stored["iterate"].x, d**0.5) < 1e-8
     assert stored["error"].result.status is Status.BUDGET

@@ -28,7 +28,8 @@ def test_probabilities_that_have_almost_decayed(form):
 @pytest.mark.parametrize("seed", range(16))
 def test_no_entry_is_negative_or_much_worse_than_scipys(seed):
     A, b = make_problem(seed)
-    x, reference = expm_multiply(A, b), exact(A, b)
+    x = expm_multiply(A, b)
+    reference = exact(A, b)
     assert x.min() >= 0
     limit = 10 * relative_errors(sla.expm_multiply(A, b), reference) + 1e-13
     assert np.all(relative_errors(x, reference) <= limit)
@@ -37,7 +38,8 @@ def test_no_entry_is_negative_or_much_worse_than_scipys(seed):
 @pytest.mark.sweep(every=3)
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_grid_of_times_and_a_block_on_every_library(xp, sign):
-    A, B = xp.matrix(sign * counting(120)), xp.array(np.eye(120, 2))
+    A = xp.matrix(sign * counting(120))
+    B = xp.array(np.eye(120, 2))
     x = xp.host(expm_multiply(A, B, 0, sign * 40, 3))
     for t, found in zip([0, 20, 40], x, strict=True):
         expected = scipy.stats.poisson.pmf(np.arange(100)[:, None] - np.arange(2), t)
@@ -59,7 +61,8 @@ def test_a_stiff_decay_chain():
 
 @pytest.mark.sweep(every=3)
 def test_the_far_amplitudes_of_a_quantum_walk(xp):
-    H, sites = sp.eye(201, k=1) + sp.eye(201, k=-1), np.arange(50)
+    H = sp.eye(201, k=1) + sp.eye(201, k=-1)
+    sites = np.arange(50)
     x = xp.host(expm_multiply(xp.matrix(-5j * H), xp.array(np.eye(201)[100])))
     assert x[100:150] == pytest.approx(
         (-1j) ** sites * scipy.special.jv(sites, 10), rel=1e-11, abs=0

@@ -60,7 +60,8 @@ def test_every_method_gives_the_reference(xp, method, dtype):
 def test_every_function_with_several_times_and_columns(xp, f, t, scalar):
     d = np.linspace(1, 20, 200)
     b = np.random.default_rng(0).standard_normal((200, 2))
-    times, seen = np.array([t, t / 2]), []
+    times = np.array([t, t / 2])
+    seen = []
     result = xsketch.funm_multiply(
         f, xp.matrix(diagonal(d)), xp.array(b), t=times, callback=seen.append
     )
@@ -70,7 +71,8 @@ def test_every_function_with_several_times_and_columns(xp, f, t, scalar):
 
 def test_dense_arrays_callables_and_integers(xp):
     A, b, exact = problem("float64")
-    dense, vector = xp.array(A), xp.array(b)
+    dense = xp.array(A)
+    vector = xp.array(b)
     for operator in (dense, lambda v: dense @ v):
         x = xsketch.funm_multiply("log", operator, vector).x
         assert error(xp.host(x), exact(np.log)) < 1e-8
@@ -107,8 +109,11 @@ def test_a_breakdown_found_late_is_exact(xp, method):
 @every_method
 @pytest.mark.parametrize("f", ["invsqrt", "exp"])
 def test_host_reads_are_small_and_rare(method, f, monkeypatch):
-    xp, n, reads = libraries.Strict(), 4000, []
-    d, b = xp.array(np.linspace(0.05, 20, n)), xp.array(np.ones(n))
+    xp = libraries.Strict()
+    n = 4000
+    reads = []
+    d = xp.array(np.linspace(0.05, 20, n))
+    b = xp.array(np.ones(n))
     for name in ("float", "int", "bool", "complex", "index", "dlpack", "array", "buffer", "iter"):
         if original := getattr(type(b), f"__{name}__", None):
 
@@ -137,7 +142,10 @@ def test_mixed_libraries_and_devices_are_refused():
 
 def test_immutable_arrays_are_refused():
     class Frozen:
-        shape, ndim, dtype, device = (2,), 1, np.dtype(float), "cpu"
+        shape = (2,)
+        ndim = 1
+        dtype = np.dtype(float)
+        device = "cpu"
 
         def __array_namespace__(self, api_version=None):
             return types.SimpleNamespace(__name__="frozen", zeros=lambda *_, **__: self)
@@ -211,7 +219,9 @@ def test_indices_out_of_range_are_refused(n, form, fault):
 def test_index_arrays_of_any_integer_type(n, dtype):
     d = np.linspace(1, 2, n)
     A = diagonal(d)
-    A.indices, A.indptr, A.data = A.indices.astype(dtype), A.indptr.astype(dtype), d.astype(">f8")
+    A.indices = A.indices.astype(dtype)
+    A.indptr = A.indptr.astype(dtype)
+    A.data = d.astype(">f8")
     assert error(funm_multiply("exp", A, np.ones(n)).x, np.exp(d)) < 1e-8
     assert A.indices.dtype == dtype
 

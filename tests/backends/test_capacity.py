@@ -32,7 +32,8 @@ def test_pytorch_asks_its_device(monkeypatch):
 
 def test_cupy_asks_the_pool_in_use(monkeypatch):
     library = libraries.CuPy(on_gpu=False)
-    cuda, backend = library.cupy.cuda, choice.plain_backend(library.array([1.0]), np.dtype(float))
+    cuda = library.cupy.cuda
+    backend = choice.plain_backend(library.array([1.0]), np.dtype(float))
     free, total = cuda.runtime.memGetInfo()
     other = cuda.memory.MemoryPool()
     other.free_bytes = lambda: 7

@@ -56,7 +56,9 @@ def global_settings():
 
 @pytest.mark.parametrize("interruption", [KeyboardInterrupt, ZeroDivisionError])
 def test_an_exception_in_the_operator_leaves_no_setting_changed(interruption):
-    expected, before, counted = power(-0.5), global_settings(), Counted(diagonal(D))
+    expected = power(-0.5)
+    before = global_settings()
+    counted = Counted(diagonal(D))
 
     def A(v):
         if counted.calls == 15:
@@ -129,7 +131,9 @@ def test_the_threads_heed_threadpoolctl(monkeypatch):
     monkeypatch.setenv("NUMBA_NUM_THREADS", "3")
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         monkeypatch.delenv(name, raising=False)
-    used, run, results = set(), threads._run_in_turn, []
+    used = set()
+    run = threads._run_in_turn
+    results = []
     monkeypatch.setattr(
         threads, "_run_in_turn", lambda *a: used.add(threading.get_ident()) or run(*a)
     )

@@ -29,14 +29,16 @@ def ragged(dtype):
     values = values if "complex" in dtype else values.real
     A = sp.csr_array((values[:6], [2, 0, 2, 3, 1, 2], [0, 3, 3, 4, 6]), shape=(4, 4))
     dense = A.toarray()
-    A.data, A.indices = values, np.append(A.indices, 0)
+    A.data = values
+    A.indices = np.append(A.indices, 0)
     return A, dense
 
 
 @pytest.mark.parametrize("weights", [(1.0, 0.0, 0.0), (0.5, -2.0, 0.0), (0.5, 0.0, 0.25)])
 @pytest.mark.parametrize("width", [1, 3])
 def test_a_step_of_a_recurrence(dtype, weights, width):
-    (A, dense), backend = ragged(dtype), ScipyBackend(np.zeros(0), np.dtype(dtype))
+    (A, dense) = ragged(dtype)
+    backend = ScipyBackend(np.zeros(0), np.dtype(dtype))
     earlier, x, _ = rows = np.random.default_rng(0).standard_normal((3, 4 * width)).astype(dtype)
     rows[2] = np.nan
     backend.product(A, width)(x, rows, 2, weights)
@@ -44,8 +46,10 @@ def test_a_step_of_a_recurrence(dtype, weights, width):
 
 
 def test_the_entries(dtype):
-    (A, dense), backend = ragged(dtype), ScipyBackend(np.zeros(0), np.dtype(dtype))
-    entries, v = backend.entries(A, -1.0), np.arange(4, dtype=backend.part_dtype)
+    (A, dense) = ragged(dtype)
+    backend = ScipyBackend(np.zeros(0), np.dtype(dtype))
+    entries = backend.entries(A, -1.0)
+    v = np.arange(4, dtype=backend.part_dtype)
     skew = dense - dense.conj().T
     assert np.allclose(entries.diagonal(), skew.diagonal())
     assert np.allclose(entries.sums(v, v + 1), [abs(skew) @ v, (v + 1) @ abs(skew)])

@@ -19,7 +19,8 @@ N = 20_011
 def backends(request, dtype, monkeypatch):
     monkeypatch.setenv("NUMBA_NUM_THREADS", str(request.param))
     monkeypatch.setattr(numba_backend, "_WORK_PER_THREAD", 100)
-    like, dtype = np.zeros(0), np.dtype(dtype)
+    like = np.zeros(0)
+    dtype = np.dtype(dtype)
     return numba_backend.NumbaBackend(like, dtype), Backend(like, dtype)
 
 
@@ -77,7 +78,8 @@ def test_elimination(backends, dtype, first):
 @pytest.mark.parametrize(("n", "step"), [(N, 1), (3, 1), (1024, 1), (600, 2)])
 def test_combination(backends, dtype, m, kept, outputs, n, step):
     def combine(backend):
-        rows, out = gaussian(dtype, m + 1, n)[:, ::step], gaussian(dtype, outputs, n)[:, ::step]
+        rows = gaussian(dtype, m + 1, n)[:, ::step]
+        out = gaussian(dtype, outputs, n)[:, ::step]
         backend.combine(rows, gaussian(dtype, kept + outputs, m), out)
         return np.vstack([rows, out])
 
@@ -87,7 +89,8 @@ def test_combination(backends, dtype, m, kept, outputs, n, step):
 @pytest.mark.sweep
 @pytest.mark.parametrize("m", [1, 4, 7])
 def test_entries_of_outer_products(backends, dtype, m):
-    factors, weights = gaussian(dtype, 2, m, N), gaussian("float64", m)
+    factors = gaussian(dtype, 2, m, N)
+    weights = gaussian("float64", m)
     places = np.random.default_rng(0).integers(N, size=(2, 3 * N + 1), dtype=np.int32)
     assert_agree(backends, lambda each: each.sampled(factors[0], weights, factors[1], *places))
 

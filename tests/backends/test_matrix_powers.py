@@ -25,10 +25,13 @@ def play(plan, steps, n, bandwidth, grain):
 
 @pytest.mark.parametrize("threads", [1, 2, 3])
 def test_each_step_does_each_row_once_and_after_those_that_it_reads(threads):
-    generator, swept = np.random.default_rng(threads), 0
+    generator = np.random.default_rng(threads)
+    swept = 0
     for _ in range(100):
-        n, steps = generator.integers(500, 5000), generator.integers(1, 14)
-        grain, bandwidth = generator.choice([1, 3, 16]), int(n ** generator.random())
+        n = generator.integers(500, 5000)
+        steps = generator.integers(1, 14)
+        grain = generator.choice([1, 3, 16])
+        bandwidth = int(n ** generator.random())
         cuts = np.sort(generator.choice(np.arange(1, n // grain), threads - 1, replace=False))
         plan = phases(steps, [0, *(cuts * grain), n], bandwidth, 2000.0, grain)
         assert (play(plan, steps, n, bandwidth, grain) == 1).all()

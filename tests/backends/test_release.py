@@ -28,7 +28,9 @@ CALLS = {
 @pytest.mark.parametrize(("f", "options"), CALLS.values(), ids=CALLS.keys())
 def test_no_backend_outlives_its_call(xp, f, options, columns, monkeypatch):
     """Every object that holds a long vector holds the backend too."""
-    A, b, made = xp.matrix(diagonal(D)), xp.array(np.ones((300, *columns))), []
+    A = xp.matrix(diagonal(D))
+    b = xp.array(np.ones((300, *columns)))
+    made = []
     xsketch.funm_multiply(f, A, b, **options)  # compilers leave cycles of their own
     for kind in (Backend, ScipyBackend):
 

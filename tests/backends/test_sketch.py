@@ -9,7 +9,8 @@ from xsketch._backends.signs import SignPattern
 
 @pytest.mark.parametrize(("s", "nonzeros"), [(3, 8), (8, 8), (50, 8), (50, 2)])
 def test_columns_hold_distinct_rows_with_equal_magnitudes(s, nonzeros):
-    S, zeta = xsketch.sparse_sign(s, 2000, nonzeros=nonzeros).toarray(), min(s, nonzeros)
+    S = xsketch.sparse_sign(s, 2000, nonzeros=nonzeros).toarray()
+    zeta = min(s, nonzeros)
     assert np.all(np.count_nonzero(S, axis=0) == zeta)
     assert np.allclose(np.abs(S[S != 0]), zeta**-0.5)
 
@@ -24,7 +25,9 @@ def test_rows_and_signs_are_uniform():
 @pytest.mark.parametrize("subspace", ["random", "coordinates", "smooth"])
 @pytest.mark.parametrize("seed", range(3))
 def test_sketch_embeds_a_subspace_about_as_well_as_a_gaussian(subspace, seed):
-    n, d, s = 20_000, 50, 400
+    n = 20_000
+    d = 50
+    s = 400
     V = {
         "random": lambda: np.random.default_rng(0).standard_normal((n, d)),
         "coordinates": lambda: np.eye(n, d),

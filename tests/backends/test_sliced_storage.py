@@ -32,7 +32,9 @@ def blocks(order):
 
 def with_dense_row():
     A = meshes.random_medium((173, 29)).tolil()
-    A[2500, :], A[3000:3100, 77], A[1000:1040, :] = 0.01, 0.02, 0
+    A[2500, :] = 0.01
+    A[3000:3100, 77] = 0.02
+    A[1000:1040, :] = 0
     return sp.csr_array(A)
 
 
@@ -64,7 +66,9 @@ def check_steps(A, dtype, monkeypatch, width=1):
     monkeypatch.setattr(numba_backend, "_WORK_PER_THREAD", 100)
     monkeypatch.setattr(matrix_powers, "_OWN_CACHE", 0)
     monkeypatch.setattr(matrix_powers, "_TASK_BYTES", 4000)
-    generator, dtype, scale = np.random.default_rng(0), np.dtype(dtype), 0.5 / abs(A).max()
+    generator = np.random.default_rng(0)
+    dtype = np.dtype(dtype)
+    scale = 0.5 / abs(A).max()
     shift = 0.3j if dtype.kind == "c" else 0.3
     weights = [(scale, 0.0, 0.0), (scale, shift, 0.0), *[(scale, -0.2, shift)] * 5]
 
@@ -76,7 +80,8 @@ def check_steps(A, dtype, monkeypatch, width=1):
         heights.append(getattr(product, "height", 1))
         return rows[1:]
 
-    heights, start = [], generator.standard_normal(A.shape[0] * width) * (1 + shift)
+    heights = []
+    start = generator.standard_normal(A.shape[0] * width) * (1 + shift)
     expected = run(Backend(start, dtype))
     for threads in (1, 2, 3):
         monkeypatch.setenv("NUMBA_NUM_THREADS", str(threads))
@@ -144,7 +149,9 @@ def test_a_conversion_must_pay_and_fit(products, room, height):
 
 
 def test_max_vectors_leaves_no_room_for_a_copy():
-    A, b, peaks = meshes.random_medium((30, 30, 30)), np.ones(27_000), []
+    A = meshes.random_medium((30, 30, 30))
+    b = np.ones(27_000)
+    peaks = []
     for method in (xsketch.Auto(), xsketch.Auto(), xsketch.Auto(max_vectors=200)):
         tracemalloc.start()
         xsketch.funm_multiply("invsqrt", A, b, method=method, rtol=1e-4)
@@ -154,7 +161,8 @@ def test_max_vectors_leaves_no_room_for_a_copy():
 
 
 def test_an_operator_sees_new_values_after_a_conversion():
-    A, b = xsketch.gallery.convection_diffusion(100), np.ones(10_000) / 100
+    A = xsketch.gallery.convection_diffusion(100)
+    b = np.ones(10_000) / 100
     operator = xsketch.funm_operator("exp", A, t=-0.1)
     first = operator @ b
     assert error(first, problems.mesh_exp(100, 0.1)) < 1e-8

@@ -96,25 +96,28 @@ class Case:
 
 def make_case(seed, remember=lambda _, compute: compute(), column=0):
     """`remember(seed, compute)` may look the reference up."""
-    group, rng = _group(seed // GROUP, column), np.random.default_rng([2027, 1, seed])
+    group = _group(seed // GROUP, column)
+    rng = np.random.default_rng([2027, 1, seed])
     if seed % GROUP < 4:
         name = "exp" if seed % GROUP < 3 else str(rng.choice(list(FLOWS)[1:]))
-        f, (A, t, compute) = FLOWS[name], group.flow(name, rng)
+        f = FLOWS[name]
+        (A, t, compute) = group.flow(name, rng)
     else:
         name = str(rng.choice(group.integrals))
-        f, (A, t, compute) = INTEGRALS[name], group.integral(name, rng)
-    b, reference = group.b, remember(seed, compute)
+        f = INTEGRALS[name]
+        (A, t, compute) = group.integral(name, rng)
+    b = group.b
+    reference = remember(seed, compute)
     # Independent copies of the system take it past the sizes at which methods and kernels change.
     copies = -(-int(rng.choice([1, 150, 1100, 5100], p=[0.6, 0.2, 0.15, 0.05])) // len(b))
     copies = min(copies, 60_000 // A.nnz + 1)
     scales = 2.0 ** -(np.arange(copies) % 3)
     A = sp.csr_array(sp.kron(sp.eye(copies, dtype=A.dtype), A, format="csr"))
-    b, reference = np.kron(scales, b).astype(b.dtype), np.kron(scales, reference)
+    b = np.kron(scales, b).astype(b.dtype)
+    reference = np.kron(scales, reference)
     is_single = np.finfo(b.dtype).bits == 32
-    rtol, atol = (
-        float(rng.choice([1e-2, 1e-4, 1e-4] if is_single else [1e-4, 1e-8, 1e-8, 1e-10])),
-        0.0,
-    )
+    rtol = float(rng.choice([1e-2, 1e-4, 1e-4] if is_single else [1e-4, 1e-8, 1e-8, 1e-10]))
+    atol = 0.0
     if rng.random() < 0.25:
         rtol, atol = rtol * int(rng.integers(2)), rtol * float(np.linalg.norm(b))
     matrix = A.toarray() if A.nnz > len(b) ** 2 / 2 else A
@@ -132,9 +135,12 @@ def _group(number, column):
 
 class _Group:
     def __init__(self, number, column):
-        rng, make = np.random.default_rng([2027, 0, number]), MODELS[number % len(MODELS)]
-        self.name, model = make.__name__.replace("_", " "), make(rng)
-        self._nature, n = model.nature, model.A.shape[0]
+        rng = np.random.default_rng([2027, 0, number])
+        make = MODELS[number % len(MODELS)]
+        self.name = make.__name__.replace("_", " ")
+        model = make(rng)
+        self._nature = model.nature
+        n = model.A.shape[0]
         self._rate = model.rate or _norm(model.A)
         single = np.complex64 if model.A.dtype.kind == "c" else np.float32
         self._A = model.A.astype(single) if rng.random() < 0.25 else model.A
@@ -151,7 +157,8 @@ class _Group:
         self._resolvents = functools.cache(self._resolvents)
 
     def flow(self, name, rng):
-        A, b = self._A, self.b
+        A = self._A
+        b = self.b
         longest = 2.7 if self._nature == "adjacency" else rng.choice([2, 4, 4, 8])
         length = 10 ** rng.uniform(-2 if longest < 3 else 1, longest)
         if self._nature == "adjacency" and np.finfo(b.dtype).bits == 32:
@@ -167,7 +174,8 @@ class _Group:
         t = t if self._nature in ("symmetric", "adjacency") else min(t, 30 / _norm(A))
 
         def compute():
-            forth, back = extended.exp(A, b, 1j * t), extended.exp(A, b, -1j * t)
+            forth = extended.exp(A, b, 1j * t)
+            back = extended.exp(A, b, -1j * t)
             return (forth + back) / 2 if name == "cos" else (forth - back) / 2j
 
         return A, t, compute
@@ -193,7 +201,8 @@ class _Group:
     @functools.cached_property
     def _positive(self):
         """-A, shifted if need be so that its spectrum is in the right half-plane."""
-        A, shift = (-1j * self._A if self._nature == "hamiltonian" else self._A), self._shift
+        A = -1j * self._A if self._nature == "hamiltonian" else self._A
+        shift = self._shift
         if self._is_singular or self.name in ("finite elements", "kernel matrix"):
             return -A
         if self._nature == "adjacency":
@@ -223,7 +232,8 @@ class _Group:
         return weak == strong and is_conservative and is_resolved and (A @ self.b).any()
 
     def _resolvents(self, products):
-        A, b = extended.widened(self._positive), extended.widened(self.b)
+        A = extended.widened(self._positive)
+        b = extended.widened(self.b)
         for _ in range(products):
             b = A @ b
         if not self._is_singular:

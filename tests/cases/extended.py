@@ -23,11 +23,13 @@ def exp_cost(n, nnz, norm):
 def exp(A, b, t):
     """exp(tA) b."""
     dtype = widened(np.zeros(0, np.result_type(A.dtype, b.dtype, t))).dtype
-    M, x = sp.csr_array(A).astype(dtype) * dtype.type(t), b.astype(dtype)
+    M = sp.csr_array(A).astype(dtype) * dtype.type(t)
+    x = b.astype(dtype)
     # Scaling by powers of two is exact, and spares steps where the units are mixed.
     scales = scipy.linalg.matrix_balance(np.abs(M).astype(float).toarray(), False, separate=True)
     scales = scales[1][0].astype(dtype)
-    M, x = sp.csr_array(M.multiply(scales).multiply(1 / scales[:, None])), x / scales
+    M = sp.csr_array(M.multiply(scales).multiply(1 / scales[:, None]))
+    x = x / scales
     norm = float(abs(M).sum(axis=0).max())
     by_steps, by_squaring = exp_cost(len(b), M.nnz, norm)
     if by_steps < by_squaring:
@@ -36,7 +38,8 @@ def exp(A, b, t):
             x = x + _expm1_series(M, steps, x, 34)
         return x * scales
     # Squaring exp - I keeps the digits of slow modes, and squaring exp those of decayed ones.
-    squarings, identity = max(math.ceil(math.log2(norm + 1e-9)) + 1, 0), np.eye(len(b), dtype=dtype)
+    squarings = max(math.ceil(math.log2(norm + 1e-9)) + 1, 0)
+    identity = np.eye(len(b), dtype=dtype)
     E = _expm1_series(M, 2.0**squarings, identity, 20)
     for _ in range(squarings - 7):
         E = 2 * E + E.dot(E)
@@ -88,12 +91,15 @@ class Resolvents:
     """
 
     def __init__(self, A, b, onto_range=None):
-        self._A, self._b = sp.csr_array(A), b.astype((A @ b).dtype)
+        self._A = sp.csr_array(A)
+        self._b = b.astype((A @ b).dtype)
         self._rounded = sp.csc_array(A.astype(complex if (A @ b).dtype.kind == "c" else float))
         self._onto_range = onto_range or (lambda v: v)
         norm = float(abs(A).sum(axis=0).max())
         self._least_shift = 1e-13 * norm if onto_range else 0.0
-        s, nodes, solutions = np.longdouble(1e15 * norm), [], []
+        s = np.longdouble(1e15 * norm)
+        nodes = []
+        solutions = []
         while len(nodes) < 900:
             nodes.append(s)
             solutions.append(self._solve(s))
@@ -102,16 +108,19 @@ class Resolvents:
                 change = np.abs(solutions[-1] - solutions[-20]).max()
                 if change <= 1e-12 * np.abs(solutions[-1]).max():
                     break
-        self.s, self.solutions = np.array(nodes), np.array(solutions)
+        self.s = np.array(nodes)
+        self.solutions = np.array(solutions)
 
     def _solve(self, s):
         shift = max(float(s), self._least_shift) * sp.eye(len(self._b), format="csc")
         factors = scipy.sparse.linalg.splu(self._rounded + shift, diag_pivot_thresh=0.01)
-        x, last = np.zeros_like(self._b), np.inf
+        x = np.zeros_like(self._b)
+        last = np.inf
         for _ in range(30):
             residual = self._onto_range(self._b - self._A @ x - s * x)
             correction = factors.solve(residual.astype(self._rounded.dtype))
-            x, size = self._onto_range(x + correction), np.abs(correction).max()
+            x = self._onto_range(x + correction)
+            size = np.abs(correction).max()
             if size <= 1e-15 * np.abs(x).max() or size > 0.9 * last:
                 break
             last = size

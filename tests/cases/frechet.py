@@ -46,11 +46,16 @@ FUNCTIONS = FLOWS | INTEGRALS
 
 def gradients(dense_f, A, b, g, t):
     """In a dense A, b and t. f([[Z, E], [0, Z]]) has the derivative along E in its corner."""
-    n, times = len(A), np.atleast_1d(t)
-    B, G = b.reshape(n, -1), g.reshape(len(times), n, -1)
-    in_A, in_b, in_t = np.zeros((n, n), complex), np.zeros(B.shape, complex), []
+    n = len(A)
+    times = np.atleast_1d(t)
+    B = b.reshape(n, -1)
+    G = g.reshape(len(times), n, -1)
+    in_A = np.zeros((n, n), complex)
+    in_b = np.zeros(B.shape, complex)
+    in_t = []
     for time, own in zip(times, G, strict=True):
-        Z, E = (time * A).T.astype(complex), own.conj() @ B.T
+        Z = (time * A).T.astype(complex)
+        E = own.conj() @ B.T
         scale = (la.norm(Z, 1) or 1.0) / (la.norm(E, 1) or 1.0) / 8
         whole = dense_f(np.block([[Z, scale * E], [0 * Z, Z]]))
         H = whole[:n, n:] / scale

@@ -12,7 +12,8 @@ import scipy.sparse as sp
 import xsketch
 from tests.cases import applications, frechet, spectra
 
-_LARGEST, BUDGET = 130, 50_000
+_LARGEST = 130
+BUDGET = 50_000
 
 
 @dataclass(frozen=True)
@@ -37,19 +38,24 @@ def _dense_form(f):
 
 def make_case(seed):
     """Even seeds are from applications, and odd ones from spectra."""
-    rng, survey = np.random.default_rng([2028, seed]), (applications, spectra)[seed % 2]
+    rng = np.random.default_rng([2028, seed])
+    survey = (applications, spectra)[seed % 2]
     for number in itertools.count(1000 * seed + int(rng.integers(100)), 7):
         case = survey.make_case(number, *[lambda *_: np.zeros(1)] * (survey is applications))
         f, A = (case.f, case.matrix) if survey is applications else (case.function.f, case.A)
         if len(case.b) <= _LARGEST and f is not la.expm:
             break
     f = frechet.FUNCTIONS["log1p/z"][0] if isinstance(f, xsketch.Stieltjes) else f
-    b, kind = case.b, str(rng.choice(["rough", "smooth", "local", "parallel"]))
-    n, dense = len(b), A.toarray() if sp.issparse(A) else A
+    b = case.b
+    kind = str(rng.choice(["rough", "smooth", "local", "parallel"]))
+    n = len(b)
+    dense = A.toarray() if sp.issparse(A) else A
     g = {
-        "rough": rng.standard_normal(n), "smooth": 1 + np.sin(np.linspace(0, 2, n)),
-        "local": np.arange(n) == rng.integers(n), "parallel": b / abs(b).max(),
-    }[kind].astype(b.dtype)  # fmt: skip
+        "rough": rng.standard_normal(n),
+        "smooth": 1 + np.sin(np.linspace(0, 2, n)),
+        "local": np.arange(n) == rng.integers(n),
+        "parallel": b / abs(b).max(),
+    }[kind].astype(b.dtype)
     rtol = max(case.rtol or 1e-6, 1e-3 if np.finfo(b.dtype).bits == 32 else 1e-8)
     label = f"seed {seed} ({str(case).partition(', rtol')[0]}), {kind} g, rtol {rtol:.0e}"
     return Case(label, f, _dense_form(f), A if rng.random() < 0.8 else dense, b, g, case.t, rtol)
@@ -59,7 +65,8 @@ def _references(case, order):
     """In A, b and t. Another order of the unknowns has other rounding errors."""
     A = case.A.toarray() if sp.issparse(case.A) else case.A
     wide = [x.astype(np.result_type(x, float)) for x in (A[order][:, order], case.b[order])]
-    scale, back = abs(case.b).max().item(), np.argsort(order)
+    scale = abs(case.b).max().item()
+    back = np.argsort(order)
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")

@@ -9,7 +9,8 @@ def line(n, grading=1.0, is_lumped=False, is_free=False):
     """Stiffness and mass matrices of order n, with nodes at x^grading; fixed or free ends."""
     widths = np.diff(np.linspace(0, 1, n if is_free else n + 2) ** grading)
     ends = sp.eye(len(widths), len(widths) + 1, k=1), sp.eye(len(widths), len(widths) + 1)
-    gradient, mean = ends[0] - ends[1], (ends[0] + ends[1]) / 2
+    gradient = ends[0] - ends[1]
+    mean = (ends[0] + ends[1]) / 2
     K = gradient.T @ sp.diags(1 / widths) @ gradient
     M = mean.T @ sp.diags(widths) @ mean + gradient.T @ sp.diags(widths / 12) @ gradient
     M = sp.diags(mean.T @ widths) if is_lumped else M
@@ -19,7 +20,8 @@ def line(n, grading=1.0, is_lumped=False, is_free=False):
 
 def random_medium(shape, is_periodic=False):
     """Diffusion with a coefficient from 1 to 3 on each edge, and a drift along each axis."""
-    generator, size = np.random.default_rng(0), int(np.prod(shape))
+    generator = np.random.default_rng(0)
+    size = int(np.prod(shape))
     A = sp.csr_array((size, size))
     for axis, n in enumerate(shape):
         step = sp.eye(n + 1, n, k=-1) - sp.eye(n + 1, n)
@@ -41,21 +43,27 @@ class Square:
         K, M = line(n, grading, not has_mass, is_free)
         if not has_mass:
             roots = sp.diags(M.diagonal() ** -0.5)
-            K, M = sp.csr_array(roots @ K @ roots), sp.csr_array(sp.eye(n))
+            K = sp.csr_array(roots @ K @ roots)
+            M = sp.csr_array(sp.eye(n))
         self.K = sp.csr_array(sp.kron(K, M, "csr") + sp.kron(M, K, "csr"))
         self.M = sp.csr_array(sp.kron(M, M, "csr")) if has_mass else None
         # The inverse problem keeps the small eigenvalues' digits, and this one the large ones'.
-        K, M = K.toarray(), M.toarray()
+        K = K.toarray()
+        M = M.toarray()
         direct, vectors = la.eigh(K, M)
         inverse, others = la.eigh(M, K + M)
         count = np.sum(direct < direct[-1] ** 0.5)
-        inverse, others = inverse[: -count - 1 : -1], others[:, : -count - 1 : -1]
-        direct[:count], vectors[:, :count] = 1 / inverse - 1, others / np.sqrt(inverse)
+        inverse = inverse[: -count - 1 : -1]
+        others = others[:, : -count - 1 : -1]
+        direct[:count] = 1 / inverse - 1
+        vectors[:, :count] = others / np.sqrt(inverse)
         direct[0] *= not is_free
-        self.values, self._vectors = np.add.outer(direct, direct), vectors
+        self.values = np.add.outer(direct, direct)
+        self._vectors = vectors
 
     def apply(self, f, b):
         """f(M^-1 K) b for a scalar function f."""
-        V, n = self._vectors, len(self._vectors)
+        V = self._vectors
+        n = len(self._vectors)
         modes = la.solve(V, la.solve(V, b.reshape(n, n)).T).T
         return (V @ (f(self.values) * modes) @ V.T).ravel()

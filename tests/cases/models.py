@@ -47,7 +47,8 @@ def absorbing_chain(rng):
         rates[child, (child - 1) // rng.integers(1, 4)] = 10 ** (spread * rng.uniform(-1, 1, n - 1))
     else:  # a walk between two traps
         inner = np.arange(1, n - 1)
-        rates[inner + 1, inner], rates[inner - 1, inner] = 1, rng.uniform(0.2, 1.5)
+        rates[inner + 1, inner] = 1
+        rates[inner - 1, inner] = rng.uniform(0.2, 1.5)
         return Model(_generator(rates), "generator", (n // 2, 1))
     return Model(_generator(rates), "generator")
 
@@ -65,7 +66,8 @@ def birth_death_chain(rng):
 
 
 def nearly_decoupled_chain(rng):
-    count, size = int(rng.integers(2, 7)), int(rng.integers(3, 40))
+    count = int(rng.integers(2, 7))
+    size = int(rng.integers(3, 40))
     n = count * size
     ring = np.roll(np.eye(size), 1, axis=0)
     clusters = [
@@ -117,7 +119,8 @@ def graph_adjacency(rng):
 def liouvillian(rng):
     """A driven, damped cavity with a Kerr term."""
     n = int(rng.integers(3, 15))
-    a, one = np.diag(np.sqrt(np.arange(1, n)), 1), np.eye(n)
+    a = np.diag(np.sqrt(np.arange(1, n)), 1)
+    one = np.eye(n)
     number = a.T @ a
     H = rng.normal() * number + rng.choice([0, 0.2]) * number**2 + rng.uniform(0, 2) * (a + a.T)
     L = -1j * (np.kron(H, one) - np.kron(one, H))
@@ -129,13 +132,15 @@ def liouvillian(rng):
 
 
 def lossy_spins(rng):
-    count, loss = int(rng.integers(3, 9)), rng.choice([0, 0.05, 0.4, 2])
+    count = int(rng.integers(3, 9))
+    loss = rng.choice([0, 0.05, 0.4, 2])
 
     def at(i, operator):
         rest = 2**count // (2**i * len(operator))
         return functools.reduce(sp.kron, [sp.eye(2**i), sp.csr_array(operator), sp.eye(rest)])
 
-    drive, exchange = rng.choice([0, 1, 1]), np.diag([1.0, -1, -1, 1])
+    drive = rng.choice([0, 1, 1])
+    exchange = np.diag([1.0, -1, -1, 1])
     exchange[1, 2] = exchange[2, 1] = 2
     fields = rng.uniform(0.5, 1.5, (count, 2)) * [1, drive]
     H = sum(at(i, np.array([[a - 1j * loss, c], [c, -a]])) for i, (a, c) in enumerate(fields))
@@ -146,7 +151,8 @@ def lossy_spins(rng):
 
 def second_order_system(rng):
     """x' = v, v' = -K x - C v, in seconds and metres."""
-    n, frequency = _size(rng, 120), 10 ** rng.uniform(-4, 7)
+    n = _size(rng, 120)
+    frequency = 10 ** rng.uniform(-4, 7)
     K = sp.diags(rng.uniform(1, 4, n))
     if rng.random() < 0.6:
         K = 2 * sp.eye(n) - sp.eye(n, k=1) - sp.eye(n, k=-1) + rng.choice([0, 0.1]) * K
@@ -157,8 +163,10 @@ def second_order_system(rng):
 
 
 def decay_chains(rng):
-    count, length = int(rng.choice([1, 3, 30])), int(rng.integers(3, 11))
-    orders, gain = rng.choice([1, 3, 8, 20]), rng.choice([1, 1, 1, 300])
+    count = int(rng.choice([1, 3, 30]))
+    length = int(rng.integers(3, 11))
+    orders = rng.choice([1, 3, 8, 20])
+    gain = rng.choice([1, 1, 1, 300])
     blocks = []
     for _ in range(count):
         rates = 10 ** (orders * rng.uniform(-0.5, 0.5, length))

@@ -44,14 +44,18 @@ class Pencil:
 
 
 def _pencil(rng):
-    dimensions, is_lumped = int(rng.integers(1, 3)), rng.random() < 0.25
+    dimensions = int(rng.integers(1, 3))
+    is_lumped = rng.random() < 0.25
     n = int(rng.integers(8, 100) if dimensions == 1 else rng.integers(5, 12))
-    penalty, wind = rng.choice([0, 0, 0, 1e8, 1e20]), rng.choice([0, 0, 3, 100])
+    penalty = rng.choice([0, 0, 0, 1e8, 1e20])
+    wind = rng.choice([0, 0, 3, 100])
     K, M = meshes.line(n, rng.choice([1, 1.5, 3]), is_lumped, is_free=bool(penalty))
     K = K + wind * (sp.eye(n) - sp.eye(n, k=-1))
     inside = np.pad(np.ones(n - 2), 1, constant_values=not penalty)
     if dimensions == 2:
-        K, M, inside = sp.kron(K, M) + sp.kron(M, K), sp.kron(M, M), np.kron(inside, inside)
+        K = sp.kron(K, M) + sp.kron(M, K)
+        M = sp.kron(M, M)
+        inside = np.kron(inside, inside)
     dtype = np.float32 if rng.random() < 0.2 else float
     K, M = (sp.csr_array(X).astype(dtype) for X in (K + sp.diags(penalty * (1 - inside)), M))
     wide_k, wide_m = (extended.widened(X.toarray()) for X in (K, M))
@@ -67,16 +71,20 @@ def make_case(seed, remember=lambda _, compute: compute()):
     """As `applications.make_case`, for f(t M^-1 K) b."""
     rng = np.random.default_rng([2028, seed])
     pencil = _pencil(rng)
-    C, n = pencil.quotient, len(pencil.inside)
+    C = pencil.quotient
+    n = len(pencil.inside)
     wave = np.sin(np.pi * np.arange(1, n + 1) / (n + 1))
     point = np.eye(n)[rng.choice(pencil.inside.nonzero()[0])]
     b = [np.ones(n), rng.standard_normal(n), wave, point][rng.integers(4)]
     b = (b * pencil.inside ** rng.integers(2)).astype(pencil.K.dtype)
     if seed % 2:
-        name, t = str(rng.choice(list(INTEGRALS))), 10 ** rng.uniform(-4, 1)
-        f, reference = INTEGRALS[name], remember(seed, lambda: _integral(name, C, b, t))
+        name = str(rng.choice(list(INTEGRALS)))
+        t = 10 ** rng.uniform(-4, 1)
+        f = INTEGRALS[name]
+        reference = remember(seed, lambda: _integral(name, C, b, t))
     else:
-        name, t = str(rng.choice(["exp"] * 4 + ["Phi(1)", "Phi(3)"])), -(10 ** rng.uniform(-7, 0))
+        name = str(rng.choice(["exp"] * 4 + ["Phi(1)", "Phi(3)"]))
+        t = -(10 ** rng.uniform(-7, 0))
         if pencil.is_symmetric and pencil.inside.all() and rng.random() < 0.3:
             t = 1j * 10 ** rng.uniform(-1, 2.5) / float(abs(C).sum(axis=0).max())
         f = FLOWS[name]
@@ -89,7 +97,8 @@ def make_case(seed, remember=lambda _, compute: compute()):
 
 
 def _integral(name, C, b, t):
-    b, alpha = extended.widened(b), EXPONENTS.get(name, 0)
+    b = extended.widened(b)
+    alpha = EXPONENTS.get(name, 0)
     if name == "sign":
         return b
     if alpha > 0:
@@ -104,7 +113,8 @@ def _integral(name, C, b, t):
 
 def _positive_power(C, b, alpha):
     """(C + s)^-1 C b is b - s (C + s)^-1 b for small s, where a penalty would swamp C b."""
-    plain, own = extended.Resolvents(C, b), extended.Resolvents(C, C @ b)
+    plain = extended.Resolvents(C, b)
+    own = extended.Resolvents(C, C @ b)
     is_large = own.s > np.abs(C @ b).max() / np.abs(b).max()
     small = b - plain.s[:, None] * plain.solutions
     plain.solutions = np.vstack([own.solutions[is_large], small[is_large.sum() :]])

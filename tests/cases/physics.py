@@ -10,7 +10,8 @@ def spin_chain(sites, up=None):
     spins = (states[:, None] >> np.arange(sites)) & 1
     if up is not None:
         states, spins = (each[spins.sum(axis=1) == up] for each in (states, spins))
-    z, fields = spins - 0.5, np.random.default_rng(sites).uniform(-1, 1, sites)
+    z = spins - 0.5
+    fields = np.random.default_rng(sites).uniform(-1, 1, sites)
     rows, bonds = np.nonzero(spins[:, 1:] != spins[:, :-1])
     columns = np.searchsorted(states, states[rows] ^ (3 << bonds))
     flips = sp.coo_array((np.full(len(rows), 0.5), (rows, columns)), shape=(len(states),) * 2)
@@ -19,7 +20,8 @@ def spin_chain(sites, up=None):
 
 def damped_cavity(levels, drive=2.0, detuning=1.0, loss=0.2):
     """The Liouvillian of a driven, lossy oscillator, on flattened density matrices."""
-    a, one = sp.diags(np.sqrt(np.arange(1.0, levels)), 1, format="csr"), sp.eye(levels)
+    a = sp.diags(np.sqrt(np.arange(1.0, levels)), 1, format="csr")
+    one = sp.eye(levels)
     number = a.T @ a
     effective = detuning * number + drive * (a + a.T) - 0.5j * loss * number
     jumps = loss * sp.kron(a, a)

@@ -16,7 +16,7 @@ FOLDER = Path(__file__).parents[1] / "pins"
 SLOWER = 1.5
 #: Another rounding's work is noted from this many times the first one's.
 CLEARLY = 1.1
-#: A refusal's true error may be this many times its estimate.
+#: A failure's true error may be this many times its estimate.
 HOPE = 10
 #: The factors of b for a pin's other roundings, and for the further tries of a case that fails.
 OTHER_ROUNDINGS = [math.sqrt(0.6), math.sqrt(0.7)]
@@ -45,13 +45,13 @@ class Pin(NamedTuple):
 
     @classmethod
     def of(cls, usual, others):
-        refusals = [each for each in (usual, *others) if each.is_failure]
-        status = refusals[0].status if refusals else usual.status
+        failures = [each for each in (usual, *others) if each.is_failure]
+        status = failures[0].status if failures else usual.status
         work = max(each.work for each in (usual, *others))
         return cls(usual, Outcome(status, work if work > CLEARLY * usual.work else usual.work))
 
     def allows(self, outcome):
-        """A result that was refused and now converges may take any work."""
+        """A case that failed and now converges may take any work."""
         if outcome.is_failure != self.worst.is_failure and self.usual.is_failure:
             return True
         if outcome.is_failure and not self.worst.is_failure:
@@ -84,7 +84,7 @@ def inaccuracy(name, trial):
     if trial.converged and trial.excess > SURVEYS[name].allowance and not trial.assumes_zero:
         return f"converged with an error of {trial.excess:.2g} tolerances"
     if not trial.converged and trial.hope > HOPE:
-        return f"refused with an error of {trial.hope:.2g} estimates"
+        return f"failed with an error of {trial.hope:.2g} estimates"
     return None
 
 

@@ -76,7 +76,8 @@ def mesh_invsqrt(n):
     edges = np.concatenate([[0], 2.0 ** np.arange(-8, -2), np.arange(0.25, 1.76, 0.0625)])
     widths = np.diff(edges)[:, None] / 2
     times = (edges[:-1, None] + widths * (nodes + 1)).ravel() ** 2
-    line, along = mesh_line(n), [np.ones(n)]
+    line = mesh_line(n)
+    along = [np.ones(n)]
     for step in np.diff(times, prepend=0):
         along.append(scipy.sparse.linalg.expm_multiply(-step * line, along[-1]))
     along = np.array(along[1:])
@@ -93,13 +94,15 @@ def sign_by_arnoldi(Q, b, m=400):
 
 
 def arnoldi(multiply, b, m):
-    basis, H = np.zeros((m + 1, len(b)), b.dtype), np.zeros((m + 1, m), b.dtype)
+    basis = np.zeros((m + 1, len(b)), b.dtype)
+    H = np.zeros((m + 1, m), b.dtype)
     basis[0] = b / np.linalg.norm(b)
     for j in range(m):
         w = multiply(basis[j])
         for _ in range(2):
             h = (basis[: j + 1] @ w.conj()).conj()
-            w, H[: j + 1, j] = w - h @ basis[: j + 1], H[: j + 1, j] + h
+            w = w - h @ basis[: j + 1]
+            H[: j + 1, j] = H[: j + 1, j] + h
         H[j + 1, j] = np.linalg.norm(w)
         basis[j + 1] = w / H[j + 1, j]
     return basis[:m], H[:m]
@@ -107,7 +110,8 @@ def arnoldi(multiply, b, m):
 
 def mesh(n, target):
     reference = mesh_invsqrt(n)
-    A, b = gallery.convection_diffusion(n), np.ones(n * n) / n
+    A = gallery.convection_diffusion(n)
+    b = np.ones(n * n) / n
     return Problem(f"convection-diffusion n = {n}, invsqrt", "invsqrt", A, b, reference, target)
 
 
@@ -127,7 +131,8 @@ def wilson():
 
 def papers_wilson():
     Q = lattice.papers_matrix(np.load(data_file(lattice.LINKS)))
-    b, reference = unit_vector(Q.shape[0], 0, complex), np.load(data_file(lattice.REFERENCE))
+    b = unit_vector(Q.shape[0], 0, complex)
+    reference = np.load(data_file(lattice.REFERENCE))
     return Problem("Wilson-Dirac 8⁴, sign", "sign", Q, b, reference.ravel(), 3)
 
 
@@ -145,7 +150,8 @@ def wiki_vote():
 
 
 def mesh_decay(n=500):
-    A, b = gallery.convection_diffusion(n), np.ones(n * n) / n
+    A = gallery.convection_diffusion(n)
+    b = np.ones(n * n) / n
     return Problem(
         f"convection-diffusion n = {n}, exp(−A/4)", "exp", -A / 4, b, mesh_exp(n, 0.25), 2
     )

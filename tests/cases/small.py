@@ -32,9 +32,14 @@ def check(f, A, b, expected, *, methods=METHODS, sizes=(1, 200, 1200, 5200), **o
                 continue
             for operator in (matrix, matrix.__matmul__):
                 result = funm_multiply(
-                    f, operator, vector, method=method, on_failure="ignore",
-                    max_matvecs=None if name == "auto" else 1000, **options,
-                )  # fmt: skip
+                    f,
+                    operator,
+                    vector,
+                    method=method,
+                    on_failure="ignore",
+                    max_matvecs=None if name == "auto" else 1000,
+                    **options,
+                )
                 label = (name, copies, operator is matrix, result)
                 assert result.converged or name != "auto", label
                 limit = allowed if result.converged else 10 * result.error_estimate
@@ -46,7 +51,8 @@ DEFAULT = {"auto": Auto()}
 
 def tree(states):
     """The generator of a binary tree whose leaves absorb, the root, and the final state."""
-    child, inner = np.arange(1, states), np.arange(states) < states // 2
+    child = np.arange(1, states)
+    inner = np.arange(states) < states // 2
     jumps = sp.csr_array((np.full(states - 1, 0.5), (child, (child - 1) // 2)), (states, states))
     return jumps - sp.diags(1.0 * inner), np.eye(states)[0], ~inner / (~inner).sum()
 

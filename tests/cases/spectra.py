@@ -29,7 +29,8 @@ def phi(k, z):
     z = np.asarray(z, complex)
     near = np.abs(z) < 2
     series = sum(np.where(near, z, 0) ** j / math.factorial(j + k) for j in range(40))
-    value, far = np.exp(z), np.where(near, 1, z)
+    value = np.exp(z)
+    far = np.where(near, 1, z)
     for j in range(k):
         value = (value - 1 / math.factorial(j)) / far
     return np.where(near, series, value)
@@ -140,15 +141,20 @@ def make_case(seed, column=0):
             int(rng.integers(12, 17)), 10 ** rng.uniform(-3, 0)
         )
         A = A / abs(A).sum(axis=0).max()
-        b, condition = rng.random(A.shape[0]), np.linalg.cond(A.toarray())
+        b = rng.random(A.shape[0])
+        condition = np.linalg.cond(A.toarray())
         b = other_vector(b, seed, column)
         reference = _on_mesh(function, t * A.toarray(), b)
     else:
         vary = functools.partial(other_vector, seed=seed, column=column)
         A, b, reference = _from_spectrum(function, kind, n, condition, t, rng, vary)
     if kind == "badly scaled":
-        size, unit = 10.0 ** rng.integers(-100, 101), 2.0 ** int(rng.integers(-300, 301))
-        A, t, b, reference = A * unit, t / unit, b * size, reference * size
+        size = 10.0 ** rng.integers(-100, 101)
+        unit = 2.0 ** int(rng.integers(-300, 301))
+        A = A * unit
+        t = t / unit
+        b = b * size
+        reference = reference * size
     return Case(seed, function, kind, condition, rtol, A, b, t, reference)
 
 
@@ -158,12 +164,16 @@ def _on_mesh(function, X, b):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "logm result may be inaccurate")
             return function.dense(X) @ b
-    n, k = len(b), getattr(function.f, "k", 0)
-    M, v = 1j * X if function.name in ("cos", "sin") else X, b.astype(np.clongdouble)
+    n = len(b)
+    k = getattr(function.f, "k", 0)
+    M = 1j * X if function.name in ("cos", "sin") else X
+    v = b.astype(np.clongdouble)
     if k:  # phi_k(X) b is the upper part of the last column of this matrix's exponential
-        M, v = la.block_diag(X, np.eye(k, k=1)), np.eye(n + k, dtype=np.clongdouble)[-1]
+        M = la.block_diag(X, np.eye(k, k=1))
+        v = np.eye(n + k, dtype=np.clongdouble)[-1]
         M[:n, n] = b
-    steps, M = math.ceil(la.norm(X, 1)), sp.csr_array(M).astype(np.clongdouble)
+    steps = math.ceil(la.norm(X, 1))
+    M = sp.csr_array(M).astype(np.clongdouble)
     for _ in range(steps):
         term = v
         for j in range(1, 25):
@@ -216,7 +226,8 @@ def _from_spectrum(function, kind, n, condition, t, rng, vary):
     if function.domain == "split":
         values *= rng.choice([-1, 1], n)
     order = rng.permutation(n)
-    values, b = values[order], vary(b[order])
+    values = values[order]
+    b = vary(b[order])
     # Large matrices are block diagonal, so that they are sparse and their references cheap.
     size = n if n < 400 else 20
     style = {
@@ -224,7 +235,8 @@ def _from_spectrum(function, kind, n, condition, t, rng, vary):
         "stretch": 10 ** rng.uniform(0.3, 2.5),
         "rows": rng.uniform(0, 1.5),
     }
-    blocks, reference = [], []
+    blocks = []
+    reference = []
     for part, own in zip(values.reshape(-1, size), b.reshape(-1, size), strict=True):
         J, fJ = _jordan_form(function, kind, part, t, rng)
         X, inverse = _similarity(kind, size, rng, **style)
@@ -247,10 +259,12 @@ def _rounding_effect(function, t, A, X, inverse, values):
 
 def _jordan_form(function, kind, values, t, rng):
     """J and f(tJ)."""
-    J, fJ = np.diag(values), np.diag(function.scalar(t * values + 0j))
+    J = np.diag(values)
+    fJ = np.diag(function.scalar(t * values + 0j))
     if kind == "defective":
         for i in range(0, len(values) - 4, int(rng.integers(4, 12))):
-            size, coupling = int(rng.integers(2, 5)), values[i] * rng.uniform(0.2, 1)
+            size = int(rng.integers(2, 5))
+            coupling = values[i] * rng.uniform(0.2, 1)
             block = slice(i, i + size)
             J[block, block] = values[i] * np.eye(size) + coupling * np.eye(size, k=1)
             fJ[block, block] = _of_jordan_block(function, t * values[i], t * coupling, size)
@@ -267,11 +281,14 @@ def _similarity(kind, n, rng, plain, stretch, rows):
     X = np.linalg.qr(gaussian)[0]
     inverse = X.conj().T
     if kind == "non-normal" or (kind in ("singular", "complex") and not plain):
-        lengths, other = np.geomspace(1, stretch, n), np.linalg.qr(rng.standard_normal((n, n)))[0]
-        X, inverse = (X * lengths) @ other, other.T @ (inverse / lengths[:, None])
+        lengths = np.geomspace(1, stretch, n)
+        other = np.linalg.qr(rng.standard_normal((n, n)))[0]
+        X = (X * lengths) @ other
+        inverse = other.T @ (inverse / lengths[:, None])
     if kind == "badly scaled":
         scales = 10 ** (rows * rng.uniform(-1, 1, n))
-        X, inverse = scales[:, None] * X, inverse / scales
+        X = scales[:, None] * X
+        inverse = inverse / scales
     return X, inverse
 
 
@@ -323,9 +340,16 @@ def try_xsketch(case, method):
             enough.append(iterate.matvecs)
 
     result = xsketch.funm_multiply(
-        case.function.f, case.A, case.b, t=case.t, method=method, rtol=case.rtol,
-        max_matvecs=BUDGET, callback=watch, on_failure="ignore",
-    )  # fmt: skip
+        case.function.f,
+        case.A,
+        case.b,
+        t=case.t,
+        method=method,
+        rtol=case.rtol,
+        max_matvecs=BUDGET,
+        callback=watch,
+        on_failure="ignore",
+    )
     label = f"{case}; {method}; estimate {result.error_estimate / case.rtol:.1e} rtol"
     excess = case.error(result.x) / case.rtol
     return Trial(label, result.status.value, excess, result.matvecs, [*enough, result.matvecs][0])

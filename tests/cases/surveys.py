@@ -58,7 +58,8 @@ def spectrum_cases(seed, _source, columns=1):
     def case(column):
         own = spectra.make_case(seed, column)
         reference = own.reference.astype(np.clongdouble)  # whose norm cannot overflow
-        name, f = own.function.name, own.function.f
+        name = own.function.name
+        f = own.function.f
         return Case(seed, own.kind, name, f, own.A, True, own.b, own.t, own.rtol, 0.0, reference)
 
     return [case(column) for column in range(columns)]
@@ -104,7 +105,7 @@ def rescaled(case, factor):
 
 
 #: Seeds from applications that need, in turn: the resolvent's norm for a non-normal H (3); a norm
-#: of A that comes to light late; the check of the sign after a halt (2); panels near underflow;
+#: of A that comes to light late; the check of the sign after a failure (2); panels near underflow;
 #: squares that overflow; a callable's margin; long rows; the sign's unexplained part; a
 #: triangular H.
 ONCE_WRONG = [112, 838, 1241, 879, 149, 1468, 1513, 1837, 2145, 2336, 2374, 2754]
@@ -114,7 +115,7 @@ ONCE_WRONG += [6256, 7112, 7569, 12899, 13972, 14435, 14855, 14355]
 #: And: a basis's inverse; a breakdown in mixed units; an H far above the stored rows' images; saved
 #: outputs that later cycles discredit (2); a residual that never falls.
 ONCE_WRONG += [18203, 20506, 20374, 19157, 19355, 19985]
-#: And a refusal that would rest on a false assumption; a first cycle cut to one step.
+#: And a failure that would rest on a false assumption; a first cycle cut to one step.
 ONCE_WRONG += [24664, 26447]
 #: And a least Ritz value that is still falling; atol far above a result without a digit.
 ONCE_WRONG += [32075, 34378]

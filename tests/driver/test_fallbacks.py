@@ -1,4 +1,4 @@
-"""What `Auto` tries before it refuses, and what a refusal advises."""
+"""What `Auto` tries before it fails, and what a failure advises."""
 
 import functools
 import re
@@ -42,9 +42,11 @@ def test_unknowns_in_mixed_units():
 
 
 def test_mixed_units_are_balanced_for_every_function_and_library(xp):
-    d, units = np.linspace(1, 9, 40), 2.0 ** (40 * (np.arange(40) % 2))
+    d = np.linspace(1, 9, 40)
+    units = 2.0 ** (40 * (np.arange(40) % 2))
     Q = la.qr(np.random.default_rng(0).standard_normal((40, 40)))[0]
-    A, seen = units[:, None] * ((Q * d) @ Q.T) / units, []
+    A = units[:, None] * ((Q * d) @ Q.T) / units
+    seen = []
     result = funm_multiply("log", xp.matrix(A), xp.array(units), callback=seen.append)
     for x in (result.x, seen[-1].x):
         assert error(xp.host(x), units * ((Q * np.log(d)) @ Q.sum(axis=0))) < 1e-8
@@ -90,8 +92,9 @@ def test_rates_many_orders_apart_get_solves_or_true_advice(copies):
     assert result.matvecs < 1000
 
 
-def test_a_refusal_names_the_budget_that_would_do():
-    A, b = sp.diags([1.0, -3, 2], [-1, 0, 1], (300, 300)).tocsr(), np.eye(300)[50]
+def test_a_failure_names_the_budget_that_would_do():
+    A = sp.diags([1.0, -3, 2], [-1, 0, 1], (300, 300)).tocsr()
+    b = np.eye(300)[50]
     options = {"t": 200, "method": xsketch.Auto(max_vectors=40)}  # with no room for factors
     message = failure("exp", A, b, max_matvecs=3000, **options).message
     budget = int(re.search(r"raise max_matvecs to ([\d,]+),", message)[1].replace(",", ""))
@@ -118,7 +121,7 @@ def test_single_precision_assumes_no_null_space_that_double_resolves():
         (gallery.convection_diffusion(20), [-1, -500], 400),
     ],
 )
-def test_no_remedy_is_tried_for_a_result_that_underflows(A, t, most):
+def test_no_fallback_is_tried_for_a_result_that_underflows(A, t, most):
     result = failure("exp", A, np.ones(A.shape[0], A.dtype), t=t)
     assert "underflow" in result.message
     assert result.matvecs + result.solves <= most

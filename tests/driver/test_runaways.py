@@ -41,7 +41,8 @@ def series_beyond_the_budget():
 
 
 def stiff_and_decayed_to_rounding():
-    A, alternating = laplacian_1d(4000), (-1.0) ** np.arange(4000)
+    A = laplacian_1d(4000)
+    alternating = (-1.0) ** np.arange(4000)
     for b, options in (
         (alternating, {"t": -1e7}),
         (alternating, {"t": -3e7, "M": sp.eye(4000) - A / 6}),
@@ -53,7 +54,8 @@ def stiff_and_decayed_to_rounding():
 
 
 def complex_factors_of_a_real_matrix():
-    A, b = -laplacian_1d(200), np.ones(200)
+    A = -laplacian_1d(200)
+    b = np.ones(200)
 
     def solver(sigma):
         return sla.splu(sp.csc_matrix(A - sigma * sp.eye(200), dtype=complex)).solve

@@ -1,5 +1,6 @@
-"""When `Auto` turns to solves, and what it keeps of them."""
+"""Which algorithm `Auto` takes, when it switches to solves, and what it keeps of them."""
 
+import logging
 import pickle
 
 import numpy as np
@@ -24,17 +25,45 @@ every_call = pytest.mark.parametrize(("f", "t", "scalar"), CALLS.values(), ids=C
 
 @pytest.fixture
 def factorisations(monkeypatch):
-    made, splu = [], scipy.sparse.linalg.splu
+    made = []
+    splu = scipy.sparse.linalg.splu
     monkeypatch.setattr(
         scipy.sparse.linalg, "splu", lambda *a, **k: made.append(a[0].shape) or splu(*a, **k)
     )
     return made
 
 
+@pytest.mark.parametrize(
+    ("f", "t", "columns", "method", "name"),
+    [
+        ("exp", 1e-3, 1, None, "Taylor series"),
+        ("exp", 30j, 1, None, "Faber series"),
+        ("log", 1, 1, None, "restarted Krylov"),
+        ("log", 1, 8, None, "block Krylov"),
+        ("exp", 1e-3, 8, xsketch.Arnoldi(), "restarted Krylov"),
+        ("log", 1, 1, ShiftInvert(), "shift-and-invert"),
+        ("sign", 1, 1, ShiftInvert(), "shift-and-invert, in complex arithmetic"),
+    ],
+)
+def test_a_result_names_its_algorithm(f, t, columns, method, name):
+    A = laplacian_1d(1600) + sp.eye(1600)
+    block = np.random.default_rng(0).standard_normal((1600, columns))
+    assert funm_multiply(f, A, block, t=t, method=method).algorithms == (name,)
+
+
+def test_the_log_explains_a_choice(caplog):
+    with caplog.at_level(logging.DEBUG, "xsketch._driver"):
+        funm_multiply("exp", MESH.K, B, t=-0.1)
+    for name in ("Taylor series", "Faber series", "restarted Krylov", "block Krylov"):
+        assert name in caplog.text
+    assert "shift-and-invert: converged" in caplog.text
+
+
 @every_call
 def test_a_stiff_matrix_gets_solves_and_its_columns_share_the_factors(f, t, scalar, factorisations):
     one = funm_multiply(f, MESH.K, B, t=t)
-    count, block = len(factorisations), np.stack([B, B[::-1], B**2], axis=1)
+    count = len(factorisations)
+    block = np.stack([B, B[::-1], B**2], axis=1)
     assert 0 < one.solves < 200
     assert one.matvecs < 1000
     assert one.history[-1].error_estimate <= 1e-8
@@ -51,7 +80,8 @@ def test_a_mild_or_oscillating_problem_does_not(f, t, factorisations):
 
 def test_many_columns_of_a_mild_problem_do_not_pay_for_the_bounds_of_a_pencil(monkeypatch):
     monkeypatch.delattr(Pencil, "bounds")
-    A, block = laplacian_1d(1600), np.random.default_rng(0).standard_normal((1600, 200))
+    A = laplacian_1d(1600)
+    block = np.random.default_rng(0).standard_normal((1600, 200))
     assert funm_multiply("exp", A, block, t=-10).solves == 0
 
 
@@ -64,7 +94,8 @@ def test_a_used_operator_can_be_sent_to_another_process(f, t, scalar):
 
 @pytest.mark.parametrize(("f", "t"), [("exp", -0.1), ("log", 1)])
 def test_the_callback_can_stop_the_solves(f, t):
-    whole, seen = funm_multiply(f, MESH.K, B, t=t), []
+    whole = funm_multiply(f, MESH.K, B, t=t)
+    seen = []
     assert np.array_equal(funm_multiply(f, MESH.K, B, t=t, callback=seen.append).x, whole.x)
     assert len(seen) == whole.cycles
     last = seen[max(len(seen) - 2, 0)].error_estimate
@@ -87,7 +118,8 @@ def test_factors_that_would_not_fit_are_never_made(f, t, factorisations, monkeyp
 @every_call
 @pytest.mark.parametrize("trouble", [MemoryError(), RuntimeError("SUPERLU_MALLOC fails for buf")])
 def test_products_take_over_if_a_factorisation_fails(f, t, scalar, trouble, monkeypatch):
-    mesh, tries = meshes.Square(40, 1.6 if f == "exp" else 2.3, has_mass=False), []
+    mesh = meshes.Square(40, 1.6 if f == "exp" else 2.3, has_mass=False)
+    tries = []
     assert funm_multiply(f, mesh.K, B, t=t).solves
 
     def splu(*_, **__):
@@ -174,9 +206,11 @@ def test_the_fill_is_not_underrated_nor_far_overrated(A):
 @every_call
 def test_an_operator_keeps_its_factors_until_a_or_m_changes(f, t, scalar, factorisations):
     mesh = meshes.Square(40, 3)
-    K, M = mesh.K.copy(), mesh.M.copy()
+    K = mesh.K.copy()
+    M = mesh.M.copy()
     operator = xsketch.funm_operator(f, K, t=t, M=M)
-    first, count = operator @ B, len(factorisations)
+    first = operator @ B
+    count = len(factorisations)
     assert np.array_equal(operator @ B, first)
     assert len(factorisations) == count > 0
     for values, factor in ((K.data, 2), (M.data, 1)):

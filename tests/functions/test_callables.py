@@ -159,7 +159,8 @@ def test_a_callable_may_refuse_points_beyond_the_spectrum():
     ],
 )
 def test_a_callable_that_takes_its_argument_to_be_symmetric(rtol, method, options):
-    d, f = np.linspace(-4, 4, 2000), by_eigh(lambda x: expit(-10 * x), **options)
+    d = np.linspace(-4, 4, 2000)
+    f = by_eigh(lambda x: expit(-10 * x), **options)
     result = funm_multiply(f, diagonal(d), np.ones(2000), rtol=rtol, method=method)
     assert result.x.dtype == float
     assert error(result.x, expit(-10 * d)) < rtol
@@ -181,7 +182,8 @@ def test_such_a_callable_is_refused_for_complex_eigenvalues():
 
 
 def test_such_a_callable_is_told_when_its_cycles_are_too_short():
-    A, b = laplacian_1d(200) + 0.5 * diagonal(np.ones(200)), np.cos(np.arange(200.0) ** 2)
+    A = laplacian_1d(200) + 0.5 * diagonal(np.ones(200))
+    b = np.cos(np.arange(200.0) ** 2)
     result = funm_multiply(by_eigh(np.sqrt), A, b, method=Arnoldi(6), on_failure="ignore")
     assert result.converged or "longer cycles" in result.message
     assert result.matvecs < 300

@@ -38,7 +38,8 @@ def test_oscillatory_problems_are_split_in_time(method, f):
 
 @pytest.mark.parametrize("k", [0, 1, 4])
 def test_stiff_problems_at_times_of_very_different_size(k):
-    d, t = -np.geomspace(1e-2, 1e4, 400), np.array([1e-9, 1e-4, 0.37, 1])
+    d = -np.geomspace(1e-2, 1e4, 400)
+    t = np.array([1e-9, 1e-4, 0.37, 1])
     result = funm_multiply(Phi(k), diagonal(d), np.ones(400), t=t)
     assert max(map(error, result.x, phi(k, np.outer(t, d)))) < 1e-8
 
@@ -91,7 +92,8 @@ def test_a_large_offset_in_frequency_costs_no_products():
 
 @pytest.mark.parametrize("n", [3, 40, 400])
 def test_early_times_of_a_fast_growth_keep_their_digits(n):
-    d, t = np.append(np.linspace(-1, 1, n - 1), 23), np.linspace(0.1, 3.2, 13)
+    d = np.append(np.linspace(-1, 1, n - 1), 23)
+    t = np.linspace(0.1, 3.2, 13)
     result = funm_multiply("exp", diagonal(d), np.ones(n), t=t, rtol=1e-10)
     assert max(map(error, result.x, np.exp(np.outer(t, d)))) < 1e-10
 
@@ -124,7 +126,8 @@ def test_a_part_that_b_cannot_reach_does_no_harm():
 
 
 def test_a_leak_below_rounding_is_not_taken_for_a_breakdown():
-    A, expected = [[-100, 0], [1e-20, 0]], np.array([np.exp(-100), 1e-22])
+    A = [[-100, 0], [1e-20, 0]]
+    expected = np.array([np.exp(-100), 1e-22])
     check("exp", A, np.array([1.0, 0]), expected)
 
 
@@ -146,7 +149,7 @@ def test_a_hopeless_budget_is_refused_at_once(method, f, t):
     assert result.matvecs < 400
 
 
-def test_the_times_within_reach_are_computed_before_a_refusal():
+def test_the_times_within_reach_are_computed_before_a_failure():
     d = np.linspace(-1, 1, 2000)
     result = failure("exp", diagonal(d), np.ones(2000), t=[50j, 1e9j])
     assert error(result.x[0], np.exp(50j * d)) < 1e-8
@@ -158,13 +161,21 @@ def test_the_times_within_reach_are_computed_before_a_refusal():
 @pytest.mark.parametrize(("rtol", "atol"), [(1e-8, 0), (0, 1e-4)])
 def test_errors_that_outgrow_the_state_are_noticed(method, is_stored, rtol, atol):
     # A coherent state of norm 1, made by the creation operator from the vacuum.
-    n, k = 200, np.arange(200)
-    A, b = sp.diags(np.sqrt(k[1:]), -1).tocsr(), np.exp(-32.0) * np.eye(n)[0]
+    n = 200
+    k = np.arange(200)
+    A = sp.diags(np.sqrt(k[1:]), -1).tocsr()
+    b = np.exp(-32.0) * np.eye(n)[0]
     exact = np.exp(k * np.log(8) - scipy.special.gammaln(k + 1) / 2 - 32)
     result = funm_multiply(
-        "exp", A if is_stored else A.dot, b, t=8, method=method, rtol=rtol, atol=atol,
+        "exp",
+        A if is_stored else A.dot,
+        b,
+        t=8,
+        method=method,
+        rtol=rtol,
+        atol=atol,
         on_failure="ignore",
-    )  # fmt: skip
+    )
     assert result.converged or method != Auto()
     assert error(result.x, exact) <= (rtol + atol if result.converged else result.error_estimate)
 
@@ -182,8 +193,11 @@ def test_a_stable_state_does_not_decay_by_rounding(dtype, slow, fast):
 
 def weakly_unstable(rate, share):
     """A, b and exp(A) b, all exact: fast waves, and one mode that grows from this share."""
-    Q, d, c = la.hadamard(128) / 128, 1j * np.round(np.linspace(-700, 700, 128)), np.ones(128)
-    d[5], c[5] = rate, share
+    Q = la.hadamard(128) / 128
+    d = 1j * np.round(np.linspace(-700, 700, 128))
+    c = np.ones(128)
+    d[5] = rate
+    c[5] = share
     return Q * d @ (128 * Q), Q @ c, Q @ (np.exp(d) * c)
 
 
@@ -199,7 +213,7 @@ def test_a_mode_that_grows_too_slowly_for_one_time_step_to_show(rate, share, is_
     assert result.converged == (rate < 20)
 
 
-def test_a_unitary_operator_is_marched_once():
+def test_a_unitary_operator_takes_one_pass_of_time_steps():
     d = 1j * np.linspace(-700, 700, 800)
     stored, opaque = (funm_multiply("exp", A, np.ones(800)) for A in (diagonal(d), diagonal(d).dot))
     assert error(opaque.x, np.exp(d)) < 1e-8
@@ -208,11 +222,17 @@ def test_a_unitary_operator_is_marched_once():
 
 @pytest.mark.parametrize("order", [15, 25])
 def test_early_outputs_of_a_high_order_state_their_error(order):
-    d, times = -np.linspace(0, 1, 300), np.array([1e-3, 0.03, 0.3, 1])
+    d = -np.linspace(0, 1, 300)
+    times = np.array([1e-3, 0.03, 0.3, 1])
     result = funm_multiply(
-        Phi(order), diagonal(d), np.ones(300), t=times, method=Arnoldi(), rtol=1e-11,
+        Phi(order),
+        diagonal(d),
+        np.ones(300),
+        t=times,
+        method=Arnoldi(),
+        rtol=1e-11,
         on_failure="ignore",
-    )  # fmt: skip
+    )
     reference = scipy.special.hyp1f1(1, order + 1, np.outer(times, d))
     worst = max(map(error, result.x * scipy.special.factorial(order), reference))
     assert worst <= 2 * result.error_estimate
@@ -224,6 +244,7 @@ def test_early_outputs_of_a_high_order_state_their_error(order):
 )
 def test_phi_of_a_matrix_whose_modes_all_decay_at_once(t, method):
     """The residual then counts only in the last 1 / t of the step, between two Gauss nodes."""
-    d, b = -np.linspace(1, 3, 400), np.random.default_rng(0).standard_normal(400)
+    d = -np.linspace(1, 3, 400)
+    b = np.random.default_rng(0).standard_normal(400)
     x = funm_multiply(Phi(2), diagonal(d), b, t=t, method=method).x
     assert error(x, (np.expm1(t * d) - t * d) / (t * d) ** 2 * b) < 1e-8

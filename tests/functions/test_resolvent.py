@@ -44,7 +44,8 @@ def test_power_of_any_real_exponent(alpha):
 
 @pytest.mark.parametrize("alpha", [-2, -1, 3])
 def test_integer_powers_have_no_branch_cut(alpha):
-    d, t = np.append(np.linspace(-3, -1, 100), np.linspace(1, 3, 200)), np.array([1, -2, 1j])
+    d = np.append(np.linspace(-3, -1, 100), np.linspace(1, 3, 200))
+    t = np.array([1, -2, 1j])
     assert (
         error(
             funm_multiply(Power(alpha), diagonal(d), np.ones(300), t=t).x, np.outer(t, d) ** alpha
@@ -144,7 +145,8 @@ def test_a_small_power_of_a_tiny_eigenvalue(method, copies):
     ("f", "scalar"), [("invsqrt", lambda z: z**-0.5), (Power(-1), np.reciprocal)]
 )
 def test_the_entries_show_an_eigenvalue_that_b_barely_excites(method, f, scalar):
-    d, b = np.append(np.linspace(1, 3, 299), 1e-8), np.append(np.ones(299), 1e-8)
+    d = np.append(np.linspace(1, 3, 299), 1e-8)
+    b = np.append(np.ones(299), 1e-8)
     rough = funm_multiply(f, diagonal(d), b, method=method, max_matvecs=18, on_failure="ignore")
     assert error(rough.x, scalar(d) * b) <= rough.error_estimate
     result = funm_multiply(
@@ -206,7 +208,8 @@ def test_an_oblique_null_space_is_no_jordan_block(seed, rtol):
 
 
 def test_quadrature_rule_grows_and_shrinks(monkeypatch):
-    levels, absorb = [], ResolventErrorFunction._absorb
+    levels = []
+    absorb = ResolventErrorFunction._absorb
 
     def recording(self, *arguments):
         absorb(self, *arguments)

@@ -57,14 +57,18 @@ def test_every_function(name, dtype, t):
 @pytest.mark.parametrize("name", ["exp", "sin", "phi1", "invsqrt", "sign", "log1p/z"])
 def test_blocks_and_several_times(name):
     A, b, g = problem(name, n=24, columns=(3,), times=(2,))
-    b[:, 1], g[0, :, 2] = 0, 0
+    b[:, 1] = 0
+    g[0, :, 2] = 0
     check(name, A, b, g, np.array([0.3, 1.1]))
 
 
 def test_the_formula_is_the_derivative():
     """The reference's conventions, by central differences of the loss."""
-    (A, b, g), t, h = problem(dtype="complex128", n=6), 0.3 + 0.2j, 1e-6
-    arguments, rng = [A.toarray(), b, t], np.random.default_rng(0)
+    (A, b, g) = problem(dtype="complex128", n=6)
+    t = 0.3 + 0.2j
+    h = 1e-6
+    arguments = [A.toarray(), b, t]
+    rng = np.random.default_rng(0)
     for i, gradient in enumerate(gradients(la.expm, A.toarray(), b, g, t)):
         step = gaussian(rng, (1, *gradient.shape), "complex128")[0]
         moved = ([x + s * step if j == i else x for j, x in enumerate(arguments)] for s in (h, -h))
@@ -82,11 +86,17 @@ def test_one_complex_argument_leaves_the_other_gradients_real(name, which):
 
 @pytest.mark.parametrize("name", [*FLOWS, "power1", "power3", "power2.6", "log1p/z"])
 def test_time_zero(name):
-    (A, b, g), (f, _) = problem(n=12), FUNCTIONS[name]
+    (A, b, g) = problem(n=12)
+    (f, _) = FUNCTIONS[name]
     value, slope = {
-        "exp": (1, 1), "cos": (1, 0), "sin": (0, 1), "phi1": (1, 1 / 2), "phi3": (1 / 6, 1 / 24),
-        "power1": (0, 1), "log1p/z": (1, -1 / 2),
-    }.get(name, (0, 0))  # fmt: skip
+        "exp": (1, 1),
+        "cos": (1, 0),
+        "sin": (0, 1),
+        "phi1": (1, 1 / 2),
+        "phi3": (1 / 6, 1 / 24),
+        "power1": (0, 1),
+        "log1p/z": (1, -1 / 2),
+    }.get(name, (0, 0))
     found = funm_gradient(f, A, b, g, t=0)
     assert not found.A.toarray().any()
     assert found.b == pytest.approx(value * g, rel=1e-8)
@@ -128,7 +138,8 @@ def test_a_dense_jordan_block(name):
 @pytest.mark.parametrize(("alpha", "least"), [(-0.5, 1e-7), (-1, 1e-4), (-1, 1e-7)])
 @pytest.mark.parametrize("side", [0, 1])
 def test_a_tiny_eigenvalue_that_only_one_side_shows(alpha, least, side):
-    d, vectors = np.append(least, np.linspace(1, 3, 59)), np.ones((2, 60))
+    d = np.append(least, np.linspace(1, 3, 59))
+    vectors = np.ones((2, 60))
     vectors[side, 0] = 1e-6 * least
     Q = la.block_diag(1, la.qr(np.random.default_rng(0).standard_normal((59, 59)))[0])
     A = sp.csr_array(Q * d @ Q.T)
@@ -190,9 +201,11 @@ def test_an_operator_has_gradients_in_b_and_t():
 @pytest.mark.parametrize(("f", "t", "degree"), [("exp", -0.002, None), (Power(-0.5), 1.0, -0.5)])
 def test_a_large_matrix_meets_two_identities(f, t, degree):
     """Scaling A is scaling t; and a change of basis, A + [A, D], moves only b and g."""
-    A, rng = xsketch.gallery.convection_diffusion(80), np.random.default_rng(0)
+    A = xsketch.gallery.convection_diffusion(80)
+    rng = np.random.default_rng(0)
     b, g, d = rng.standard_normal((3, 6400))
-    found, x = funm_gradient(f, A, b, g, t=t), xsketch.funm_multiply(f, A, b, t=t, rtol=1e-11).x
+    found = funm_gradient(f, A, b, g, t=t)
+    x = xsketch.funm_multiply(f, A, b, t=t, rtol=1e-11).x
     weighted = found.A.multiply(A)
     assert weighted.sum() == pytest.approx(t * found.t, rel=1e-6)
     assert (weighted.T @ np.ones(6400) - weighted @ np.ones(6400)) @ d == pytest.approx(

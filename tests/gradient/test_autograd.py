@@ -75,10 +75,8 @@ def test_sparse_layouts(layout, dtype):
 @pytest.mark.usefixtures("place")
 def test_values_at_places_that_repeat():
     rng = np.random.default_rng(0)
-    places, (values, b, g) = (
-        torch.tensor(rng.integers(5, size=(2, 30))),
-        leaves(rng.random(30), *rng.random((2, 5))),
-    )
+    places = torch.tensor(rng.integers(5, size=(2, 30)))
+    (values, b, g) = leaves(rng.random(30), *rng.random((2, 5)))
     A = torch.sparse_coo_tensor(places, values, (5, 5), check_invariants=True)
     reference = torch.linalg.matrix_exp(A.to_dense()) @ b
     assert_same_gradients(multiply("exp", A, b), reference, g, [values, b])
@@ -112,7 +110,8 @@ def test_a_module_and_a_sparse_parameter():
 
 
 def test_steps_whose_matrix_depends_on_the_state_and_on_what_made_it():
-    (A, b, g), calls = tensors(), []
+    (A, b, g) = tensors()
+    calls = []
 
     def product(v, potential):
         calls.append(0)
@@ -128,7 +127,8 @@ def test_steps_whose_matrix_depends_on_the_state_and_on_what_made_it():
 
 def test_the_likelihood_of_a_rare_state_in_single_precision():
     rates = torch.tensor([1.0, 100.0] * 10, requires_grad=True)
-    i, b = torch.arange(20), torch.eye(21)[0]
+    i = torch.arange(20)
+    b = torch.eye(21)[0]
     places = torch.stack([torch.cat([i + 1, i]), torch.cat([i, i])])
     Q = torch.sparse_coo_tensor(places, torch.cat([rates, -rates]), (21, 21), check_invariants=True)
     dense = torch.linalg.matrix_exp(Q.to_dense().double())[12, 0]
@@ -145,14 +145,17 @@ def test_a_callable_that_works_in_place():
 
 
 def test_a_conjugated_time():
-    (A, b, g), (t,) = tensors(dtype="complex128"), leaves(0.2 + 0.1j)
-    x, reference = multiply("exp", A, b, t=t.conj()), torch.linalg.matrix_exp(t.conj() * A) @ b
+    (A, b, g) = tensors(dtype="complex128")
+    (t,) = leaves(0.2 + 0.1j)
+    x = multiply("exp", A, b, t=t.conj())
+    reference = torch.linalg.matrix_exp(t.conj() * A) @ b
     assert_same_gradients(x, reference, g, [A, t])
 
 
 @pytest.mark.parametrize("values", [[1.0, 2.0], [1.0, 1.0]])
 def test_a_lambda_that_has_moved_on_is_refused(values):
-    (A, x, _), (pulse,) = tensors(), leaves(values)
+    (A, x, _) = tensors()
+    (pulse,) = leaves(values)
     for k in range(2):
         x = multiply("exp", lambda v: pulse[k] * (A @ v), x, t=-0.1, params=[pulse])  # noqa: B023
     with pytest.raises(RuntimeError, match="k=k"):
@@ -161,7 +164,8 @@ def test_a_lambda_that_has_moved_on_is_refused(values):
 
 def test_mixed_types_and_a_list_of_times():
     A, b, _ = tensors()
-    (t,), single = leaves(0.2), b.detach().float().requires_grad_()
+    (t,) = leaves(0.2)
+    single = b.detach().float().requires_grad_()
     x = multiply("exp", A, single, t=[0.1, t, 1j])
     reference = [torch.linalg.matrix_exp(s * A + 0j) @ (single.double() + 0j) for s in (0.1, t, 1j)]
     assert_same_gradients(x, torch.stack(reference), torch.ones_like(x), [A, t, single])
@@ -174,7 +178,8 @@ def test_atol_follows_the_size_of_the_loss():
 
 
 def test_without_gradients_and_with_a_callback():
-    (A, b, _), seen = tensors(), []
+    (A, b, _) = tensors()
+    seen = []
     with torch.no_grad():
         assert not multiply("exp", A, b, callback=seen.append).requires_grad
     assert isinstance(seen[0].x, torch.Tensor)
@@ -199,7 +204,7 @@ def test_failures_of_the_backward_pass():
         multiply("exp", lambda v: v.detach(), b).sum().backward()
 
 
-def test_refusals():
+def test_what_has_no_gradient_is_an_error():
     A, b, _ = tensors()
     for changes, kind, words in [
         ({"A": A.numpy(force=True)}, TypeError, "as_tensor"),
@@ -235,7 +240,8 @@ every_flow = pytest.mark.parametrize("flow", FLOWS.values(), ids=FLOWS.keys())
 
 @every_flow
 def test_derivatives_beyond_one_backward_pass_are_refused(flow):
-    s, functional = torch.tensor(0.7, dtype=torch.float64), torch.autograd.functional
+    s = torch.tensor(0.7, dtype=torch.float64)
+    functional = torch.autograd.functional
     with pytest.raises(NotImplementedError, match="differentiate twice"):
         functional.jvp(flow, s, torch.ones_like(s))
     with pytest.raises(NotImplementedError, match="differentiate twice"):
@@ -255,7 +261,8 @@ def test_a_first_derivative_may_keep_its_graph(name):
 @pytest.mark.parametrize("has_grad", [False, True])
 @pytest.mark.filterwarnings("ignore:.*torch.jit.script")  # PyTorch's own, as it loads forward mode
 def test_forward_mode_is_refused(flow, has_grad):
-    forward_ad, s = torch.autograd.forward_ad, torch.tensor(0.7, dtype=torch.float64)
+    forward_ad = torch.autograd.forward_ad
+    s = torch.tensor(0.7, dtype=torch.float64)
     with forward_ad.dual_level(), torch.set_grad_enabled(has_grad):
         with pytest.raises(NotImplementedError, match="no forward mode"):
             flow(forward_ad.make_dual(s, torch.ones_like(s)))

@@ -1,4 +1,4 @@
-"""The gradient's pattern, its zeros, its budget and its refusals."""
+"""The gradient's pattern, its zeros, its budget and its failures."""
 
 import pickle
 import tracemalloc
@@ -30,7 +30,8 @@ def failure(*arguments, **keywords):
 @pytest.mark.parametrize("layout", ["csr", "csc", "coo", "bsr", "dia", "lil", "dok"])
 def test_it_comes_in_the_format_of_the_matrix(layout, kind):
     matrix = getattr(sp, f"{layout}_{kind}")(A)
-    found, marks = funm_gradient("exp", matrix, B, G).A, matrix.copy()
+    found = funm_gradient("exp", matrix, B, G).A
+    marks = matrix.copy()
     if layout in ("bsr", "dia"):  # which store zeros
         marks.data[...] = 1
     assert type(found) is type(matrix)
@@ -93,15 +94,18 @@ def test_total_probability_does_not_change_with_time():
 def test_a_chain_near_its_steady_state(t):
     rates = np.random.default_rng(0).uniform(0.5, 2, (2, 11))
     Q = np.diag(rates[0], 1) + np.diag(rates[1], -1)
-    Q, b = Q - np.diag(Q.sum(axis=0)), np.eye(12)[0]
-    found, (in_A, in_b, in_t) = funm_gradient("exp", Q, b, G, t=t), gradients(la.expm, Q, b, G, t)
+    Q = Q - np.diag(Q.sum(axis=0))
+    b = np.eye(12)[0]
+    found = funm_gradient("exp", Q, b, G, t=t)
+    (in_A, in_b, in_t) = gradients(la.expm, Q, b, G, t)
     assert "cancel" not in found.message
     assert error(found.A, in_A) < 1e-8
     assert abs(found.t - in_t) < 1e-8 * la.norm(in_b) / t
 
 
 def test_zeros_on_the_pattern_count_only_if_no_path_joins_b_and_g(xp):
-    births, (first, last) = np.eye(24, k=-1) - np.eye(24), np.eye(24)[[0, -1]]
+    births = np.eye(24, k=-1) - np.eye(24)
+    (first, last) = np.eye(24)[[0, -1]]
     if not hasattr(Q := xp.matrix(births), "nnz") and not hasattr(Q, "layout"):
         pytest.skip("this library has no sparse matrices")
     found = failure("exp", Q, xp.array(first), xp.array(last), t=0.01)
@@ -140,7 +144,8 @@ def test_overflow():
 
 @pytest.mark.parametrize("f", ["exp", "invsqrt", "sign"])
 def test_the_budget_holds_for_all_runs_together(f):
-    (matrix, b, g), calls = problem(f, n=90), []
+    (matrix, b, g) = problem(f, n=90)
+    calls = []
     needed = funm_gradient(f, matrix, b, g).matvecs
     for limit in (0, 5, needed // 2):
         found = failure(f, matrix, b, g, max_matvecs=limit)
@@ -187,13 +192,14 @@ def operator(adjoint):
         ({"f": "sqrt", "t": 0}, ValueError, "no derivative"),
     ],
 )
-def test_refusals(changes, kind, words):
+def test_a_wrong_argument_is_named(changes, kind, words):
     with pytest.raises(kind, match=words):
         funm_gradient(**{"f": "exp", "A": A, "b": B, "g": G} | changes)
 
 
 def test_memory_does_not_grow_with_the_products():
-    matrix, (b, g) = laplacian_1d(2000), np.random.default_rng(0).standard_normal((2, 2000))
+    matrix = laplacian_1d(2000)
+    (b, g) = np.random.default_rng(0).standard_normal((2, 2000))
     found = []
     for t in (25j, 150j):
         tracemalloc.start()

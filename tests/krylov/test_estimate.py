@@ -41,7 +41,8 @@ def test_a_converged_result_meets_its_tolerance(
         * 10 ** -rng.uniform(0, spread, distinct)
         * np.exp(1j * angle * rng.uniform(-1, 1, distinct))
     )
-    d, b = rng.choice(values if angle else values.real, n), rng.standard_normal(n)
+    d = rng.choice(values if angle else values.real, n)
+    b = rng.standard_normal(n)
     if function.domain in ("split", "any"):
         d *= rng.choice([-1, 1], n)
     rtol = 10.0**-digits
@@ -60,7 +61,8 @@ def test_a_converged_result_meets_its_tolerance(
     function=st.sampled_from([f for f in FUNCTIONS if f.domain == "any"]),
 )
 def test_entire_functions_of_small_integer_matrices(entries, method, function):
-    A, b = np.reshape(entries[:16], (4, 4)), np.array(entries[16:])
+    A = np.reshape(entries[:16], (4, 4))
+    b = np.array(entries[16:])
     expected = function.dense(A.astype(float)) @ b
     x = funm_multiply(function.f, A, b, method=method, atol=1e-10).x
     assert np.linalg.norm(x - expected) <= max(1e-8 * np.linalg.norm(expected), 1e-10)
@@ -78,7 +80,8 @@ def test_entire_functions_of_small_integer_matrices(entries, method, function):
     ],
 )
 def test_underflow_is_counted(method, f, scalar, unit, size, dtype):
-    d, b = (unit * np.arange(1.0, 31)).astype(dtype), np.full(30, size, dtype)
+    d = (unit * np.arange(1.0, 31)).astype(dtype)
+    b = np.full(30, size, dtype)
     result = funm_multiply(f, sp.diags(d), b, method=method, on_failure="ignore")
     assert result.status in (Status.CONVERGED, Status.UNREACHABLE)
     missed = error(result.x.astype(float) / float(b[0]), scalar(d.astype(float)))
@@ -87,7 +90,8 @@ def test_underflow_is_counted(method, f, scalar, unit, size, dtype):
 
 @pytest.mark.parametrize("n", [3, 300])
 def test_a_result_that_underflows_needs_atol(n):
-    A, b = diagonal(-1000 - np.linspace(0, 10, n)), np.ones(n)
+    A = diagonal(-1000 - np.linspace(0, 10, n))
+    b = np.ones(n)
     assert "underflow" in failure("exp", A, b).message
     assert not funm_multiply("exp", A, b, atol=1e-300).x.any()
     assert not compat.expm_multiply(A, b).any()
@@ -123,9 +127,13 @@ def damped_chain(n, frequency, rng):
 def test_a_residual_that_is_small_only_by_its_units(f, dense, method, dtype):
     """After n steps the velocities are used up, and what is left is a position."""
     for seed in range(12):
-        rng, n, frequency = np.random.default_rng(seed), (5, 10)[seed % 2], 10.0 ** (3 + seed % 5)
-        (B, D), rtol = damped_chain(n, frequency, rng), (1e-2, 1e-2, 1e-4)[seed % 3]
-        b, t = D * rng.standard_normal(2 * n), -3 if f == "exp" else 1
+        rng = np.random.default_rng(seed)
+        n = (5, 10)[seed % 2]
+        frequency = 10.0 ** (3 + seed % 5)
+        (B, D) = damped_chain(n, frequency, rng)
+        rtol = (1e-2, 1e-2, 1e-4)[seed % 3]
+        b = D * rng.standard_normal(2 * n)
+        t = -3 if f == "exp" else 1
         A = sp.kron(sp.eye(40), frequency * D[:, None] * B / D, "csr").astype(dtype)
         options = {"t": t / frequency, "rtol": rtol, "method": method, "max_matvecs": 60}
         result = funm_multiply(

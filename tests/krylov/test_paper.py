@@ -67,9 +67,14 @@ ROWS = [
 def test_tables_of_the_paper(data, key, name, method, products, vectors):
     if key == "gnutella":
         problem = problems.gnutella()
-        f, A, b, reference = problem.f, problem.A, problem.b, problem.reference
+        f = problem.f
+        A = problem.A
+        b = problem.b
+        reference = problem.reference
     else:
-        f, A, b = "invsqrt", gallery.convection_diffusion(100), np.ones(10_000) / 100
+        f = "invsqrt"
+        A = gallery.convection_diffusion(100)
+        b = np.ones(10_000) / 100
         reference = np.load(data / "convection-diffusion-100.invsqrt.npy")
     _, (worst, _, _, steps, dimension) = medians(
         f, A, b, reference, method, 1 if name == "Arn" else 5
@@ -90,7 +95,8 @@ def test_default_call_on_the_papers_qcd_matrix():
 @pytest.mark.usefixtures("data")
 @pytest.mark.parametrize(("name", "row"), list(zip(methods(150), TABLE_2, strict=True)))
 def test_table_2_of_the_paper(name, row):
-    problem, (products, vectors) = problems.papers_wilson(), row
+    problem = problems.papers_wilson()
+    (products, vectors) = row
     _, (worst, _, _, steps, dimension) = medians(
         "sign", problem.A, problem.b, problem.reference, methods(150)[name], 1
     )
@@ -127,7 +133,8 @@ def test_wilson_dirac_matrix_has_its_symmetry_and_the_free_spectrum():
 @pytest.mark.sweep(every=0)
 @pytest.mark.parametrize("n", [100, 500])
 def test_default_call_on_convection_diffusion(n):
-    A, b = gallery.convection_diffusion(n), np.ones(n * n) / n
+    A = gallery.convection_diffusion(n)
+    b = np.ones(n * n) / n
     assert error(funm_multiply("invsqrt", A, b).x, problems.mesh_invsqrt(n)) < 1e-8
     assert error(funm_multiply("exp", A, b, t=-0.25).x, problems.mesh_exp(n, 0.25)) < 1e-8
 

@@ -129,11 +129,13 @@ def test_condition_monitor_agrees_with_the_singular_values():
 def test_relation_holds_in_every_cycle_after_thick_restarts(method, dtype, monkeypatch):
     A, b = positive_real(dtype=dtype)
     A -= 0.7 * np.eye(200)
-    residuals, kept = [], []
+    residuals = []
+    kept = []
 
     def checked(self, measure=Process.measure):
         measured = measure(self)
-        B, H = self.basis.vectors[: self.dimension + 1].T, measured.hessenberg
+        B = self.basis.vectors[: self.dimension + 1].T
+        H = measured.hessenberg
         residuals.append(la.norm(A @ B[:, :-1] - B @ H) / (la.norm(B) * la.norm(A, 2)))
         kept.append(self.kept)
         return measured
@@ -157,7 +159,8 @@ def test_breakdown_ends_the_decomposition_at_the_invariant_subspace(xp, method):
 @pytest.mark.parametrize("missed", ["start", "product"])
 def test_a_vector_that_the_sketch_misses_is_no_breakdown(missed):
     S = xsketch.sparse_sign(20, 200).toarray()
-    hidden, b = la.null_space(S)[:, 0], S[0] / la.norm(S[0])
+    hidden = la.null_space(S)[:, 0]
+    b = S[0] / la.norm(S[0])
     d = np.linspace(2, 3, 200)
     # A b = 2 b + hidden, so the sketch sees an eigenvector.
     A = np.diag(d) + np.outer(2 * b + hidden - d * b, b)

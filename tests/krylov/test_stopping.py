@@ -38,7 +38,8 @@ def test_a_callback_stops_the_run_without_an_exception():
 def test_a_stop_leaves_later_columns_undone_and_says_so():
     b = np.stack([np.eye(400)[0], np.ones(400)], axis=1)
     result = funm_multiply("invsqrt", PROBLEM[1], b, callback=lambda _: True)
-    assert (result.status, result.error_estimate) == (Status.STOPPED, 1.0)
+    assert result.status is Status.STOPPED
+    assert result.error_estimate >= 1
 
 
 def test_absolute_tolerance():
@@ -63,9 +64,12 @@ def arc():
 def test_divergence_is_reported_with_the_best_result():
     errors = []
     result = failure(
-        "invsqrt", diagonal(arc()), np.ones(600), method=Arnoldi(2),
+        "invsqrt",
+        diagonal(arc()),
+        np.ones(600),
+        method=Arnoldi(2),
         callback=lambda iterate: errors.append(error(iterate.x, arc() ** -0.5)),
-    )  # fmt: skip
+    )
     assert result.status is Status.DIVERGED
     assert error(result.x, arc() ** -0.5) < 3 * min(errors) < errors[-1]
 
@@ -73,3 +77,19 @@ def test_divergence_is_reported_with_the_best_result():
 @every_method
 def test_easy_problems_stop_early(method):
     assert funm_multiply("exp", PROBLEM[1], np.ones(400), t=0.01, method=method).matvecs <= 16
+
+
+def test_a_stop_in_the_last_cycle_skips_no_check():
+    """The operator rounds to single precision, which only the products after the run show."""
+
+    def product(v):
+        return (D * v).astype(np.float32).astype(float)
+
+    def run(callback):
+        return funm_multiply("log", product, np.ones(400), callback=callback, on_failure="ignore")
+
+    cycles = run(None).cycles
+    for last in range(1, cycles + 1):
+        left = iter(range(last - 1, -1, -1))
+        result = run(lambda _, left=left: not next(left))
+        assert not result.converged or error(result.x, np.log(D)) < 1e-8

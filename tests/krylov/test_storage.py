@@ -9,7 +9,8 @@ import xsketch
 from xsketch import AdaptiveArnoldi, Arnoldi, Auto, SketchedArnoldi
 from xsketch._backends import choice
 
-A, B = xsketch.gallery.convection_diffusion(500), np.ones(250_000)
+A = xsketch.gallery.convection_diffusion(500)
+B = np.ones(250_000)
 
 
 def peak_vectors(f, **options):

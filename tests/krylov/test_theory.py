@@ -11,7 +11,9 @@ from xsketch import AdaptiveArnoldi, Arnoldi, SketchedArnoldi
 
 def restarted_by_definition(f, A, b, m, cycles, harmonic):
     """f of the matrix that chains the cycles' projections, from dense Krylov matrices."""
-    bases, chain, v = [], np.zeros((m * cycles, m * cycles), A.dtype), b
+    bases = []
+    chain = np.zeros((m * cycles, m * cycles), A.dtype)
+    v = b
     for k in range(cycles):
         V = la.orth(
             np.array([np.linalg.matrix_power(A / 10 - np.eye(len(A)), j) @ v for j in range(m)]).T
@@ -49,7 +51,8 @@ def test_adaptive_methods_equal_restarted_arnoldi_at_equal_dimensions(
 def test_shifted_residuals_follow_the_formula_of_the_sketched_harmonic_method():
     A, b = positive_real(100)
     d = xsketch.decompose(A, b, SketchedArnoldi(8, harmonic=True))
-    B, H = d.basis[:-1].T, d.hessenberg[:-1]
+    B = d.basis[:-1].T
+    H = d.hessenberg[:-1]
 
     def residual(t):
         x = B @ la.solve(t * np.eye(8) - H, d.beta * np.eye(8)[0])
@@ -60,12 +63,16 @@ def test_shifted_residuals_follow_the_formula_of_the_sketched_harmonic_method():
 
 
 def test_sketched_harmonic_method_obeys_its_convergence_bound():
-    n, m, s = 1200, 5, 600
+    n = 1200
+    m = 5
+    s = 600
     rng = np.random.default_rng(3)
     A = np.diag(np.linspace(1, 2, n)) + 0.1 * np.eye(n, k=1)
     b = rng.standard_normal(n)
-    method, S = SketchedArnoldi(m, harmonic=True, sketch_size=s), xsketch.sparse_sign(s, n)
-    distortion, v = 0.0, b
+    method = SketchedArnoldi(m, harmonic=True, sketch_size=s)
+    S = xsketch.sparse_sign(s, n)
+    distortion = 0.0
+    v = b
     for _ in range(4):
         d = xsketch.decompose(A, v, method)
         assert la.eigvals(d.hessenberg[:-1]).real.min() > 0
@@ -75,7 +82,9 @@ def test_sketched_harmonic_method_obeys_its_convergence_bound():
     def least_real_part(X):
         return la.eigvalsh((X + X.T) / 2, subset_by_index=[0, 0])[0]
 
-    delta, rho, nu = least_real_part(A), least_real_part(la.inv(A)), la.norm(A, 2) ** 2
+    delta = least_real_part(A)
+    rho = least_real_part(la.inv(A))
+    nu = la.norm(A, 2) ** 2
     rate = np.sqrt((1 + distortion) / (1 - distortion)) * (1 - delta * rho) ** (m / 2)
     assert rate < 1
     exact = la.solve(la.sqrtm(A), b)

@@ -13,7 +13,8 @@ from tests.helpers import METHODS, error, positive_real
 from xsketch import Arnoldi, ShiftInvert, funm_multiply
 
 MESH = meshes.Square(12, 1.5)
-K, M = MESH.K, MESH.M
+K = MESH.K
+M = MESH.M
 B = np.random.default_rng(0).standard_normal(144)
 HEAT = MESH.apply(lambda z: np.exp(-z / 1000), B)
 
@@ -28,8 +29,10 @@ def test_every_method(method):
 @pytest.mark.parametrize("method", [None, ShiftInvert()], ids=["auto", "solves"])
 @pytest.mark.parametrize("function", FUNCTIONS, ids=lambda function: function.name)
 def test_every_function_with_an_m_that_is_neither_hermitian_nor_real(function, method):
-    (C, b), mass = positive_real(50), positive_real(50, "complex128", seed=1)[0]
-    mass, block = mass * np.exp(1j * np.arange(50))[:, None], np.stack([b, b[::-1]], axis=1)
+    (C, b) = positive_real(50)
+    mass = positive_real(50, "complex128", seed=1)[0]
+    mass = mass * np.exp(1j * np.arange(50))[:, None]
+    block = np.stack([b, b[::-1]], axis=1)
     x = funm_multiply(function.f, mass @ C, block, t=0.2, M=mass, method=method).x
     assert max(map(error, x.T, (function.dense(0.2 * C) @ block).T)) < 1e-8
 
@@ -51,7 +54,8 @@ def test_every_library(xp):
 @pytest.mark.parametrize("method", [None, ShiftInvert()], ids=["auto", "solves"])
 @pytest.mark.parametrize("scale", [1e-100, -1, 1e100])
 def test_the_scale_of_m_is_free_and_no_array_changes(scale, method):
-    A, mass = K.copy(), scale * M
+    A = K.copy()
+    mass = scale * M
     x = funm_multiply("exp", A, B, t=-1e-3 * scale, M=mass, method=method).x
     assert error(x, HEAT) < 1e-8
     assert not (A - K).count_nonzero()
@@ -65,7 +69,8 @@ def test_the_scale_of_m_is_free_and_no_array_changes(scale, method):
 @pytest.mark.parametrize(("f", "dense"), [("exp", la.expm), ("sqrt", la.sqrtm)])
 def test_an_ill_conditioned_m(f, dense, rtol, method):
     rng = np.random.default_rng(0)
-    C, b = rng.integers(-2, 3, (11, 11)) / 4 + 4 * np.eye(11), rng.standard_normal(11)
+    C = rng.integers(-2, 3, (11, 11)) / 4 + 4 * np.eye(11)
+    b = rng.standard_normal(11)
     mass = la.pascal(11).astype(float)  # of condition 6e10; its product with C is exact
     result = funm_multiply(f, mass @ C, b, M=mass, rtol=rtol, method=method, on_failure="ignore")
     # Its digits come from residuals in extended precision.
@@ -83,7 +88,8 @@ def test_the_rows_beside_a_penalty_are_no_null_space():
 def test_a_wave_in_mixed_units_is_balanced():
     stiffness, mass = meshes.line(200, 1, False)
     A = sp.bmat([[None, sp.eye(200)], [-stiffness, -0.1 * mass]], "csr")
-    mass, b = sp.block_diag([sp.eye(200), mass], "csr"), np.resize(B, 400)
+    mass = sp.block_diag([sp.eye(200), mass], "csr")
+    b = np.resize(B, 400)
     result = funm_multiply("exp", A, b, t=0.1, M=mass)
     assert error(result.x, la.expm(0.1 * la.solve(mass.toarray(), A.toarray())) @ b) < 1e-8
     assert result.matvecs < 500

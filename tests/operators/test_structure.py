@@ -27,7 +27,8 @@ def random_matrix(dtype, n=30):
 @every_dtype
 @pytest.mark.parametrize("is_sparse", [False, True])
 def test_the_enclosure_bounds_the_spectrum_and_the_growth(xp, dtype, is_sparse):
-    R, s = random_matrix(dtype), np.array([0.1, 1.0, 3.0])
+    R = random_matrix(dtype)
+    s = np.array([0.1, 1.0, 3.0])
     for A, is_hermitian in ((R, False), (R + R.conj().T, True), (R - R.conj().T, False)):
         own = structure(xp, A, is_sparse)
         assert own.enclosure.is_hermitian == is_hermitian
@@ -60,7 +61,8 @@ def test_balancing_undoes_a_change_of_units(xp, is_sparse):
 
 def test_only_null_vectors_are_removed(xp):
     path = np.diag([1.0, 2, 2, 1]) - np.eye(4, k=1) - np.eye(4, k=-1)
-    absorbing, v = np.array([[1.0, 0, 0], [-1, 2, 0], [0, -2, 0]]), np.array([1.0, 2, 3, 6])
+    absorbing = np.array([[1.0, 0, 0], [-1, 2, 0], [0, -2, 0]])
+    v = np.array([1.0, 2, 3, 6])
     for A, expected in ((path, v - 3), (absorbing, [1, 2, 0]), (path + 1e-13 * np.eye(4), v)):
         rest = structure(xp, A).without_null_vectors(xp.array(v[: len(A)]), 1)
         assert np.allclose(xp.host(rest), expected)

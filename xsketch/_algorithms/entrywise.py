@@ -9,15 +9,16 @@ import itertools
 import math
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from .._backends.operator import Operator
 from .._functions.bundle import rays
+from .._operators import cost
 from .._operators.structure import Structure
 from .._types import Array, Host
-from .taylor_steps import add_terms, degree_for, power_steps, spectral_disc
+from .grouping import BLOCK_ENTRIES, SERIES_WIDTH
+from .taylor_steps import Ray, add_terms, degree_for, power_steps, spectral_disc
 
 # A step with signs spans this many radii of the spectrum. Its terms reach exp of that.
 _SIGNED_SPAN = 6.0
@@ -29,19 +30,6 @@ _SHIFT_MARGIN = 2.0**-8
 _WORTH_MEASURING = 40
 # Terms between two tests of their size.
 _GROUP = 12
-# Columns are taken together up to this many entries, and at least this many.
-_BLOCK_ENTRIES, _LEAST_WIDTH = 1 << 18, 16
-# In multiplications of a sparse product: the cost of a call, and of a dense multiplication.
-_CALL, _DENSE = 2e4, 0.1
-
-
-class _Ray(NamedTuple):
-    """The times in one direction, and a disc that holds the spectrum of direction * A."""
-
-    direction: complex
-    outputs: Host
-    centre: complex
-    radius: float
 
 
 class EntrywiseSeries:
@@ -66,7 +54,7 @@ class EntrywiseSeries:
 
     @property
     def cost(self) -> float:
-        """In multiplications of a sparse product."""
+        """In the nanoseconds of `_operators/cost.py`, for all columns."""
         return min(self._stepping_cost, self._squaring_cost)
 
     def sum(self) -> Array:
@@ -83,7 +71,7 @@ class EntrywiseSeries:
         return x
 
     @cached_property
-    def _uniformised(self) -> list[_Ray] | None:
+    def _uniformised(self) -> list[Ray] | None:
         """The rays of a non-negative problem."""
         structure = self._structure
         space = self._space
@@ -101,16 +89,16 @@ class EntrywiseSeries:
             if radius > 2 * abs(centre) and radius * self._lengths[rows].max() > _WORTH_MEASURING:
                 # Hubs and mixed units widen the discs far beyond the spectrum.
                 radius = min(radius, power_steps(self._A, space.random_vector(0), sign, centre)[0])
-            found.append(_Ray(sign, rows, centre, radius))
+            found.append(Ray(sign, rows, centre, radius))
         return found
 
     @cached_property
-    def _rays(self) -> list[_Ray]:
+    def _rays(self) -> list[Ray]:
         if self._uniformised is not None:
             return self._uniformised
         start = self._space.random_vector(0)
         return [
-            _Ray(direction, rows, *spectral_disc(self._A, start, direction, may_shift=True))
+            Ray(direction, rows, *spectral_disc(self._A, start, direction, may_shift=True))
             for direction, rows in self._directions.items()
         ]
 
@@ -130,12 +118,12 @@ class EntrywiseSeries:
         n = self._space.size
         first = _TERMS_PER_RADIUS * self._span * self._product_cost(n)
         squarings = math.log2(self.extent / self._span) + 1
-        return len(self._lengths) * (first + squarings * (_DENSE * n**3 + _CALL))
+        return len(self._lengths) * (first + squarings * cost.dense_product(self._space))
 
     def _product_cost(self, columns: int) -> float:
-        return (self._A.row_work + 2) * self._space.size * columns + _CALL
+        return columns * cost.series_step(self._space, self._A.row_work, columns)
 
-    def _by_squaring(self, ray: _Ray, length: float) -> Array:
+    def _by_squaring(self, ray: Ray, length: float) -> Array:
         """The dense exp(length direction A)."""
         backend = self._space.backend
         n = self._space.size
@@ -150,13 +138,13 @@ class EntrywiseSeries:
             power = power @ power
         return power
 
-    def _by_steps(self, ray: _Ray, lengths: Host, block: Array, x: Array) -> None:
+    def _by_steps(self, ray: Ray, lengths: Host, block: Array, x: Array) -> None:
         """Fill the ray's rows of x."""
         backend = self._space.backend
         (n, columns) = block.shape
         end = float(lengths[ray.outputs].max())
         edges = np.linspace(0, end, max(math.ceil(end * _speed(ray) / self._span), 1) + 1).tolist()
-        width = max(_BLOCK_ENTRIES // n, _LEAST_WIDTH)
+        width = max(BLOCK_ENTRIES // n, SERIES_WIDTH)
         for first in range(0, columns, width):
             own = slice(first, min(first + width, columns))
             A = replace(self._A.stacked(own.stop - own.start), is_scaled=True)
@@ -169,7 +157,7 @@ class EntrywiseSeries:
                 for j, row in enumerate(rows.tolist()):
                     x[row, :, own] = backend.xp.reshape(sums[j, :], (n, own.stop - own.start))
 
-    def _step(self, A: Operator, terms: Array, ray: _Ray, length: float, times: Host) -> Array:
+    def _step(self, A: Operator, terms: Array, ray: Ray, length: float, times: Host) -> Array:
         """The outputs at these times within it. The state in terms[0] moves to its end."""
         space = A.space
         xp = A.space.backend.xp
@@ -193,5 +181,5 @@ class EntrywiseSeries:
         return sums
 
 
-def _speed(ray: _Ray) -> float:
+def _speed(ray: Ray) -> float:
     return max(ray.radius, abs(ray.centre))

@@ -1,124 +1,184 @@
-"""The route by solves: each family's runs, repeated with more care where that can help."""
+"""Krylov runs on (A - sigma M)^-1 M, whose steps hardly grow with the norm of A."""
 
 import math
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
-from .._functions.callables.shift_invert import solve_callable
-from .._functions.exponential.shift_invert import solve_exponential
-from .._functions.resolvent.bands import BandSum
-from .._functions.resolvent.powers import Sign, is_polynomial
+from .._failure import Cause, Failure
+from .._functions.function import SolveCount
 from .._krylov.shift_invert.solves import Solves
-from .._krylov.stopping import Tolerance
+from .._operators import cost
 from .._operators.cost import FactorCost
 from .._problem.approximation import Approximation
-from .._problem.methods import Auto, ShiftInvert
+from .._problem.context import Context
+from .._problem.methods import ShiftInvert
 from .._problem.problem import Problem
-from .._result import Failure, Status
+from .._problem.tolerance import Tolerance
+from .algorithm import Algorithm, Transform
 
 # Solves are refined until their error is this share of the tolerance; on a second try, all the way.
 _SOLVE_SHARE = 0.01
+# Refinement cannot be relied on to get below so many roundings.
+_REFINED = 100
 # A sum that cancels is computed again, aiming this many times below what it lacked.
 _AMPLY = 3.0
-# The order of the exponential's projected matrix, whose cube each look costs: for `ShiftInvert`,
-# and for `Auto`, which has other routes.
-_MOST_ORDER, _MOST_ORDER_IF_CHOSEN = 600, 160
+# One try, one with exact solves, and one for a sum that cancels.
 _TRIES = 3
-# In place of the usual advice, which is for products.
-_ADVICE = {
-    Status.BUDGET: "The budget of products and solves is used up. Raise max_matvecs or rtol.",
-    Status.STAGNATED: "The solves stagnated. Raise max_vectors, and check that f is defined on A.",
-    Status.DIVERGED: "The solves diverged. Raise max_vectors, and check that f is defined on A.",
-}
-_NO_ROOM = (
-    "Products do not suffice within the budget, and the factors for solves do not fit in memory. "
-    "Raise max_matvecs, or pass ShiftInvert(solver=...) an iterative solver."
-)
+# The most order of an exponential's projected matrix, whose cube each convergence check costs.
+_MOST_ORDER = 600
+# For `Auto`, which has other algorithms.
+_MOST_ORDER_IF_CHOSEN = 160
+# `Auto` begins them only with this much of the budget left, which several bands may take.
+_LEAST_BUDGET = 300
+# The probes and the convergence checks of a shift cost the host as much as so many Krylov runs.
+_STARTS_PER_SHIFT = 4
+# Even without fill, the factors and the analysis take this many times the entries of A.
+_LEAST_FILL = 2
 
 
-def needs_complex_shifts(problem: Problem) -> bool:
-    shifts = getattr(problem.method, "shifts", None) or 0
-    is_wave = problem.family == "exponential" and problem.f.width == 2
-    return isinstance(problem.f, Sign) or is_wave or np.iscomplexobj(shifts)
+class ShiftInvertKrylov(Algorithm):
+    name = "shift-and-invert"
+    is_conclusive = True
+
+    #: A factorisation has failed, and no later column tries again.
+    _lacks_memory = False
+
+    @cached_property
+    def overhead(self) -> float:
+        """The cost without any fill; or if that is more, what makes an analysis of A worth it."""
+        problem = self.problem
+        spectrum = problem.spectrum
+        space = problem.A.space
+        count = problem.f.usual_solves
+        has_work = any(problem.times.tolist()) and not problem.tolerance.is_zero
+        if not (count and has_work and spectrum.is_on_host):
+            return math.inf
+        analysis = cost.analysis(space, spectrum.row_work) / self._sharers
+        return max(cost.STAKE * analysis, self._cost_of(count, self._least_factors, math.inf))
+
+    @property
+    def _least_factors(self) -> FactorCost:
+        return FactorCost.guessed(self.problem.A.space, self.problem.spectrum.row_work, _LEAST_FILL)
+
+    def cost(self) -> float:
+        if self._lacks_memory or self.problem.A.budget.left < _LEAST_BUDGET:
+            return math.inf
+        return self._analysed_cost
+
+    @cached_property
+    def _analysed_cost(self) -> float:
+        """Infinite if the factors would not fit, or not help."""
+        problem = self.problem
+        room = _factor_room(problem, self.context)
+        if self.overhead == math.inf or self._least_factors.bytes > room:
+            return math.inf
+        count = problem.f.expected_solves(problem)
+        if count is None:
+            return math.inf
+        factors = problem.spectrum.pencil.cost
+        if Transform.COMPLEX in self._arithmetic:
+            factors = factors.in_complex()
+        return self._cost_of(count, factors, room) if factors.bytes <= room else math.inf
+
+    def _cost_of(self, count: SolveCount, factors: FactorCost, room: float) -> float:
+        sharers = self._sharers if count.shifts * factors.bytes < room else 1
+        host = _STARTS_PER_SHIFT * cost.krylov_start(self.problem.A.space)
+        solves = count.solves_per_shift * factors.solve
+        return count.shifts * (factors.factorisation / sharers + solves + host)
+
+    @property
+    def _sharers(self) -> int:
+        return self.problem.width * self.problem.spectrum.calls
+
+    @property
+    def transforms(self) -> Transform:
+        spectrum = self.problem.spectrum
+        may_balance = self._has_own_factors and not self.problem.tolerance.is_zero
+        if may_balance and not spectrum.has_mass and spectrum.is_grossly_unbalanced:
+            return self._arithmetic | Transform.BALANCED
+        return self._arithmetic
+
+    @property
+    def _arithmetic(self) -> Transform:
+        """SciPy's factors are in double precision, and so then are the vectors."""
+        space = self.problem.A.space
+        shifts = getattr(self.context.method, "shifts", None) or 0
+        transforms = Transform.NONE
+        if self._has_own_factors and space.is_single:
+            transforms |= Transform.DOUBLE_PRECISION
+        is_complex = self.problem.f.needs_complex_shifts or np.iscomplexobj(shifts)
+        if is_complex and not space.backend.is_complex:
+            transforms |= Transform.COMPLEX
+        return transforms
+
+    @property
+    def _has_own_factors(self) -> bool:
+        solver = getattr(self.context.method, "solver", None)
+        return self.problem.spectrum.is_on_host and not solver
+
+    def run(self, problem: Problem, context: Context) -> Approximation:
+        if not self._lacks_memory:
+            try:
+                return _until_accurate(problem, context)
+            except MemoryError:
+                if not context.is_automatic:
+                    raise
+            problem.spectrum.pencil.drop_factors()
+            self._lacks_memory = True
+        raise Failure(Cause.NO_MEMORY_FOR_FACTORS)
 
 
-def factor_room(problem: Problem) -> float:
+def _factor_room(problem: Problem, context: Context) -> float:
     """The bytes that all factors together may take."""
     space = problem.A.space
-    method = problem.method
-    vectors = (
-        method.max_vectors / 2 if isinstance(method, Auto) and method.max_vectors else math.inf
-    )
-    return min(FactorCost.spare(space), vectors * space.size * space.backend.dtype.itemsize)
+    vectors = context.max_vectors / 2 if context.is_automatic else math.inf
+    return min(FactorCost.room(space), vectors * space.size * space.backend.dtype.itemsize)
 
 
-def solve_by_solves(problem: Problem) -> Approximation:
-    if is_polynomial(problem.f):
-        return problem.f.solve(problem)
-    try:
-        return _with_ever_more_care(problem)
-    except MemoryError:
-        if not isinstance(problem.method, Auto):
-            raise
-    problem.matrix.drop_factors()
-    x = problem.zeros().abandoned(Failure(Status.BUDGET, _NO_ROOM))
-    return x.with_diagnostics(lacks_memory=True)
-
-
-def _with_ever_more_care(problem: Problem) -> Approximation:
-    method = problem.method
-    most_order = _MOST_ORDER
-    room = factor_room(problem)
+def _until_accurate(problem: Problem, context: Context) -> Approximation:
+    """The runs are repeated with exact solves, or to a tighter tolerance, where that can help."""
     wanted = problem.tolerance
-    if isinstance(method, Auto):
-        most_order = _MOST_ORDER_IF_CHOSEN
-        vectors = max(method.max_vectors // 2, 4) if method.max_vectors else most_order + 1
-        method = ShiftInvert(max_vectors=vectors)
-    assert isinstance(method, ShiftInvert)
-    pencil = problem.matrix.pencil(problem.A, problem.scales)
     eps = problem.A.space.eps
     tolerance = Tolerance(eps, 0.0) if wanted.is_zero else wanted
-    aim = _SOLVE_SHARE * tolerance.relative(np.array([problem.b_norm]))
+    aim = _SOLVE_SHARE * tolerance.relative(problem.column_norms)
     best = None
     for _ in range(_TRIES):
-        solves = Solves(pencil, method, aim, room)
-        x = _once(replace(problem, method=method, tolerance=tolerance), solves, most_order)
-        x = x.with_diagnostics(solve_error=solves.error)
-        if best and not (x.error < best.error or problem.progress.is_stopped):
+        x = _once(replace(problem, tolerance=tolerance), context, aim)
+        if best and not (x.error < best.error or context.is_stopped):
             break
         best = x
+        if x.failure or context.is_stopped or wanted.is_zero or wanted.is_met(x.errors, x.norms):
+            break
         allowed = wanted.allowed(x.norms)
-        if x.failure or problem.progress.is_stopped or wanted.is_zero:
-            break
-        if not (failing := x.errors.total > allowed).any():
-            break
-        if (x.errors.fixed > allowed / 2)[failing].any() and min(aim, solves.error) > 100 * eps:
+        failing = x.errors.total > allowed
+        room = (allowed - x.errors.fixed)[failing]
+        can_refine = min(aim, x.diagnostics.solve_error) > _REFINED * eps
+        if can_refine and (room < allowed[failing] / 2).any():
             aim = eps
-        elif (x.errors.fixed < allowed)[failing].all() and problem.family == "resolvent":
-            gain = ((allowed - x.errors.fixed) / x.errors.krylov)[failing].min() / _AMPLY
-            tolerance = Tolerance(gain * tolerance.rtol, gain * tolerance.atol)
+        elif failing.any() and (room > 0).all():
+            tolerance = tolerance.scaled((room / x.errors.krylov[failing]).min() / _AMPLY)
         else:
             break
     assert best is not None
-    if best.failure and best.failure.status in _ADVICE and not best.failure.detail:
-        best = replace(best, failure=Failure(best.failure.status, _ADVICE[best.failure.status]))
-    return (
-        replace(best, failure=best.failure or Failure(Status.UNREACHABLE))
-        if wanted.is_zero
-        else best
-    )
+    if wanted.is_zero and not best.failure:  # only a breakdown would be exact
+        return replace(best, failure=Failure(Cause.ROUNDING))
+    return replace(best, failure=best.failure and best.failure.with_data(by_solves=True))
 
 
-def _once(problem: Problem, solves: Solves, most_order: int) -> Approximation:
+def _once(problem: Problem, context: Context, aim: float) -> Approximation:
+    room = _factor_room(problem, context)
+    method = context.method
+    most_order = _MOST_ORDER
+    if not isinstance(method, ShiftInvert):
+        most_order = _MOST_ORDER_IF_CHOSEN
+        is_limited = context.max_vectors < math.inf
+        vectors = max(int(context.max_vectors) // 2, 4) if is_limited else most_order + 1
+        method = ShiftInvert(max_vectors=vectors)
+    solves = Solves(problem.spectrum.pencil, method, aim, room, most_order)
     try:
-        if problem.family == "exponential":
-            return solve_exponential(problem, solves, most_order)
-        if problem.family == "dense":
-            return solve_callable(problem, solves)
-        x = BandSum(problem, solves).run()
+        x = problem.f.shift_inverted(problem, replace(context, method=method), solves)
     except Failure as failure:
-        return problem.zeros().abandoned(failure)
-    if not x.failure:
-        problem.progress.record_checks(x.error, is_whole=True)
-    return x
+        x = problem.zeros().abandoned(failure)
+    return x.with_diagnostics(solve_error=solves.error)

@@ -1,51 +1,49 @@
-"""One short step of the exponential family: Taylor's series, with no plan and no dense work.
+"""One short step of an exponential by Taylor's series, with no plan and no dense work.
 
 docs/estimates.md derives the error bound. Terms are measured several at a time: below order
 1,000, each call of NumPy takes about as long as a product.
 """
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from .._backends.operator import Operator
-from .._krylov.stopping import Tolerance
+from .._failure import Cause, Failure
+from .._operators import cost
+from .._problem.approximation import GENERIC_FACTOR, Approximation
+from .._problem.context import Context
 from .._problem.problem import Problem
 from .._types import Array, Host
-from .repetition import GENERIC_FACTOR
+from .algorithm import Algorithm
+from .grouping import budget_share, by_column, may_use_series, series_terms, series_width
 
-# A step is short if tA stretches no vector by more than this; and for an operator, a random one by
-# no more than the second. Beyond these, other routes take far fewer products.
-_MOST_STRETCH, _SHORT = 2.5, 0.5
+# Beyond this stretch of a vector by tA, other algorithms take far fewer products.
+_MOST_STRETCH = 2.5
+# For an operator, a random vector shows about a fifth of the largest stretch.
+_MOST_RANDOM_STRETCH = 0.5
 # |B| <= margin sqrt(N) |B r| / |r| for a random r, but for a chance of at most about 1 / margin.
 _MARGIN = 100.0
-# So many powers of an operator are tried for a bound that grows at most at this rate.
-_POWERS, _RATE = 6, 6.0
+# So many powers of an operator are tried for such a bound.
+_POWERS = 6
+# The bound must grow at most at this rate, or it would prove nothing of the first terms.
+_RATE = 6.0
+# Beyond this order, those products cost more than the dense work of a Krylov run.
+_SHORT_VECTORS = 1 << 14
 # Terms that reach any tolerance, if none stretches by more than the above.
 _MOST_TERMS = 40
-#: The most that a column takes.
-MOST_PRODUCTS = 1 + _POWERS + _MOST_TERMS
 # An operator's product is taken to round this many times as much as on the random vector.
 _ROUNDING_MARGIN = 30
 # The truncation and the rounding errors may each take this share of the tolerance.
 _SHARE = 0.4
-# A tolerance below eps asks for what the precision gives. That is expected to be at most the first
-# multiple of a product's rounding, and accepted up to the second.
-_FULL_PRECISION = (10.0, 100.0)
+# For a tolerance below eps, the terms' rounding must be expected within so many products'.
+_FEW_ROUNDINGS = 5.0
+# And so many count as full precision.
+_FULL_PRECISION = 100.0
 # Until terms have been measured, they are hoped to grow by this share of the most that is known.
 _HOPE = 0.3
-
-
-class Outputs(NamedTuple):
-    #: A flattened block for each t.
-    outputs: Array
-    #: By time, and then by column.
-    errors: Host
-    norms: Host
-
-    def meet(self, tolerance: Tolerance) -> bool:
-        return all((self.errors <= tolerance.allowed(self.norms)).tolist())
 
 
 class _Growth(NamedTuple):
@@ -53,113 +51,152 @@ class _Growth(NamedTuple):
 
     factor: float
     rate: float
-    #: The most by which length A is known to stretch a vector; the relative rounding of a product.
+    #: The most by which length A is known to stretch a vector.
     stretch: float
+    #: The relative rounding of a product.
     backward_error: float
 
 
-class ShortStep:
-    """All that depends on A and t, and not on b."""
+class TaylorSeries(Algorithm):
+    name = "Taylor series"
 
-    def __init__(
-        self, problem: Problem, length: float, growth: _Growth, aim: float, terms: int
-    ) -> None:
-        ode = problem.f
-        fractions = problem.times / length
-        self._length = length
-        self._growth = growth
-        self._aim = aim
-        self._leading = ode.component
-        self.A = problem.A
-        self.tolerance = problem.tolerance
-        self.terms = terms
-        weights = ode.taylor_weights(fractions, _MOST_TERMS)
-        self._weights = weights if self.A.space.backend.is_complex else weights.real
-        # The weight of v_0; and a bound on all others of an output.
-        self._first_weight = 0.0 if ode.component else 1 / math.factorial(ode.order)
-        self._reach = np.abs(fractions)[:, None] / float(math.factorial(ode.order))
-        #: A relative error that will do, although it is above the tolerance; or else 0.
-        self.sufficient = _FULL_PRECISION[1] * growth.backward_error * (aim < self.A.space.eps)
+    def cost(self) -> float:
+        A = self.problem.A
+        step = self._step
+        if step is None:
+            return math.inf
+        return step.expected_degree() * cost.series_step(A.space, A.row_work, self.width)
 
-    @classmethod
-    def find(cls, problem: Problem, rtol: float, terms: int) -> "ShortStep | None":
-        """One that holds so many terms at once, if the step is short and rounding allows."""
-        length = max(map(abs, problem.times.tolist()))
-        space = problem.A.space
-        aim = _SHARE * rtol
-        growth = None
-        if not space.is_safe(length**0.5):
+    @cached_property
+    def width(self) -> int:
+        return series_width(self.problem, self.context)
+
+    def run(self, problem: Problem, context: Context) -> Approximation:
+        assert self._step is not None
+        if problem.A.budget.left < problem.width * _MOST_TERMS:
+            raise Failure(Cause.MISSED)
+        x = self._step.sum(problem.b, problem.column_norms)
+        context.report(x.outputs, self._step.terms - 1, x.error)
+        return x
+
+    def repeat(self, b: Array, norms: Host) -> Approximation:
+        """For another column, outside any call: with no budget, and no report."""
+        assert self._step is not None
+        return self._step.sum(b, norms)
+
+    @cached_property
+    def _step(self) -> "_Step | None":
+        """None unless the step is short, and rounding allows."""
+        problem = self.problem
+        if not may_use_series(problem):
             return None
-        if structure := problem.structure:
-            rate = length * structure.norm_bound
-            growth = _Growth(1.0, rate, rate, structure.backward_error)
-        elif aim > 2 * _ROUNDING_MARGIN * space.eps:
-            growth = _measure_growth(problem, length)
+        growth = self._growth()
         if not (growth and 0 < growth.stretch <= _MOST_STRETCH):
             return None
+        eps = problem.A.space.eps
+        aim = _SHARE * problem.rtol
         roundings = 2 + growth.stretch * math.exp(growth.stretch)
-        if rtol < space.eps and 2 * roundings < _FULL_PRECISION[0]:
-            return cls(problem, length, growth, space.eps / 2, terms)
-        return (
-            cls(problem, length, growth, aim, terms)
-            if roundings * growth.backward_error < aim
-            else None
-        )
+        if problem.rtol < eps and roundings < _FEW_ROUNDINGS:
+            aim = eps / 2
+        elif not roundings * growth.backward_error < aim:
+            return None
+        return _Step(problem, growth, aim, series_terms(problem, self.context))
 
-    def take(self, b: Array, norms: Host) -> Outputs | None:
-        """Add up multiples of v_n = (length A)^n b / n!; None if these grow too fast.
+    def _growth(self) -> _Growth | None:
+        problem = self.problem
+        space = problem.A.space
+        length = abs(problem.longest_time)
+        if budget_share(problem) < 1 + _POWERS + _MOST_TERMS or not space.is_safe(length**0.5):
+            return None
+        if structure := problem.spectrum.structure:
+            rate = length * structure.norm_bound
+            return _Growth(1.0, rate, rate, structure.backward_error)
+        if (
+            space.size <= _SHORT_VECTORS
+            and _SHARE * problem.rtol > 2 * _ROUNDING_MARGIN * space.eps
+        ):
+            return _measure_growth(problem.A, length, self.context.seed)
+        return None
 
-        b is a flattened block whose columns have these norms.
-        """
-        A = self.A.stacked(len(norms))
-        count = self.terms
-        (_, _, stretch, backward_error) = self._growth
+
+class _Step:
+    """All that depends on A and t, and not on b. It holds so many terms at once."""
+
+    def __init__(self, problem: Problem, growth: _Growth, aim: float, terms: int) -> None:
+        ode = problem.f.ode
+        self._A = problem.A
+        self._times = problem.times
+        self._length = abs(problem.longest_time)
+        self._growth = growth
+        self._aim = aim
+        self._starts_late = bool(ode.component)  # as the sine does, at v_1
+        self.terms = terms
+        fractions = problem.times / self._length
+        weights = ode.taylor_weights(fractions, _MOST_TERMS)
+        self._weights = weights if self._A.space.backend.is_complex else weights.real
+        #: The weight of v_0.
+        self._first_weight = 0.0 if self._starts_late else 1 / math.factorial(ode.order)
+        #: A bound on all other weights of an output.
+        self._reach = np.abs(fractions)[:, None] / float(math.factorial(ode.order))
+
+    def expected_degree(self) -> int:
+        stretch = self._growth.stretch
+        return self._degree(0, 1.0, stretch, self._aim * math.exp(-stretch))[0]
+
+    def sum(self, b: Array, norms: Host) -> Approximation:
+        """Add up multiples of v_n = (length A)^n b / n!, for a block with these norms."""
+        A = self._A.stacked(len(norms))
         space = A.space
-        guarded = A.space.comm.guarded
-        terms = space.allocate(count)
-        rows = space.outputs(len(self._reach))
+        terms = space.allocate(self.terms)
+        outputs = space.outputs(len(self._reach))
         terms[0, :] = b
-        n = 0
-        added = 0
         aim = self._aim
-        # `size` is the largest |v_n| / |b| of any column, and `total` the sum of these for n > 0.
-        size = 1.0
-        total = 0.0
+        stretch = self._growth.stretch
         speed = _HOPE * stretch
+        n = added = 0
+        size = 1.0  # the largest |v_n| / |b| of any column
+        total = 0.0  # the sum of these for n > 0
         last, rest = self._degree(n, size, speed, aim * math.exp(-stretch))
         while n < last:
-            first = (n + 1) % count
-            end = min(first + last - n, count)
-            A.budget.spend(end - first)
-            for j in range(first, end):
-                weights = (self._length / (n + 1 + j - first), 0.0, 0.0)
-                guarded(A.product, terms[j - 1, :], terms, j, weights)
-            sizes = space.column_norms(terms[first:end, :]) / norms
-            if self._leading and not n:  # the sine starts at v_1
+            sizes = self._next_terms(A, terms, n, last) / norms
+            if self._starts_late and not n:
                 aim *= float(sizes[0].min())
             for own in np.maximum.reduce(sizes, axis=1).tolist():
-                n, total, speed, size = n + 1, total + own, (n + 1) * own / size, own
-                if not speed <= stretch:
-                    stretch = speed
-                    if not stretch <= _MOST_STRETCH:
-                        return None
+                n += 1
+                speed = n * own / size
+                size = own
+                total += own
+                if not speed <= _MOST_STRETCH:
+                    raise Failure(Cause.MISSED)
+                stretch = max(stretch, speed)
             last, rest = self._degree(n, size, speed, aim * math.exp(-stretch))
-            if end == count or n == last:
-                space.backend.combine(terms, self._weights[:, added : n + 1], rows)
+            if n == last or (n + 1) % self.terms == 0:
+                space.backend.combine(terms, self._weights[:, added : n + 1], outputs)
                 added = n + 1
-        # Each term rounds as it is added, and in its product with A.
-        rounding = backward_error * (total + stretch * math.exp(stretch) * (1 + total))
-        errors = (self._reach * (rest + rounding) + backward_error * self._first_weight) * norms
-        return Outputs(rows, errors.ravel(), space.column_norms(rows).ravel())
+        errors = self._errors(rest, total, stretch, norms)
+        x = by_column(self._times, outputs, errors, space.column_norms(outputs))
+        if self._aim < space.eps:
+            return x.with_diagnostics(full_precision=_FULL_PRECISION * self._growth.backward_error)
+        return x
 
-    def repeat(self, b: Host) -> Host | None:
-        """f(tA) b for another vector like the last, and a single t; if it meets the tolerance."""
-        space = self.A.space
-        b = self.A.space.backend.cast(b)
-        with np.errstate(all="ignore"):
-            (norms,) = space.column_norms(b[None, :])
-            x = self.take(b, norms) if norms[0] > 0 else None
-        return x.outputs[0, :] if x and x.meet(self.tolerance) else None
+    def _next_terms(self, A: Operator, terms: Array, n: int, last: int) -> Host:
+        """Those after v_n, up to the last or until `terms` is full. Returns their norms."""
+        first = (n + 1) % self.terms
+        end = min(first + last - n, self.terms)
+        guarded = A.space.comm.guarded
+        A.budget.spend(end - first)
+        for j in range(first, end):
+            weights = (self._length / (n + 1 + j - first), 0.0, 0.0)
+            guarded(A.product, terms[j - 1, :], terms, j, weights)
+        return A.space.column_norms(terms[first:end, :])
+
+    def _errors(self, rest: float, total: float, stretch: float, norms: Host) -> Host:
+        """Each term rounds as it is added, and in its product with A."""
+        backward_error = self._growth.backward_error
+        rounding = backward_error * (total + stretch * math.exp(stretch) * (1 + total))
+        errors = np.zeros((4, len(self._reach), len(norms)))
+        errors[1] = (self._reach * (rest + rounding) + backward_error * self._first_weight) * norms
+        return errors
 
     def _degree(self, n: int, size: float, speed: float, allowed: float) -> tuple[int, float]:
         """The first that suffices if length A stretches by `speed` from v_n on, and its error.
@@ -175,15 +212,14 @@ class ShortStep:
             size *= speed / n
 
 
-def _measure_growth(problem: Problem, length: float) -> _Growth | None:
+def _measure_growth(A: Operator, length: float, seed: int) -> _Growth | None:
     """For an operator, from the powers of a random vector. One shows a long step."""
-    A = problem.A
-    space = problem.A.space
+    space = A.space
     rows = space.allocate(3)
-    rows[0, :] = space.random_vector(problem.seed)
+    rows[0, :] = space.random_vector(seed)
     _multiply(A, rows[0, :], rows, 1, length)
     start, first = space.column_norms(rows[:2, :])[:, 0].tolist()
-    if not first <= _SHORT * start:
+    if not first <= _MOST_RANDOM_STRETCH * start:
         return None
     # A (c r) / c differs from A r by rounding alone, whatever precision A uses inside.
     _multiply(A, GENERIC_FACTOR * rows[0, :], rows, 2, length / GENERIC_FACTOR)

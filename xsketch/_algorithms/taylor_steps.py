@@ -1,4 +1,4 @@
-"""The exponential family by short steps of Taylor's series, with a measured error.
+"""An exponential by short steps of Taylor's series, with a measured error.
 
 A Krylov basis mixes all entries, so its rounding errors go with the largest. Those of a series go
 with each entry's own size, and its truncation commutes with A. So it keeps the digits of a state
@@ -16,35 +16,42 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backends.operator import NonFiniteProduct, Operator
+from .._failure import Cause, Failure
 from .._functions.bundle import rays
 from .._functions.exponential.ode import LinearODE, TimeStep
 from .._krylov.probe import random_start
 from .._problem.approximation import Approximation
+from .._problem.context import Context
 from .._problem.problem import Problem
-from .._result import Failure, Status
 from .._types import Array, Host
+from .algorithm import Algorithm
 from .repetition import MARGINS, by_agreement
 
 # |A^k|^(1/k) is measured for this k, and bounds the terms from there on.
 _POWERS = 20
-# A step spans this many radii of the spectrum at least and at most. Its terms reach exp of that.
-_SHORTEST, _LONGEST = 2.5, 10.0
+# A step spans at least this many radii of the spectrum; shorter ones only add products.
+_SHORTEST = 2.5
+# And at most this many, since its terms reach exp of that.
+_LONGEST = 10.0
 # The most that a step's shift may change the state by, as a logarithm; single precision holds it.
 _LARGEST_SHIFT = 30.0
 # Each run has this many times the steps of the one before, so that all its roundings differ.
+_REFINEMENT = 1.13
 # The steps vary at random by this share, or the roundings of their coefficients would add up.
-_REFINEMENT, _JITTER = 1.13, 0.03
+_JITTER = 0.03
 # Terms too small to change a sum are lost alike in all runs: about eps for each so many of |tA|.
 _LOSS_SPAN = 32
-# The centre moves while the disc shrinks by this factor, and the move is this share of the radius.
-_SHRINKING, _LEAST_MOVE = 0.8, 0.2
+# The centre moves while the disc shrinks by this factor.
+_SHRINKING = 0.8
+# A move below this share of the radius is not worth another power iteration.
+_LEAST_MOVE = 0.2
 # Gauss nodes beyond a polynomial's, which resolve the factor exp(r shift).
 _SPARE_NODES = 40
 # Terms held at once; the least that `max_vectors` allows.
 _ROWS = 4
 
 
-class _Ray(NamedTuple):
+class Ray(NamedTuple):
     """The times in one direction, and a disc that holds the spectrum of direction * A."""
 
     direction: complex
@@ -53,22 +60,36 @@ class _Ray(NamedTuple):
     radius: float
 
 
-def solve_by_taylor_steps(problem: Problem, worthwhile: float) -> Approximation:
-    """It gives up at once unless it can reach the relative error `worthwhile`."""
-    return _Series(replace(problem, is_partial=True)).measure(worthwhile)
+class TaylorSteps(Algorithm):
+    """A fallback. It gives up at once unless it can reach the relative error `worthwhile`."""
+
+    name = "Taylor steps"
+    is_conclusive = True
+
+    def __init__(self, problem: Problem, context: Context, worthwhile: float) -> None:
+        super().__init__(problem, context)
+        self._worthwhile = worthwhile
+
+    def cost(self) -> float:
+        """Unknown until its own power iteration has run."""
+        return math.inf
+
+    def run(self, problem: Problem, context: Context) -> Approximation:
+        return _Series(problem, replace(context, is_partial=True)).measure(self._worthwhile)
 
 
 class _Series:
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, context: Context) -> None:
         self._problem = problem
-        self._ode = problem.f
+        self._context = context
+        self._ode = problem.f.ode
         self._A = problem.A.fresh()
         self._space = problem.A.space
         self._lengths = np.abs(problem.times)
         self._terms = self._space.outputs(_ROWS)
-        start = random_start(self._A, problem.seed, [problem.b], _POWERS)
+        start = random_start(self._A, context.seed, [problem.b], _POWERS)
         self._rays = [
-            _Ray(direction, rows, *spectral_disc(self._A, start, direction, problem.f.width == 1))
+            Ray(direction, rows, *spectral_disc(self._A, start, direction, not self._ode.is_wave))
             for direction, rows in rays(problem.times).items()
         ]
 
@@ -79,31 +100,31 @@ class _Series:
         extent = max(self._end(ray) * (ray.radius + abs(ray.centre)) for ray in self._rays)
         floor = space.eps * (1 + extent / _LOSS_SPAN)
         if floor > worthwhile:
-            raise Failure(Status.UNREACHABLE)
+            raise Failure(Cause.ROUNDING)
         room = worthwhile / (space.eps * MARGINS[0] * math.sqrt(1 + extent / _LONGEST))
         # The terms exceed their sum by exp(span), less what the shift gives back to slow modes.
         shifted = min(-ray.centre.real / ray.radius if ray.radius else 0.0 for ray in self._rays)
         span = min(max(math.log(room), _SHORTEST) / max(1 - shifted, 1 / _LONGEST), _LONGEST)
         *costs, third_cost = (self._cost(span, run) for run in range(3))
         if sum(costs) > budget.left:
-            x = problem.zeros().abandoned(Failure(Status.BUDGET))
+            x = problem.zeros().abandoned(Failure(Cause.BUDGET))
             return x.with_diagnostics(products_needed=budget.used + sum(costs) + third_cost)
 
         def run(i: int) -> Approximation:
             x = self._run(span, i).first(len(self._lengths))
             norms = space.row_norms(x.outputs[: len(self._lengths), :])
             if not np.isfinite(norms).all():
-                raise Failure(Status.OVERFLOW)
+                raise Failure(Cause.OVERFLOW)
             lost = space.underflow * math.exp(span) * (1 + extent) * (1 + norms / problem.b_norm)
             shared = (floor * norms + lost) * (self._lengths > 0)
             return replace(x, norms=norms).with_errors(rounding=shared)
 
         return by_agreement(problem, run, third_cost)
 
-    def _end(self, ray: _Ray) -> float:
+    def _end(self, ray: Ray) -> float:
         return float(self._lengths[ray.outputs].max())
 
-    def _steps(self, ray: _Ray, span: float, run: int) -> int:
+    def _steps(self, ray: Ray, span: float, run: int) -> int:
         rate = max(ray.radius / span, abs(ray.centre) / _LARGEST_SHIFT)
         return math.ceil(max(self._end(ray) * rate, 1) * _REFINEMENT**run) + run
 
@@ -125,13 +146,13 @@ class _Series:
             for now, then in itertools.pairwise((edges / edges[-1] * self._end(ray)).tolist()):
                 step, rows = self._ode.part(self._lengths, ray.outputs, now, then)
                 self._step(x.outputs, rows, ray, step, then - now, degree)
-                problem.report(x.outputs, _ROWS - 1, self._space.eps * math.exp(span))
-                if problem.progress.is_stopped:
-                    raise Failure(Status.STOPPED)
+                self._context.report(x.outputs, _ROWS - 1, self._space.eps * math.exp(span))
+                if self._context.is_stopped:
+                    raise Failure(Cause.STOPPED)
         return x
 
     def _step(
-        self, x: Array, rows: Host, ray: _Ray, step: TimeStep, length: float, degree: int
+        self, x: Array, rows: Host, ray: Ray, step: TimeStep, length: float, degree: int
     ) -> None:
         """Add the terms (h (direction A - centre))^n w / n! of each vector w of the state."""
         terms = self._terms
@@ -216,7 +237,7 @@ def power_steps(
     """For B = direction A - centre: |B^k|^(1/k) in Frobenius's norm, and a Rayleigh quotient."""
     space = A.space
     if A.steps_left < _POWERS + 1:
-        raise Failure(Status.BUDGET)
+        raise Failure(Cause.BUDGET)
     rows = space.backend.zeros(2, space.length)
     norm = space.norm(start)
     rows[1, :] = start

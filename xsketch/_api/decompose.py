@@ -10,11 +10,13 @@ from .._backends import choice
 from .._backends.generic import NeedsWiderType
 from .._backends.operator import Budget, Operator
 from .._backends.space import Communicator
+from .._krylov.methods import schedule_of
 from .._krylov.processes.arnoldi import ArnoldiProcess
 from .._krylov.processes.process import Basis
 from .._krylov.processes.sketched import SketchedProcess
 from .._krylov.projector import Projector, run_cycle
 from .._krylov.rank_one import harmonic_update
+from .._krylov.schedule import RestartProfile
 from .._operators.matrix import Matrix
 from .._problem.methods import Method, check_method
 from .._types import Array, Host
@@ -91,7 +93,7 @@ def _decompose(A: Operator, b: Array, method: Method, seed: int) -> Decompositio
     beta = space.norm(b)
     if not 0 < beta < math.inf:
         raise ValueError("b must be finite and not zero.")
-    schedule = method._schedule(A, "resolvent", False)
+    schedule = schedule_of(method, A, RestartProfile(has_cut=True, is_thick=True))
     plan = schedule.first(math.inf)
     basis = Basis(space, b, beta, schedule.remedy)
     process = plan.process(A, basis, seed)

@@ -12,13 +12,13 @@ from .._backends import choice
 from .._backends.generic import floating_type
 from .._backends.pattern import Pattern
 from .._functions.catalog import Phi, Power, Stieltjes
-from .._functions.resolvent.powers import PowerFunction
 from .._gradient.runs import Runs, Solve
 from .._gradient.total import Derivatives, Request, differentiate
-from .._krylov.stopping import Tolerance
 from .._operators.transpose import transposed
-from .._result import Status, explain
+from .._problem.tolerance import Tolerance
+from .._result import Status
 from .._types import Array, Host
+from . import messages
 from .multiply import Solver, default_rtol, delivered
 
 
@@ -116,15 +116,14 @@ class Differentiator:
                 raise NotImplementedError(f"There are no gradients with {name}=. {advice}")
         self._solver = Solver(f, A, False, t=t, **keywords)
         options = self.options = self._solver.options
-        if options.family == "dense":
+        if not options.f.is_differentiable:
             raise TypeError(
                 "There are no gradients for a callable f. Use a named function, Power(alpha), "
                 "Phi(k) or Stieltjes(density)."
             )
         if options.rtol == 0 == options.atol:
             raise ValueError("A gradient needs a tolerance; set rtol or atol above 0.")
-        is_root = isinstance(options.f, PowerFunction) and 0 < options.f.alpha < 1
-        if is_root and not options.t.all():
+        if not (options.f.is_differentiable_at_zero or options.t.all()):
             raise ValueError(f"t holds 0, where f = {f!r} has no derivative; leave it out.")
 
     def gradient(
@@ -169,7 +168,7 @@ class Differentiator:
             return self._gradient(found, runs, backend, pattern, b.ndim, request.are_real[0])
 
     def _solver_for(self, A: Any) -> Solve:
-        derive = partial(Solver("exp", A, False).for_gradient, self.options, on_failure="ignore")
+        derive = partial(Solver("exp", A, False).for_gradient, self.options)
         return lambda b, **own: derive(**own).solve(b)
 
     def _gradient(
@@ -183,18 +182,20 @@ class Differentiator:
     ) -> Gradient:
         xp = backend.xp
         times = self.options.t
-        status = found.failure.status
+        status = found.failure.status if found.failure else Status.CONVERGED
         values = found.A
         if pattern and values is None:
             values = backend.zeros(pattern.size)
             values = backend.real(values) if is_real else values
         t = (found.t.conj() if times.dtype.kind == "c" else found.t.real).reshape(times.shape)
-        message = explain(status, found.failure.detail, found.error, runs.matvecs, runs.solves)
+        message = messages.of_gradient(
+            found.failure, found.cancelling, found.error, runs.matvecs, runs.solves
+        )
         return Gradient(
-            pattern and pattern.matrix(backend, xp.conj(values)),
+            pattern and pattern.matrix(xp, xp.conj(values)),
             xp.conj(found.b.T if axes == 2 else found.b[0, :]),
             t if times.ndim else t.item(),
-            status is Status.CONVERGED,
+            found.failure is None,
             status,
             message,
             found.error,

@@ -6,11 +6,14 @@ from typing import Any
 import numpy as np
 from array_api_compat import array_namespace
 
-from .._algorithms.taylor_series import ShortStep
+from .._algorithms.taylor_series import TaylorSeries
 from .._backends import choice
+from .._backends.space import Space
+from .._driver.verdict import accept
+from .._failure import Failure
 from .._operators.transpose import transposed
 from .._result import ConvergenceError
-from .._types import Array
+from .._types import Array, Host
 from .multiply import Solver
 
 
@@ -82,7 +85,7 @@ class _Products:
         self._arguments = (f, matrix.value, keywords | checked)
         # With atol, the step depends on the size of b.
         self._may_repeat = not (options.atol or options.callback is not None or options.progress)
-        self._kept: tuple[Any, ShortStep] | None = None
+        self._space: Space | None = None
         self._transposed: _Products | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -91,19 +94,33 @@ class _Products:
 
     def __call__(self, b: Any) -> Any:
         solver = self.solver
-        kept = self._kept
-        if not (self._may_repeat and type(b) is np.ndarray and b.ndim == 1):
-            return solver.solve(b).x
-        inputs = (b.shape, b.dtype, solver.matrix.snapshot())
-        if kept and kept[0] == inputs and (x := kept[1].repeat(b)) is not None:
+        may_repeat = self._may_repeat and type(b) is np.ndarray and b.ndim == 1
+        if may_repeat and (x := self._repeated(b)) is not None:
             return x
-        x = solver.solve(b).x
-        step = solver.plans.short_step
-        # The step may be that of another thread's product.
-        self._kept = (
-            (inputs, step) if step and inputs[2] and step.A.space.backend.dtype == x.dtype else None
-        )
-        return x
+        outcome = solver.solve(b)
+        series = outcome.sole_algorithm
+        if may_repeat and isinstance(series, TaylorSeries) and solver.matrix.is_small:
+            space = series.problem.A.space
+            solver.matrix.facts(space)["repeat", b.shape, b.dtype] = series
+            self._space = space
+        return solver.deliver(outcome).x
+
+    def _repeated(self, b: Host) -> Host | None:
+        """By the series of an earlier product, if A is the same and x meets the tolerance."""
+        space = self._space
+        if space is None:
+            return None
+        series = self.solver.matrix.known_facts(space).get(("repeat", b.shape, b.dtype))
+        if series is None:
+            return None
+        b = space.backend.cast(b)
+        with np.errstate(all="ignore"):
+            (norms,) = space.column_norms(b[None, :])
+            try:
+                x = series.repeat(b, norms)
+            except Failure:
+                return None
+        return x.outputs[0, :] if accept(x, series.problem.tolerance) else None
 
     def adjoint(self, b: Any) -> Any:
         """f(tA)^H b is the conjugate of f(t A^T) conj(b), whatever f is."""

@@ -1,38 +1,43 @@
 """`funm_multiply`: check the arguments, build the `Problem`, and raise or return."""
 
 import copy
+import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, Literal, Self, TypeVar
 
 import numpy as np
 
-from .._algorithms.faber.series import SeriesPlans
 from .._backends import choice
 from .._backends.generic import NeedsWiderType
 from .._backends.mpi import MpiCommunicator
-from .._backends.operator import Budget
+from .._backends.operator import Budget, Operator
 from .._backends.space import Communicator
-from .._driver.attempt import Prepare
-from .._driver.loop import solve_columns
+from .._driver import loop as driver
+from .._driver.outcome import Outcome
+from .._driver.transforms import with_mass
 from .._functions.catalog import Phi, Power, Stieltjes
-from .._krylov.stopping import Tolerance
 from .._operators.matrix import Matrix
+from .._operators.spectral_info import SpectralInfo
+from .._problem.context import Context, Prepare
 from .._problem.methods import Auto, Method
-from .._problem.problem import Problem, Spectrum
+from .._problem.problem import Problem
 from .._problem.progress import Progress, load_bar
+from .._problem.tolerance import Tolerance
 from .._result import ConvergenceError, ConvergenceWarning, Cycle, Iterate, Result, Status
 from .._types import Array, Host
+from . import messages
 from .options import Options
 
-# The defaults: about half the digits, and far more products than a solvable problem takes.
-_DOUBLE_RTOL, _SINGLE_RTOL, _MATVECS_PER_COLUMN = 1e-8, 1e-4, 100_000
-# A faster form of A may take this share of the memory, unless the method states its own storage.
-COPY_SHARE = 0.15
+# About half the digits.
+_DOUBLE_RTOL = 1e-8
+# The same in single precision.
+_SINGLE_RTOL = 1e-4
+# Far more than a solvable problem takes.
+_MATVECS_PER_COLUMN = 100_000
 #: A `Result` or a `Gradient`.
-Outcome = TypeVar("Outcome", bound=Any)
+Record = TypeVar("Record", bound=Any)
 
 
 def funm_multiply(
@@ -62,7 +67,7 @@ def funm_multiply(
     A : sparse matrix, array, LinearOperator or callable
         A square matrix of SciPy, CuPy, PyTorch or petsc4py, an operator of QuSpin or QuTiP,
         anything with ``@``, or a callable ``v -> A v``. Products suffice; stored entries sharpen
-        the error estimate and allow more remedies.
+        the error estimate and allow more algorithms.
     b : array, shape (N,) or (N, k)
         It decides the array library and the device. Each column meets the tolerance by itself.
     t : complex or sequence of complex
@@ -133,7 +138,7 @@ def funm_multiply(
         progress=progress,
         on_failure=on_failure,
     )
-    return solver.solve(b)
+    return solver.deliver(solver.solve(b))
 
 
 def default_rtol(dtype: np.dtype[Any]) -> float:
@@ -144,7 +149,7 @@ def default_budget(columns: int) -> int:
     return _MATVECS_PER_COLUMN * columns
 
 
-def delivered(result: Outcome, on_failure: str, depth: int = 1) -> Outcome:
+def delivered(result: Record, on_failure: str, depth: int = 1) -> Record:
     """Raise or warn if it has failed. The user's code is `depth` calls above the caller."""
     if result.status not in (Status.CONVERGED, Status.STOPPED):
         if on_failure == "raise":
@@ -152,6 +157,26 @@ def delivered(result: Outcome, on_failure: str, depth: int = 1) -> Outcome:
         if on_failure == "warn":
             warnings.warn(result.message, ConvergenceWarning, stacklevel=2 + depth)
     return result
+
+
+def result_of(outcome: Outcome, method: Method) -> Result:
+    history = outcome.history
+    message = messages.of_result(
+        outcome.failure, outcome.assumption, method, outcome.error, outcome.products, outcome.solves
+    )
+    return Result(
+        x=outcome.x,
+        converged=outcome.failure is None,
+        status=outcome.status,
+        message=message,
+        error_estimate=outcome.error,
+        matvecs=outcome.products,
+        cycles=len(history),
+        max_dimension=max((cycle.dimension for cycle in history), default=0),
+        history=history,
+        solves=outcome.solves,
+        algorithms=tuple(dict.fromkeys(plan.name for plan in outcome.plans)),
+    )
 
 
 class Solver:
@@ -168,8 +193,7 @@ class Solver:
         comm: Any = None,
         **keywords: Any,
     ) -> None:
-        self.plans = SeriesPlans(is_reused)
-        self._met: Spectrum | None = None
+        self._keeps_best = True
         self._comm = Communicator() if comm is None else MpiCommunicator(comm)
 
         def check() -> tuple[dict[str, Any], int, bool]:
@@ -187,17 +211,18 @@ class Solver:
         if not all(are_silent) and options.callback is None:  # all ranks take part in asking
             options.callback = lambda _: False
 
-    def for_gradient(self, options: Options, met: Spectrum, **changes: Any) -> Self:
-        """For another f or t. It shares A's format and factors."""
+    def for_gradient(self, options: Options, **changes: Any) -> Self:
+        """For another f or t. It shares A's format and factors, and has no use for a rough x."""
         other = copy.copy(self)
         other.options = replace(options, **changes)
-        other.plans = SeriesPlans(False)
-        other._met = met
+        other._keeps_best = False
         return other
 
-    def solve(self, b: Any) -> Result:
+    def deliver(self, outcome: Outcome) -> Result:
+        return delivered(result_of(outcome, self.options.method), self.options.on_failure, 2)
+
+    def solve(self, b: Any) -> Outcome:
         options = self.options
-        self.plans.short_step = None
 
         def check() -> tuple[int, Any, dict[str, Any]]:
             nonlocal b
@@ -208,50 +233,51 @@ class Solver:
         check_agreement(shared)
         dtype = np.result_type(*dtypes, np.complex64 if options.t.dtype.kind == "c" else bool)
         limit = options.max_matvecs
-        columns = b.shape[1] if b.ndim == 2 else 1
-        budget = Budget(default_budget(columns) if limit is None else limit)
-        prepare = partial(self.matrix.prepare, b, list(lengths), budget)
+        budget = Budget(default_budget(math.prod(b.shape[1:])) if limit is None else limit)
+        prepare = self._preparer(b, list(lengths), budget)
         history: list[Cycle] = []
         with choice.working_on(b):
             while True:
                 try:
-                    result = self._solve_in(dtype, b, columns, prepare, history)
-                    break
+                    return self._solve_in(dtype, b, prepare, history)
                 except NeedsWiderType as wider:
                     dtype = wider.promoted(dtype)
                 except MemoryError as error:
                     self._comm.release_others(error)
                     raise
-        return delivered(result, options.on_failure, 2)
+
+    def _preparer(self, b: Array, lengths: list[int], budget: Budget) -> Prepare:
+        method = self.options.method
+        prepared: dict[np.dtype[Any], tuple[Operator, SpectralInfo]] = {}
+
+        def prepare(dtype: np.dtype[Any]) -> tuple[Operator, SpectralInfo]:
+            if dtype not in prepared:
+                A, structure = self.matrix.prepare(b, lengths, budget, dtype)
+                if isinstance(method, Auto) and not method.max_vectors:
+                    A.allow_copy()
+                spectrum = SpectralInfo(self.matrix, A, structure)
+                prepared[dtype] = with_mass(A, spectrum), spectrum
+            return prepared[dtype]
+
+        return prepare
 
     def _solve_in(
-        self, dtype: np.dtype[Any], b: Array, columns: int, prepare: Prepare, history: list[Cycle]
-    ) -> Result:
+        self, dtype: np.dtype[Any], b: Array, prepare: Prepare, history: list[Cycle]
+    ) -> Outcome:
         options = self.options
-        (A, structure) = prepare(dtype)
-        if isinstance(options.method, Auto) and not options.method.max_vectors:
-            A.spare_bytes = COPY_SHARE * A.capacity * dtype.itemsize * A.space.longest
+        A, spectrum = prepare(dtype)
+        block = b if b.ndim == 2 else b[:, None]
         rtol = default_rtol(dtype) if options.rtol is None else options.rtol
         tolerance = Tolerance(rtol, options.atol)
+        problem = Problem(options.f, A, spectrum, options.t.ravel(), tolerance, None, np.zeros(0))
+        shape = (options.t.size, block.shape[1])
         has_axes = (options.t.ndim == 1, b.ndim == 2)
-        progress = Progress(A, (options.t.size, columns), has_axes, history, options.callback)
-        problem = Problem(
-            options.f,
-            options.family,
-            options.t.ravel(),
-            tolerance,
-            options.method,
-            options.rng,
-            progress,
-            A,
-            structure,
-            self.matrix,
-            met=self._met,
-        )
+        progress = Progress(A, shape, has_axes, history, options.callback)
+        context = Context(options.method, options.rng, progress, prepare, self._keeps_best)
         if not (options.progress and self._comm.rank == 0):
-            return solve_columns(problem, b, prepare, self.plans)
-        with progress.open_bar(tolerance.rtol):
-            return solve_columns(problem, b, prepare, self.plans)
+            return driver.solve(problem, context, block)
+        with progress.open_bar(rtol):
+            return driver.solve(problem, context, block)
 
 
 def check_agreement(settings: Sequence[dict[str, Any]]) -> None:

@@ -12,7 +12,7 @@ from array_api_compat import is_torch_array
 from .._backends import choice
 from .._backends.signs import draw_seed
 from .._checks import check_flag, check_integer, check_real
-from .._functions.catalog import family_of, resolve
+from .._functions.catalog import resolve
 from .._problem.methods import check_method
 from .._result import Iterate
 from .._types import Host
@@ -46,8 +46,7 @@ class Options:
         given = self.f
         self.f = resolve(self.f)
         self.t = _checked_times(self.t)
-        self.family = family_of(self.f)
-        if self.family == "resolvent" and not (self.t.all() or self.f.is_defined_at_zero):
+        if not (self.t.all() or self.f.is_defined_at_zero):
             raise ValueError(f"t holds 0, but f = {given!r} is undefined at zero; leave it out.")
         if self.rtol is not None:
             self.rtol = check_real("rtol", self.rtol, 0)
@@ -66,8 +65,7 @@ class Options:
 
     def shared(self) -> dict[str, Any]:
         """What must be the same on every MPI rank. Callables cannot be compared."""
-        f = "a callable" if self.family == "dense" else str(self.f)
-        shared = {"f": f, "t": self.t.ravel().tolist(), "method": self.method}
+        shared = {"f": str(self.f), "t": self.t.ravel().tolist(), "method": self.method}
         if getattr(self.method, "solver", None):
             shared["method"] = f"{replace(self.method, solver=None)} with a solver"
         return shared | {n: getattr(self, n) for n in ("rtol", "atol", "max_matvecs", "on_failure")}

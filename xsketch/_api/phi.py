@@ -22,26 +22,22 @@ from .._backends import choice
 from .._backends.generic import floating_type
 from .._backends.mpi import MpiCommunicator
 from .._backends.space import Communicator, Space
-from .._krylov.stopping import Tolerance
+from .._driver.outcome import Outcome
+from .._driver.verdict import accept
+from .._failure import Cause, Failure
 from .._operators.bordered import Border, times_power_of_two
 from .._operators.matrix import Matrix
-from .._result import Iterate, Result, Status, explain
+from .._problem.approximation import Approximation, Errors, largest_ratio
+from .._problem.tolerance import Tolerance
+from .._result import Iterate, Result, Status
 from .._types import Array, Host
-from .multiply import check_agreement, default_budget, default_rtol, delivered, funm_multiply
+from .multiply import Solver, check_agreement, default_budget, default_rtol, delivered, result_of
 from .options import Options
 
 # The lower part counts in the run's relative error, so the run aims this much below the tolerance.
 _MARGIN = 4.0
 # c over the largest w_k. A smaller one would add to the norm of the matrix.
 _LOWER_SHARE = 1 / 16
-_CANCELS = (
-    "The tolerance is unreachable: the sum is far smaller than the largest t^k vectors[k], and "
-    "rounding errors {effect}. Set atol, loosen rtol, or give small times a call of their own."
-)
-_UNDERFLOWS = (
-    "The tolerance is unreachable: underflow and rounding errors {effect}. Scale the vectors up, "
-    "set atol, or use double precision."
-)
 
 
 def phi_multiply(
@@ -75,7 +71,7 @@ def phi_multiply(
     >>> xsketch.phi_multiply(np.diag([0.0, -1.0]), [[1, 1], [1, 1]], t=2).x.round(6)
     array([3., 1.])
     """
-    given: dict[str, Any] = options | {"on_failure": "ignore"}
+    given = dict(options)
     M = options.pop("M", None)
     comm = options.pop("comm", None)
     team = Communicator() if comm is None else MpiCommunicator(comm)
@@ -100,10 +96,10 @@ def phi_multiply(
         if not all(map(math.isfinite, norms)):
             raise ValueError("vectors holds NaN or Inf, or a norm overflows; mend or scale it.")
         if len(rows) == 1 or not h:
-            result = funm_multiply("exp", A, rows[0], t=t, **given)
+            outcome = Solver("exp", A, False, t=t, **given).solve(rows[0])
         else:
-            result = _Combination(matrix, space, rows, norms, checked, given).solve()
-    return delivered(result, checked.on_failure)
+            outcome = _Combination(matrix, space, rows, norms, checked, given).solve()
+    return delivered(result_of(outcome, checked.method), checked.on_failure)
 
 
 def _checked_rows(matrix: Matrix, vectors: Any) -> tuple[list[Array], np.dtype[Any]]:
@@ -116,7 +112,8 @@ def _checked_rows(matrix: Matrix, vectors: Any) -> tuple[list[Array], np.dtype[A
     if set(shapes) != {(matrix.shape or (*shapes[0], 0))[:1]}:
         raise ValueError(
             f"vectors must be a sequence of arrays of shape (N,), for the order N of A, but has "
-            f"the shapes {shapes[:4]}{' and more' * (len(shapes) > 4)}. Pass one vector b as [b], "
+            f"the shapes {shapes[:4]}{' and more' if len(shapes) > 4 else ''}. "
+            "Pass one vector b as [b], "
             "the columns of B as B.T, and a ket as ket.full().ravel()."
         )
     return rows, np.result_type(*(matrix.check_vectors(v)[1] for v in rows))
@@ -167,66 +164,70 @@ class _Combination:
         self._lower = c * np.sqrt(space.comm.size * (1 + (terms**2).sum(axis=1)))
         self._rtol = default_rtol(backend.dtype) if options.rtol is None else options.rtol
 
-    def solve(self) -> Result:
+    def solve(self) -> Outcome:
         options = self._options
         aim = self._rtol / _MARGIN
         budget = default_budget(1) if options.max_matvecs is None else options.max_matvecs
         first, lacking = self._run(aim, budget, 0)
         if not lacking:
             return first
-        spent = first.matvecs + first.solves
         aim = max(aim / lacking / _MARGIN, self._space.eps)
-        second, _ = self._run(aim, budget - spent, first.matvecs)
-        best = second if second.converged or second.error_estimate < first.error_estimate else first
-        later = (replace(c, matvecs=c.matvecs + first.matvecs) for c in second.history)
-        whole = replace(
-            best,
-            matvecs=first.matvecs + second.matvecs,
-            solves=first.solves + second.solves,
-            cycles=first.cycles + second.cycles,
+        second, _ = self._run(aim, budget - first.products - first.solves, first.products)
+        failure = second.failure
+        if second.status is Status.UNREACHABLE:
+            failure = Failure(Cause.SUM_CANCELS)
+        later = (replace(c, matvecs=c.matvecs + first.products) for c in second.history)
+        return replace(
+            second if failure is None or second.error < first.error else first,
+            failure=failure,
+            plans=first.plans + second.plans,
             history=(*first.history, *later),
-            max_dimension=max(first.max_dimension, second.max_dimension),
+            products=first.products + second.products,
+            solves=first.solves + second.solves,
         )
-        return _restated(whole, second.status, _CANCELS * (second.status is Status.UNREACHABLE))
 
-    def _run(self, rtol: float, budget: int, earlier: int) -> tuple[Result, float]:
-        """The result, judged by its upper part; and the factor by which `rtol` was too loose."""
-        options = self._options
-        times = self._options.t.ravel()
-        keywords: dict[str, Any] = self._keywords | {
-            "rtol": rtol,
-            "atol": self._atol,
-            "max_matvecs": budget,
-        }
-        if callback := options.callback:
-            keywords["callback"] = lambda iterate: callback(
-                Iterate(
-                    self._as_returned(iterate.x), earlier + iterate.matvecs, iterate.error_estimate
-                )
-            )
-        run = funm_multiply("exp", self._A, self._start, t=self._times, **keywords)
-        x = self._upper(run.x)
+    def _run(self, rtol: float, budget: int, earlier: int) -> tuple[Outcome, float]:
+        """The outcome, judged by its upper part; and the factor by which `rtol` was too loose."""
+        run = self._exponential(rtol, budget, earlier)
+        norms = self._upper_norms(run.x)
+        whole = np.hypot(norms, self._lower)
+        is_exact = (self._options.t.ravel() == 0) | (whole == 0)
+        is_claim = run.failure is None and bool(rtol or self._options.atol)
+        errors = np.where(is_exact, 0.0, run.error * whole)
+        if is_claim:  # the estimate is only the worst t's
+            errors = np.minimum(errors, np.maximum(rtol * whole, self._atol))
+        lost = np.where(is_exact, 0.0, np.ldexp(self._space.underflow, self._lift))
+        errors = errors + lost
+        error = largest_ratio(errors, np.maximum(norms - errors, 0))
+        error = max(error, run.error) if run.failure else error
+        outcome = replace(run, x=self._as_returned(run.x), error=error)
+        tolerance = Tolerance(self._rtol, self._atol)
+        upper = Approximation(None, Errors.of(len(norms), rounding=errors), norms)
+        if not is_claim or accept(upper, tolerance):
+            return outcome, 0.0
+        allowed = tolerance.allowed(norms)
+        if (lost > allowed / 2).any():
+            return replace(outcome, failure=Failure(Cause.SUM_UNDERFLOWS)), 0.0
+        lacking = np.max(np.where(errors > allowed, rtol * whole / allowed, 0))
+        return replace(outcome, failure=Failure(Cause.SUM_CANCELS)), float(lacking)
+
+    def _exponential(self, rtol: float, budget: int, earlier: int) -> Outcome:
+        keywords = self._keywords | {"rtol": rtol, "atol": self._atol, "max_matvecs": budget}
+        if callback := self._options.callback:
+
+            def report(iterate: Iterate) -> Any:
+                x = self._as_returned(iterate.x)
+                return callback(Iterate(x, earlier + iterate.matvecs, iterate.error_estimate))
+
+            keywords["callback"] = report
+        return Solver("exp", self._A, False, t=self._times, **keywords).solve(self._start)
+
+    def _upper_norms(self, x: Array) -> Host:
+        x = self._upper(x)
         comm = self._space.comm
         backend = choice.plain_backend(x, floating_type(x.dtype, "x"))
         space = Space(backend, comm, list(comm.allgather(lambda: x.shape[-1])))
-        norms = space.row_norms(backend.xp.reshape(x, (len(times), x.shape[-1])))
-        whole = np.hypot(norms, self._lower)
-        errors = np.where((times == 0) | (whole == 0), 0.0, run.error_estimate * whole)
-        if run.converged and (rtol or options.atol):  # the estimate is only the worst t's
-            errors = np.minimum(errors, np.maximum(rtol * whole, self._atol))
-        lost = np.where((times == 0) | (whole == 0), 0.0, np.ldexp(space.underflow, self._lift))
-        errors = errors + lost
-        error = float(np.max(np.where(errors > 0, errors / np.maximum(norms - errors, 0), 0)))
-        error = error if run.converged else max(error, run.error_estimate)
-        message = run.message.replace(f"{run.error_estimate:.1e}", f"{error:.1e}")
-        result = replace(run, x=self._as_returned(run.x), error_estimate=error, message=message)
-        allowed = Tolerance(self._rtol, self._atol).allowed(norms)
-        if not (run.converged and (rtol or options.atol)) or (errors <= allowed).all():
-            return result, 0.0
-        if (lost > allowed / 2).any():
-            return _restated(result, Status.UNREACHABLE, _UNDERFLOWS), 0.0
-        lacking = np.max(np.where(errors > allowed, rtol * whole / allowed, 0))
-        return _restated(result, Status.UNREACHABLE, _CANCELS), float(lacking)
+        return space.row_norms(backend.xp.reshape(x, (self._times.size, x.shape[-1])))
 
     def _upper(self, x: Array) -> Array:
         return x[..., : self._space.length]
@@ -247,8 +248,3 @@ def _lifted_sizes(norms: list[float], h: float, space: Space) -> tuple[list[floa
     is_tiny = 0 < largest < 1 / space.safe_magnitude
     lift = largest.denominator.bit_length() - largest.numerator.bit_length() if is_tiny else 0
     return [float(size * 2**lift) for size in exact], lift
-
-
-def _restated(result: Result, status: Status, detail: str = "") -> Result:
-    message = explain(status, detail, result.error_estimate, result.matvecs, result.solves)
-    return replace(result, status=status, converged=status is Status.CONVERGED, message=message)

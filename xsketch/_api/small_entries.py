@@ -13,7 +13,7 @@ from .._backends.space import Communicator
 from .._operators.matrix import Matrix
 from .._result import Result, Status
 from .._types import Array, Host
-from .multiply import COPY_SHARE, funm_multiply
+from .multiply import funm_multiply
 
 # Up to this |tA|, uniformisation costs little more than a polynomial that is good only in norm.
 _SHORT = 300.0
@@ -22,7 +22,7 @@ _SMALL = 1e-2
 # With signs, entries are also small by chance. They count from this many times their usual number.
 _BEYOND_CHANCE = 30
 # The series is not begun beyond this cost, which is some minutes and far less than SciPy's.
-_MOST_COST = 2e11
+_MOST_COST = 1e11
 # With signs it has no estimate, and must be within this many estimates of the first result.
 _AGREEMENT = 10
 # Beyond this relative error, its rounding errors no longer act linearly.
@@ -68,7 +68,7 @@ class _Entries:
         if choice.has_entries(matrix.value) and self._given.has_double:
             dtype = self._given.wide_dtype  # a long series would spend single precision's digits
         A, structure = matrix.prepare(b, [b.shape[0]], Budget(math.inf), dtype)
-        A.spare_bytes = COPY_SHARE * A.capacity * dtype.itemsize * A.space.longest
+        A.allow_copy()
         block = A.space.backend.cast(b[:, None] if b.ndim == 1 else b)
         self.xp = A.space.backend.xp
         self._space = A.space

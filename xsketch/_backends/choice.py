@@ -74,14 +74,19 @@ def in_csr(A: Any) -> Any:
         return plain_backend(like, floating_type(A.dtype, "A")).stored(A)
 
 
-def snapshot(A: Any, most: float = _SNAPSHOT_ENTRIES) -> tuple[Any, ...] | None:
-    """The bytes of a dense or CSR matrix on the host, if it has at most so many entries."""
+def snapshot(A: Any) -> tuple[Any, ...] | None:
+    """The bytes of a dense or CSR matrix on the host; None for any other."""
     if type(A) is np.ndarray:
-        return (A.shape, A.dtype, A.tobytes()) if A.size <= most else None
-    if scipy.sparse.issparse(A) and A.format == "csr" and len(A.data) <= most:
+        return A.shape, A.dtype, A.tobytes()
+    if scipy.sparse.issparse(A) and A.format == "csr":
         arrays = (A.data, A.indices, A.indptr)  # a product may share them, so which they are counts
         return A.shape, A.data.dtype, *map(id, arrays), *map(np.ndarray.tobytes, arrays)
     return None
+
+
+def is_small(A: Any) -> bool:
+    """Whether it is on the host, and a `snapshot` takes less than a call's set-up."""
+    return is_stored_on_host(A) and A.size <= _SNAPSHOT_ENTRIES
 
 
 @contextlib.contextmanager

@@ -8,6 +8,9 @@ from .._types import Array
 from .generic import Product, Weights
 from .space import Space
 
+# A faster form of A may take this share of the memory.
+_COPY_SHARE = 0.15
+
 
 @dataclass
 class Budget:
@@ -25,6 +28,10 @@ class Budget:
         self.used += products
         if self.whole:
             self.whole.spend(products * self.width)
+
+    def limited_to(self, products: int) -> "Budget":
+        """A part of what is left."""
+        return Budget(min(self.left, products), 0, self)
 
     @property
     def left(self) -> float:
@@ -45,7 +52,7 @@ class NonFiniteProduct(ValueError):
 
 @dataclass
 class Operator:
-    """(A / unit) ** degree, where `scale` is a power of two found by the first product."""
+    """(A / scale) ** degree, where `scale` is a power of two found by the first product."""
 
     space: Space
     product: Product
@@ -57,7 +64,7 @@ class Operator:
     #: The product with a block of so many columns; see `Backend.product`.
     block_product: Callable[[int], Product]
     degree: int = 1
-    #: Its norm is known to be moderate, so its unit is 1.
+    #: Its norm is known to be moderate, so its scale is 1.
     is_scaled: bool = False
     #: The memory that a faster form of A may take.
     spare_bytes: float = 0.0
@@ -68,7 +75,7 @@ class Operator:
         self._halfway = self.space.backend.zeros(1, self.space.length) if self.degree == 2 else None
 
     def fresh(self, degree: int = 1) -> "Operator":
-        """A copy that has yet to find its unit."""
+        """A copy that has yet to find its scale."""
         return replace(self, degree=degree)
 
     def stacked(self, width: int) -> "Operator":
@@ -119,6 +126,10 @@ class Operator:
         for k, own in enumerate(weights, j):
             self.step(rows, k, own)
 
+    def allow_copy(self) -> None:
+        itemsize = self.space.backend.dtype.itemsize
+        self.spare_bytes = _COPY_SHARE * self.capacity * itemsize * self.space.longest
+
     def expect(self, products: float) -> None:
         """So many are likely to come, and may repay storing A in a faster form."""
         self.space.backend.expect(self.product, products, self.spare_bytes)
@@ -126,7 +137,7 @@ class Operator:
     def multiply(
         self, x: Array, rows: Array, j: int, weights: tuple[complex, ...] = (1.0, 0.0, 0.0)
     ) -> None:
-        """One product with A / unit. The first of all must be plain, and x a unit vector."""
+        """One product with A / scale. The first of all must be plain, and x a unit vector."""
         self.budget.spend(1)
         scaled = (weights[0] / self.scale, weights[1], weights[2])
         self.space.comm.guarded(self.product, x, rows, j, scaled)
@@ -140,7 +151,7 @@ class Operator:
                 rows[j, :] /= self.scale
 
     def image(self, x: Array) -> Array:
-        """A x / unit, as a new vector."""
+        """A x / scale, as a new vector."""
         row = self.space.backend.zeros(1, self.space.length)
         self.multiply(x, row, 0)
         return row[0, :]

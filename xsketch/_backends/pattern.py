@@ -4,12 +4,9 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from .._types import Array, Host
-
-if TYPE_CHECKING:
-    from .generic import Backend
+from .._types import Array
 
 
 @dataclass(frozen=True)
@@ -30,16 +27,12 @@ class Pattern:
     def size(self) -> int:
         return self.order**2
 
-    def sample(self, backend: "Backend", left: Array, weights: Host, right: Array) -> Array:
-        """The entries of left.T @ diag(weights) @ right, as one vector."""
-        return backend.flattened((left.T * backend.upload(weights)) @ right)
-
     def may_connect(self, b: Array, g: Array, steps: int) -> bool:
         """False if so many steps show that no path leads from an entry of b to one of g."""
         return True
 
-    def matrix(self, backend: "Backend", values: Array) -> Any:
-        return backend.xp.reshape(values, (self.order, self.order))
+    def matrix(self, xp: Any, values: Array) -> Any:
+        return xp.reshape(values, (self.order, self.order))
 
 
 @dataclass(frozen=True)
@@ -60,9 +53,6 @@ class SparsePattern(Pattern):
     def size(self) -> int:
         return int(self.rows.shape[0])
 
-    def sample(self, backend: "Backend", left: Array, weights: Host, right: Array) -> Array:
-        return backend.sampled(left, weights, right, self.rows, self.columns)
-
     def may_connect(self, b: Array, g: Array, steps: int) -> bool:
         reached = b != 0
         targets = g != 0
@@ -75,5 +65,5 @@ class SparsePattern(Pattern):
                 return False
         return True
 
-    def matrix(self, backend: "Backend", values: Array) -> Any:
+    def matrix(self, xp: Any, values: Array) -> Any:
         return self.build(values)

@@ -77,6 +77,8 @@ class Space:
         self._sketches: dict[tuple[int, int], Sketch] = {}
 
     def stacked(self, width: int) -> "Space":
+        if width == 1:
+            return self
         space = Space(self.backend, self.comm, [n * width for n in self._lengths], width)
         return space.with_eps(self.eps)
 
@@ -178,6 +180,10 @@ class Space:
         return lambda v: (
             backend.cast(real_map(xp.real(v))) + 1j * backend.cast(real_map(xp.imag(v)))
         )
+
+    def is_ordinary(self, norm: float) -> bool:
+        """Whether `column_norms` can measure it."""
+        return bool(self.safe_magnitude**-3 < norm < self.safe_magnitude**3)
 
     def is_safe(self, magnitude: float) -> bool:
         return bool(magnitude == 0 or 1 / self.safe_magnitude < magnitude < self.safe_magnitude)

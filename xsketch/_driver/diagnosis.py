@@ -1,71 +1,80 @@
-"""The message of a refusal: its cause, and the remedies that would help."""
+"""Which rounding errors have kept a result from the tolerance, and what would help."""
 
-from .._problem.methods import Auto, ShiftInvert
+from .._algorithms.algorithm import Transform
+from .._algorithms.shift_invert import ShiftInvertKrylov
+from .._failure import Cause, Failure, Remedy
+from .._problem.approximation import LINEAR, Approximation
+from .._problem.context import Context
 from .._problem.problem import Problem
-from .._result import Status
-from .fallbacks import LINEAR
-from .plan import Attempt
+from .plan import History
 
+_UNDIAGNOSED = (Cause.ROUNDING, Cause.UNDERFLOW, Cause.FULL_PRECISION)
 # A cause is named where it stands out by this factor.
 _PLAINLY = 1e3
 # Taylor steps are planned anew under the larger budget, and may then need this much more.
 _BUDGET_MARGIN = 1.5
-# Stiffness is blamed if sensitivity * eps is this share of the error, and costs some digits.
-_STIFF_SHARE, _STIFF_ERROR = 1e-2, 1e-12
+# Stiffness is blamed if sensitivity * eps is this share of the error.
+_STIFF_SHARE = 1e-2
+# And only above this, where it costs some digits.
+_STIFF_ERROR = 1e-12
 # Solves are blamed unless the error is this many times theirs.
 _SOLVE_GROWTH = 1e5
-_BLAMELESS = (Status.CONVERGED, Status.STOPPED, Status.OVERFLOW)
-_NEEDS_SOLVES = (
-    "use method=ShiftInvert(), with a solver unless SciPy can factorise A: tA is too stiff for "
-    "products alone, and needs linear solves"
-)
 
 
-def other_suspects(problem: Problem, status: Status) -> str:
-    """What the user has given to `ShiftInvert` can cause almost any failure."""
-    method = problem.method
-    if not isinstance(method, ShiftInvert) or status in _BLAMELESS:
-        return ""
-    shifts = " The given shifts may not suit f, t and A; without them, ShiftInvert chooses."
-    solver = " An inaccurate solver can cause this too."
-    return shifts * (method.shifts is not None) + solver * (method.solver is not None)
-
-
-def unreachable(problem: Problem, best: Attempt, attempts: list[Attempt]) -> str:
-    """For rounding errors. `explain` fills in {effect}."""
+def diagnose(history: History, problem: Problem, context: Context) -> Failure | None:
+    """The failure of the best attempt; with its remedies, if it is one of rounding."""
+    x = history.best.x
+    if history.best.cause not in _UNDIAGNOSED:
+        return x.failure
     space = problem.A.space
-    x = best.x
-    facts = best.x.diagnostics
-    size = x.norms[x.errors.total > problem.tolerance.allowed(x.norms)].min(initial=1e308)
-    cause = "rounding errors"
-    remedies = ["loosen rtol"] * (x.error < LINEAR)
-    solver = getattr(problem.method, "solver", None)
+    seen = x.diagnostics
+    remedies = [Remedy.LOOSEN_RTOL] if x.error < LINEAR else []
+    if _is_near_underflow(x, problem):
+        double = [Remedy.DOUBLE_PRECISION] if space.is_single else []
+        return Failure(Cause.UNDERFLOW, remedies=[Remedy.SCALE_UP, Remedy.SET_ATOL, *double])
+    if seen.solve_error > max(_PLAINLY * space.eps, min(x.error, 1) / _SOLVE_GROWTH):
+        has_solver = getattr(context.method, "solver", None)
+        remedies.append(Remedy.BETTER_SOLVER if has_solver else Remedy.SHIFT_A)
+        return Failure(Cause.INEXACT_SOLVES, remedies=remedies, accuracy=seen.solve_error)
+    roundoff_factor = max(attempt.x.diagnostics.roundoff_factor for attempt in history.attempts)
+    if roundoff_factor > _PLAINLY:
+        remedies.append(Remedy.BETTER_PRODUCTS)
+        if problem.spectrum.has_mass:
+            remedies.append(Remedy.SOLVES_FOR_MASS)
+        accuracy = roundoff_factor * space.eps
+        return Failure(Cause.INEXACT_PRODUCTS, remedies=remedies, accuracy=accuracy)
+    return _of_plain_rounding(history, problem, context, remedies)
+
+
+def _of_plain_rounding(
+    history: History, problem: Problem, context: Context, remedies: list[Remedy]
+) -> Failure:
+    plan, x = history.best
+    space = problem.A.space
+    if _least_failing_norm(x, problem) + x.errors.total.max() < problem.b_norm / _PLAINLY:
+        remedies.append(Remedy.SET_ATOL_FOR_ZERO)
+    needed = max(attempt.x.diagnostics.products_needed for attempt in history.attempts)
+    if needed:
+        remedies.append(Remedy.RAISE_BUDGET)
+    if space.is_single and Transform.DOUBLE_PRECISION not in plan.transforms:
+        remedies.append(Remedy.DOUBLE_PRECISION)
+    least_effect = max(_STIFF_SHARE * min(x.error, 1), _STIFF_ERROR)
+    is_stiff = x.diagnostics.sensitivity * space.eps > least_effect
+    if not context.is_automatic:
+        remedies.append(Remedy.DEFAULT_METHOD)
+    elif is_stiff and not history.finished(ShiftInvertKrylov):
+        remedies.append(Remedy.SOLVES_FOR_STIFFNESS)
+    round_figure = float(f"{_BUDGET_MARGIN * needed:.0e}")
+    return Failure(Cause.ROUNDING, remedies=remedies, products=round_figure)
+
+
+def _is_near_underflow(x: Approximation, problem: Problem) -> bool:
+    space = problem.A.space
     subnormal = _PLAINLY * space.underflow / space.eps
-    error = x.errors.total.max()
-    if size < subnormal and error < max(problem.b_norm / _PLAINLY, subnormal):
-        cause = "underflow and rounding errors"
-        remedies = ["scale b up", "set atol"]
-        remedies += ["use double precision"] * space.is_single
-    elif facts.solve_error > max(_PLAINLY * space.eps, min(x.error, 1) / _SOLVE_GROWTH):
-        cause = f"solves with A - sigma M, which are accurate only to {facts.solve_error:.0e},"
-        advice = "check that solver(sigma) solves with A - sigma M, and make it more accurate"
-        remedies.append(advice if solver else "shift A, which is singular but for rounding")
-    elif facts.roundoff_factor > _PLAINLY:
-        cause = (
-            f"products with A, which are accurate only to {facts.roundoff_factor * space.eps:.0e},"
-        )
-        remedies.append("make A linear and compute its products in the precision of b")
-        remedies += ["use ShiftInvert, if M is ill-conditioned"] * problem.matrix.has_mass
-    else:
-        if size + error < problem.b_norm / _PLAINLY:
-            remedies.append("set atol, since the result is nearly zero")
-        if needed := max(attempt.x.diagnostics.products_needed for attempt in attempts):
-            budget = float(f"{_BUDGET_MARGIN * needed:.0e}")
-            remedies.append(f"raise max_matvecs to {budget:,.0f}, for short Taylor steps")
-        remedies += ["use double precision"] * (space.is_single and not best.route.widened)
-        if not isinstance(problem.method, Auto):
-            remedies.append("use the default method")
-        elif facts.sensitivity * space.eps > max(_STIFF_SHARE * min(x.error, 1), _STIFF_ERROR):
-            remedies += [_NEEDS_SOLVES] * (not any(each.route.solves for each in attempts))
-    advice = "; or ".join(remedies or ["rescale or split the problem"])
-    return f"The tolerance is unreachable: {cause} {{effect}}. You can {advice}."
+    has_digits_of_b = x.errors.total.max() < max(problem.b_norm / _PLAINLY, subnormal)
+    return bool(has_digits_of_b and _least_failing_norm(x, problem) < subnormal)
+
+
+def _least_failing_norm(x: Approximation, problem: Problem) -> float:
+    is_failing = x.errors.total > problem.tolerance.allowed(x.norms)
+    return float(x.norms[is_failing].min(initial=1e308))

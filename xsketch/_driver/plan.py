@@ -1,43 +1,102 @@
-"""What `choice` decides: how one column is attempted, or several together."""
+"""A plan is an algorithm with transforms; a history holds the plans tried on one column."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import replace
 from typing import NamedTuple
 
-from .._algorithms.block.deflation import Deflation
-from .._algorithms.faber.series import SeriesPlan
+from .._algorithms.algorithm import Algorithm, Transform
+from .._failure import Cause, Failure
 from .._problem.approximation import Approximation
+from .._result import Status
+
+#: These say nothing of the problem: another algorithm should simply go on.
+INCONCLUSIVE = frozenset({Cause.MISSED, Cause.OVERTAKEN})
+_ADJECTIVES = {
+    Transform.DOUBLE_PRECISION: "in double precision",
+    Transform.COMPLEX: "in complex arithmetic",
+    Transform.BALANCED: "balanced",
+    Transform.FULLY_ORTHOGONALISED: "fully orthogonalised",
+}
 
 
-@dataclass(frozen=True)
-class Route:
-    """How one column is attempted. The default is the family's restarted runs on A as given."""
+class Plan(NamedTuple):
+    algorithm: Algorithm
+    transforms: Transform
 
-    #: In double precision, although x is single.
-    widened: bool = False
-    #: With A balanced by a diagonal similarity.
-    balanced: bool = False
-    #: With long orthonormal cycles.
-    careful: bool = False
-    #: Several times, to measure the rounding errors of a run that ends in a breakdown.
-    repeated: bool = False
-    #: If not 0: by Taylor steps, provided that they can reach this relative error.
-    taylor_aim: float = 0.0
-    #: By solves with A - sigma M.
-    solves: bool = False
+    @classmethod
+    def of(cls, algorithm: Algorithm) -> "Plan":
+        return cls(algorithm, algorithm.transforms)
+
+    @property
+    def name(self) -> str:
+        return ", ".join([self.algorithm.name, *(_ADJECTIVES[each] for each in self.transforms)])
+
+    def adding(self, transform: Transform) -> "Plan":
+        return Plan(self.algorithm, self.transforms | transform)
 
 
 class Attempt(NamedTuple):
-    route: Route
-    #: In the user's norm and precision.
+    plan: Plan
+    #: In the user's norm and precision, with the verdict as its failure and without its outputs.
     x: Approximation
 
+    @property
+    def cause(self) -> Cause | None:
+        return self.x.failure.cause if self.x.failure else None
 
-class Grouping(NamedTuple):
-    """How columns are first tried together: by this series, or else by one restarted run."""
 
-    width: int
-    series: SeriesPlan | None
-    #: The vectors that each column takes; and the most products of a restarted run.
-    vectors: int
-    products: float = 0
-    deflation: Deflation | None = None
+class History:
+    """Only one that has converged at its first attempt is of more than one column."""
+
+    def __init__(self, columns: range, first: Attempt) -> None:
+        self.columns = columns
+        self.attempts = [first]
+        #: That whose outputs are stored, with the failure that the user should hear of.
+        self.best = first
+
+    @property
+    def latest(self) -> Attempt:
+        return self.attempts[-1]
+
+    @property
+    def cause(self) -> Cause | None:
+        """What a fallback would have to mend."""
+        if self.best.x.failure:
+            return self.latest.cause
+        return Cause.ASSUMPTION if self.best.x.diagnostics.assumption else None
+
+    def finished(self, kind: type[Algorithm] | None = None) -> list[Attempt]:
+        """The attempts, of this very class if it is given, that no rival has cut short."""
+        own = (each for each in self.attempts if kind in (None, type(each.plan.algorithm)))
+        return [each for each in own if each.cause is not Cause.OVERTAKEN]
+
+    def add(self, latest: Attempt, is_stopped: bool) -> bool:
+        """Whether its outputs are now the best. After a stop, those that the callback saw are."""
+        self.attempts.append(latest)
+        earlier = self.best
+        if _is_better(latest.x, earlier.x, is_stopped):
+            self.best = latest
+            return True
+        if earlier.x.failure and is_stopped:
+            self.best = Attempt(earlier.plan, replace(earlier.x, failure=Failure(Cause.STOPPED)))
+        elif earlier.cause in INCONCLUSIVE:
+            x = replace(earlier.x, failure=latest.x.failure, diagnostics=latest.x.diagnostics)
+            self.best = Attempt(latest.plan, x)
+        return False
+
+    def conclude(self, failure: Failure | None) -> None:
+        """A result that has failed rests on no assumption, and counts that among its errors."""
+        if failure:
+            plan, x = self.best
+            self.best = Attempt(plan, replace(x.without_assumption(), failure=failure))
+
+
+def _is_better(latest: Approximation, earlier: Approximation, is_stopped: bool) -> bool:
+    if latest.failure is None:
+        return True
+    if earlier.failure is None:  # the latest only tried to do without an assumption
+        return False
+    if latest.error == math.inf:  # a series that has missed by so much may hold anything
+        return earlier.error == math.inf and earlier.failure.cause is Cause.MISSED
+    is_as_good = latest.error == earlier.error and latest.failure.status is not Status.BUDGET
+    return is_stopped or is_as_good or latest.error < earlier.error

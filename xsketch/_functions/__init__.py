@@ -1,1 +1,1 @@
-"""The families of functions: for each, its error function and the runs that it needs."""
+"""Each f: its integral or its equation, its error function, and its derivatives."""

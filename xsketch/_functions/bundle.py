@@ -8,8 +8,8 @@ import numpy as np
 
 from .._krylov.error_function import ErrorFunction
 from .._krylov.projection import Projection
-from .._krylov.stopping import Tolerance
 from .._problem.approximation import Errors
+from .._problem.tolerance import Tolerance
 from .._types import Host
 
 # Multiples of one complex number differ in direction by this much, through rounding alone.

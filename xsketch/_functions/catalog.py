@@ -1,4 +1,4 @@
-"""The functions that take a parameter, and how any f becomes one of a family."""
+"""The functions that take a parameter, and how any f becomes a `MatrixFunction`."""
 
 import math
 import numbers
@@ -7,14 +7,16 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._checks import check_integer, check_real
-from .._krylov.schedule import Family
-from .exponential.ode import LinearODE
+from .callables.function import CallableFunction
+from .exponential.function import phi
+from .function import MatrixFunction
 from .names import NAMES
-from .resolvent import logarithm, powers, stieltjes  # noqa: F401 - each enters its NAMES
-from .resolvent.integral import ResolventIntegral
+from .resolvent import logarithm, powers, sign, stieltjes  # noqa: F401 - each enters its NAMES
 
-# 1 / k! underflows from here on, and a cycle's work grows with the square of a pole's order.
-_MAX_PHI, _LEAST_POWER = 170, -1000
+# 1 / k! underflows from here on.
+_MAX_PHI = 170
+# A cycle's work grows with the square of a pole's order.
+_LEAST_POWER = -1000
 
 
 @dataclass(frozen=True)
@@ -93,13 +95,8 @@ class Stieltjes:
         check_real("start", self.start, -math.inf)
 
 
-def family_of(f: Any) -> Family:
-    return "exponential" if isinstance(f, LinearODE) else "dense" if callable(f) else "resolvent"
-
-
-def resolve(f: Any) -> Any:
-    """A `LinearODE`; anything with the `solve` of a `ResolventIntegral`; or the user's callable."""
-    if isinstance(f, LinearODE | ResolventIntegral | powers.Sign):
+def resolve(f: Any) -> MatrixFunction:
+    if isinstance(f, MatrixFunction):
         return f
     choices = f"{', '.join(map(repr, sorted(NAMES)))}, Power(alpha), Phi(k), Stieltjes(density)"
     if isinstance(f, str):
@@ -111,13 +108,13 @@ def resolve(f: Any) -> Any:
             raise ValueError(
                 f"f = {f} is beyond the limit alpha = {_LEAST_POWER}; apply a smaller one in turns."
             )
-        return powers.PowerFunction(float(f.alpha))
+        return powers.power(float(f.alpha))
     if isinstance(f, Phi):
         if f.k > _MAX_PHI:
             raise ValueError(
                 f"f = {f} is beyond the limit k = {_MAX_PHI}: its size, about 1 / k!, underflows."
             )
-        return LinearODE(order=int(f.k))
+        return phi(int(f.k))
     if isinstance(f, Stieltjes):
         return stieltjes.StieltjesFunction(f.density, f.start)
     if isinstance(f, type | numbers.Number) or not callable(f):
@@ -127,4 +124,4 @@ def resolve(f: Any) -> Any:
             f"f = {f!r} acts entry by entry, so it is no matrix function. Choose from {choices}, "
             "or pass one such as scipy.linalg.expm."
         )
-    return f
+    return CallableFunction(f)

@@ -1,14 +1,13 @@
 """The gradient in t, as the inner product of b with the derivative of y = f(t A^T) conj(g)."""
 
+import functools
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from .._functions.exponential.ode import LinearODE
-from .._functions.resolvent.logarithm import Logarithm
-from .._functions.resolvent.moments import StieltjesSlope
-from .._functions.resolvent.powers import PowerFunction, Sign
+from .._functions.derivatives import Multiple
+from .._functions.function import MatrixFunction
 from .._types import Host
 from .runs import Runs, Vectors
 
@@ -28,20 +27,18 @@ class Slope(NamedTuple):
     parts: float
 
 
-def slope(runs: Runs, f: Any, t: complex, g: Vectors, y: Vectors, b: Vectors, norm: float) -> Slope:
+def slope(
+    runs: Runs, f: MatrixFunction, t: complex, g: Vectors, y: Vectors, b: Vectors, norm: float
+) -> Slope:
     """By the cheapest formula that is accurate, or else by the best. `norm` is roughly |A|."""
-    if isinstance(f, Sign) or f == PowerFunction(0.0):
-        return Slope(0.0, 0.0, 0.0, 0.0)
-    if isinstance(f, Logarithm):
-        return _with_b(runs, [(1 / t, g)], b)
-    if isinstance(f, PowerFunction) and t:
-        return _with_b(runs, [(f.alpha / t, y)], b)
     # Near a steady state dy / dt is all rounding, so a slope is judged beside y / t too.
     least = y.norms[0] * (norm if abs(t) * norm < 1 else 1 / abs(t))
     floor = float(least @ b.norms[0])
     tried = []
     formulas = (
-        _of_exp(runs, t, g, y, b, norm) if f == LinearODE() else _of(runs, f, t, g, y, b, least)
+        _across_halves(runs, f, t, g, y, b, norm)
+        if f.is_multiplicative
+        else _by_formulas(runs, f, t, g, y, b, least)
     )
     for each in formulas:
         tried.append(each._replace(size=max(each.size, floor), parts=max(each.parts, floor)))
@@ -50,8 +47,8 @@ def slope(runs: Runs, f: Any, t: complex, g: Vectors, y: Vectors, b: Vectors, no
     return min(tried, key=lambda each: each.error)
 
 
-def _of_exp(
-    runs: Runs, t: complex, g: Vectors, y: Vectors, b: Vectors, norm: float
+def _across_halves(
+    runs: Runs, f: MatrixFunction, t: complex, g: Vectors, y: Vectors, b: Vectors, norm: float
 ) -> Iterator[Slope]:
     """y^T A b; and the same between the two exponentials at t / 2, which a stiff A has smoothed."""
     whole = _across(runs, y, b)
@@ -59,8 +56,8 @@ def _of_exp(
     yield (whole := whole._replace(size=whole.size - run_error))
     half = _across(
         runs,
-        runs.run(runs.left, LinearODE(), [t / 2], g),
-        runs.run(runs.right, LinearODE(), [t / 2], b),
+        runs.run(runs.left, f, [t / 2], g),
+        runs.run(runs.right, f, [t / 2], b),
     )
     yield whole._replace(value=half.value, error=half.error)
 
@@ -76,28 +73,23 @@ def _across(runs: Runs, u: Vectors, v: Vectors) -> Slope:
     return Slope(one.value, error, one.size, max(one.size, other.size))
 
 
-def _of(
-    runs: Runs, f: Any, t: complex, g: Vectors, y: Vectors, b: Vectors, least: Host
+def _by_formulas(
+    runs: Runs, f: MatrixFunction, t: complex, g: Vectors, y: Vectors, b: Vectors, least: Host
 ) -> Iterator[Slope]:
-    if isinstance(f, LinearODE) and f.order and t:  # z phi_k' = phi_(k-1) - k phi_k
-        lower = runs.run(runs.left, LinearODE(order=f.order - 1), [t], g, float(y.norms.min()))
-        yield _with_b(runs, [(1 / t, lower), (-f.order / t, y)], b)
-    start = runs.image(runs.left, g)
-    small = _MAGNIFICATION / 2 * float(least.min())
-    yield _with_b(
-        runs, [(c, runs.run(runs.left, h, [t], start, small)) for c, h in _derivative(f)], b
-    )
+    image = functools.cache(lambda: runs.image(runs.left, g))
 
+    def evaluate(term: Multiple) -> Vectors:
+        if term.has_product:
+            return runs.run(
+                runs.left, term.h, [t], image(), _MAGNIFICATION / 2 * float(least.min())
+            )
+        if term.h in (None, f):
+            return y if term.h else g
+        return runs.run(runs.left, term.h, [t], g, float(y.norms.min()))
 
-def _derivative(f: Any) -> list[tuple[float, Any]]:
-    """As multiples of functions."""
-    if isinstance(f, PowerFunction):
-        return [(f.alpha, PowerFunction(f.alpha - 1))]
-    if not isinstance(f, LinearODE):
-        return [(1.0, StieltjesSlope(f.density, f.start))]
-    if f.width == 2:
-        return [(1.0, LinearODE(2, 0))] if f.component else [(-1.0, LinearODE(2, 1))]
-    return [(1.0, f), (-f.order, LinearODE(order=f.order + 1))]
+    for formula in f.time_derivatives(t):
+        terms = [(term.weight, evaluate(term)) for term in formula]
+        yield _with_b(runs, terms, b) if terms else Slope(0.0, 0.0, 0.0, 0.0)
 
 
 def _with_b(runs: Runs, terms: Terms, b: Vectors) -> Slope:

@@ -6,140 +6,100 @@ l(t A^T) conj(g) (r(t A) b)^T. `_functions/resolvent/moments.py` has the factors
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
-import scipy.special
 
-from .._functions.resolvent.logarithm import Logarithm
-from .._functions.resolvent.moments import Kernel, Moments, Window
-from .._functions.resolvent.powers import PowerFunction, Sign
-from .._problem.problem import Spectrum
-from .._result import Failure, Status
+from .._failure import Cause, Failure
+from .._functions.derivatives import OuterProduct, ShiftIntegral
+from .._functions.resolvent.moments import Moments, Window
+from .._problem.approximation import RitzRange
 from .._types import Host
 from .probe import Probe
 from .runs import Side, Vectors
 from .sums import OuterProducts
 
-# Before any run, the spectrum is taken to span this ratio; a window spans at least the second.
-_FIRST_RATIO, _LEAST_RATIO = 1e3, 8.0
+# Before any run, the spectrum is taken to span this ratio.
+_FIRST_RATIO = 1e3
+# A window spans at least this one; a narrower one would save no moment.
+_LEAST_RATIO = 8.0
 # A pole this far outside a window is still further from it than one inside.
 _TRIM = 2.5
-# A window is chosen anew, at most so many times, if the spectrum is this far outside.
-_WINDOWS, _OUTSIDE = 4, 10.0
+# A window is chosen at most so many times, since each costs two runs.
+_WINDOWS = 4
+# It is chosen anew if the spectrum is this far outside.
+_OUTSIDE = 10.0
 # The poles are taken to be this far from the axis in log s: pi for a positive spectrum, and half of
 # that for an imaginary one.
 _DISTANCE = 2.2
-# The tail is told by this many moments against as many before, and falls at least by the second.
-_TAIL, _SLOWEST_FALL = 2, 0.995
-# From the second number of moments on, their pace tells whether the first can suffice.
-_MOST_MOMENTS, _STEADY = 1000, 150
-_UNRESOLVED = (
-    "The gradient's integral was not resolved: an eigenvalue of tA is very near the branch cut of "
-    "f. Loosen rtol, or shift A."
-)
-_ONE = np.ones(1)
+# The tail is told by this many moments against as many before, since they alternate.
+_TAIL = 2
+# It is taken to fall at least by this, or its sum would be infinite.
+_SLOWEST_FALL = 0.995
+# More would be needed only for an eigenvalue all but on the cut.
+_MOST_MOMENTS = 1000
+# From this many on, their pace tells whether those can suffice.
+_STEADY = 150
 
 
 class ShiftIntegrals:
-    """Those of one call, which remembers what its runs have shown of the spectrum."""
+    """Those of one pass, which remembers what its runs have shown of the spectrum."""
 
     def __init__(self, H: OuterProducts, probe: Probe, most_rows: int) -> None:
-        self._H = H
+        self.H = H
         self._runs = H.runs
-        self._probe = probe
+        self.probe = probe
         self._most_rows = most_rows
-        self._spectra: dict[tuple[complex, int], Spectrum] = {}
+        self._ranges: dict[tuple[complex, bool], RitzRange] = {}
 
-    def add(self, f: Any, t: complex, g: Vectors, b: Vectors) -> Vectors | None:
+    def add(self, term: ShiftIntegral, g: Vectors, b: Vectors) -> Vectors | None:
         """Returns f(t A^T) conj(g), if the runs have given it."""
-        if isinstance(f, PowerFunction):
-            return self._add_power(f.alpha, t, g, b)
-        if isinstance(f, Sign):
-            self._add_sign(t, g, b)
-        elif isinstance(f, Logarithm):
-            self._add_integral(t, Kernel(1.0), t, g, b)
-        else:
-            self._add_integral(-t, Kernel(1.0, stieltjes=f), t, g, b)
-        return None
-
-    def _add_power(self, alpha: float, t: complex, g: Vectors, b: Vectors) -> Vectors | None:
-        """For whole p: (z^p h)[z, w] = z^p h[z, w] + sum over i < p of z^(p - 1 - i) w^i h(w)."""
         runs = self._runs
-        (whole, fraction) = divmod(alpha, 1)
-
-        def power(side: Side, exponent: float, start: Vectors) -> Vectors:
-            return runs.run(side, PowerFunction(exponent), [t], start) if exponent else start
-
-        if alpha < 0 and fraction:  # the integral of `PowerDensity`
-            degree = 1 - int(whole)
-            rise = -whole + alpha
-            factor = -t * math.exp(-scipy.special.betaln(rise, -alpha))
-            integral = self._add_integral(factor, Kernel(rise, degree), t, g, b, degree == 2)
-            return integral and runs.times(-factor / t, integral)
-        for i in range(int(whole), 0) if whole < 0 else range(int(whole)):
-            left = power(runs.left, whole - 1 - i, g)
-            met = runs.met
-            right = power(runs.right, fraction + i, b)
-            if whole < 0:
-                left = _doubted(left, met, runs.met, i + 1 - whole)
-                right = _doubted(right, runs.met, met, -i)
-            self._H.add(-t if whole < 0 else t, _ONE, left, right)
-        if fraction:
-            factor = t * math.sin(math.pi * min(fraction, 1 - fraction)) / math.pi
-            self._add_integral(factor, Kernel(1 + fraction), t, power(runs.left, whole, g), b)
-        return None
-
-    def _add_sign(self, t: complex, g: Vectors, b: Vectors) -> None:
-        """sign[z, w] = sqrt[z^2, w^2] + z w invsqrt[z^2, w^2], which suits products.
-
-        Solves take sign(z) = (log(i z) - log(-i z)) / (i pi).
-        """
-        runs = self._runs
-        if runs.solves:
-            for turn in (1j, -1j):
-                self._add_integral(t / math.pi, Kernel(1.0), turn * t, g, b)
-            return
-        sides = runs.squared(runs.left), runs.squared(runs.right)
-        self._add_integral(t / math.pi, Kernel(1.5), t * t, g, b, sides=sides)
-        g = runs.image(runs.left, g)
-        b = runs.image(runs.right, b)
-        self._add_integral(-(t**3) / math.pi, Kernel(0.5), t * t, g, b, sides=sides)
-
-    def _add_integral(
-        self,
-        factor: complex,
-        kernel: Kernel,
-        t: complex,
-        g: Vectors,
-        b: Vectors,
-        wants_integral: bool = False,
-        sides: tuple[Side, Side] | None = None,
-    ) -> Vectors | None:
-        """factor times the kernel's integral, for each way to share its powers between the sides.
-
-        Returns that of the left factor alone, if it is wanted.
-        """
-        sides = sides or (self._runs.left, self._runs.right)
-        spectrum = self._spectra.setdefault((t, sides[0].cost), Spectrum())
-        norm = abs(t) * self._probe.norm ** sides[0].cost + abs(kernel.start)
-        for power in range(1, kernel.degree):
+        kernel = term.kernel
+        sides = (runs.left, runs.right)
+        if term.left:
+            g = runs.run(runs.left, term.left, [term.t], g)
+        if term.has_products:
+            g = runs.image(runs.left, g)
+            b = runs.image(runs.right, b)
+        if term.is_squared:
+            sides = (runs.squared(runs.left), runs.squared(runs.right))
+        key = (term.t, term.is_squared)
+        norm = abs(term.t) * self.probe.norm ** sides[0].cost + abs(kernel.start)
+        for power in range(1, kernel.degree):  # each way to share the powers between the sides
             for attempt in range(1, _WINDOWS + 1):
-                window = _window(spectrum, norm)
-                left = Moments(kernel, window, (), power, True, wants_integral)
-                series = _Series(self._H, factor, t, sides, (g, b), left, spectrum, self._most_rows)
-                if series.add(may_reject=attempt < _WINDOWS):
+                known = self._ranges.get(key, RitzRange())
+                left = Moments(
+                    kernel, _window(known, norm), (), power, True, bool(term.value_weight)
+                )
+                series = _Series(
+                    self.H, term.weight, term.t, sides, (g, b), left, known, self._most_rows
+                )
+                is_added = series.add(may_reject=attempt < _WINDOWS)
+                self._ranges[key] = series.spectrum
+                if is_added:
                     break
-        return series.integral
+        return series.integral and runs.times(term.value_weight, series.integral)
 
 
-def _doubted(x: Vectors, met: Spectrum, known: Spectrum, steepness: float) -> Vectors:
+def add_outer_product(
+    H: OuterProducts, term: OuterProduct, t: complex, g: Vectors, b: Vectors
+) -> None:
+    runs = H.runs
+    left = runs.run(runs.left, term.left, [t], g) if term.left else g
+    left_range = runs.ritz_range
+    right = runs.run(runs.right, term.right, [t], b) if term.right else b
+    left = _doubted(left, left_range, runs.ritz_range, term.steepness[0])
+    right = _doubted(right, runs.ritz_range, left_range, term.steepness[1])
+    H.add(term.weight, np.ones(1), left, right)
+
+
+def _doubted(x: Vectors, met: RitzRange, known: RitzRange, steepness: float) -> Vectors:
     """A small eigenvalue that only another run has met may hide in this one's residual."""
     ratio = met.least / known.least / _OUTSIDE
     return x.with_errors(x.errors * np.power(ratio, steepness)) if 1 < ratio < math.inf else x
 
 
-def _window(spectrum: Spectrum, norm: float) -> Window:
+def _window(spectrum: RitzRange, norm: float) -> Window:
     high = max(spectrum.largest, norm) or 1.0
     low = _TRIM * spectrum.least if spectrum.least < math.inf else high / _FIRST_RATIO
     return Window(min(low, high / _TRIM / _LEAST_RATIO), high / _TRIM)
@@ -156,7 +116,7 @@ class _Series:
         sides: tuple[Side, Side],
         starts: tuple[Vectors, Vectors],
         left: Moments,
-        spectrum: Spectrum,
+        spectrum: RitzRange,
         most_rows: int,
     ) -> None:
         self._H = H
@@ -172,7 +132,7 @@ class _Series:
         )
         self._factor = factor * np.float64(left.window.high) ** -kernel.fall
         self.integral: Vectors | None = None
-        self._spectrum = spectrum
+        self.spectrum = spectrum
 
     def add(self, may_reject: bool) -> bool:
         """False, with nothing added, if another window would serve better."""
@@ -188,12 +148,12 @@ class _Series:
         while done < _MOST_MOMENTS:
             count = min(max(math.ceil(wanted), 2 * _TAIL + 1), self._most_rows)
             left = self._moments(0, self._left, range(done, done + count))
-            met = self._runs.met
+            met = self._runs.ritz_range
             if may_reject and not done and self._misses(_OUTSIDE**2):
                 return False
             right = self._moments(1, self._right, range(done, done + count))
-            left = _doubted(left, met, self._spectrum, self._left.steepness)
-            right = _doubted(right, self._runs.met, self._spectrum, self._right.steepness)
+            left = _doubted(left, met, self.spectrum, self._left.steepness)
+            right = _doubted(right, self._runs.ritz_range, self.spectrum, self._right.steepness)
             allowed += H.allowed(*H.bounds(weights := np.ones(count), left, right))
             (left_tail, left_fall) = _tail(left.norms)
             (right_tail, right_fall) = _tail(right.norms)
@@ -213,7 +173,7 @@ class _Series:
             pace = np.log(first[1] / size) / max(done - first[0], 1)
             if done >= _STEADY and np.log(error / allowed) > 2 * pace * (_MOST_MOMENTS - done):
                 break
-        raise Failure(Status.QUADRATURE, _UNRESOLVED)
+        raise Failure(Cause.INTEGRAL_OVER_SHIFTS)
 
     def _moments(self, side: int, moments: Moments, degrees: range) -> Vectors:
         runs = self._runs
@@ -223,7 +183,7 @@ class _Series:
         x = runs.run(
             self._sides[side], f, [self._t] * (len(own) + has_integral), self._starts[side]
         )
-        self._spectrum.note(runs.met.least, runs.met.largest)
+        self.spectrum = self.spectrum.joined(*runs.ritz_range)
         if has_integral:
             scale = moments.window.high ** (moments.kernel.rise - 1)
             self.integral = runs.times(scale, x[-1:])
@@ -234,13 +194,13 @@ class _Series:
 
     def _misses(self, factor: float) -> bool:
         window = self._left.window
-        spectrum = self._spectrum
+        spectrum = self.spectrum
         return window.low > factor * spectrum.least or factor * window.high < spectrum.largest
 
     def _unseen(self, degree: int) -> float:
         """An eigenvalue this many times beyond what is resolved shows that much too weakly."""
         (low, high) = self._left.window.reach(degree)
-        spectrum = self._spectrum
+        spectrum = self.spectrum
         return max(low / spectrum.least, spectrum.largest / high, 1.0)
 
 

@@ -15,24 +15,27 @@ import numpy as np
 import scipy.special
 from numpy.polynomial import legendre
 
-from .._functions.exponential.ode import LinearODE
-from .._result import Failure, Status
+from .._failure import Cause, Failure
+from .._functions.derivatives import TimeIntegral
 from .._types import Host
 from .probe import Probe
 from .runs import Side, Vectors
 from .sums import OuterProducts
 
-_EXP, _COS, _SIN = LinearODE(), LinearODE(2, 0), LinearODE(2, 1)
-_PAIRS = {_COS: [(-1, _SIN, _COS), (-1, _COS, _SIN)], _SIN: [(1, _COS, _COS), (-1, _SIN, _SIN)]}
+# Fewer could not tell their own error.
 _FEWEST_NODES = 8
 # The best crowding for the heat equation is below pi / 2 by this over the root of the damping.
 _CROWDING_GAP = 7.5
 # A damped panel gives up this share of its length to an end's boundary layer.
 _LAYER = 1 / 48
-_MOST_PIECES, _MOST_DEPTH = 8, 24
-# Margins: for a norm that a few random vectors tell; and for an error measured at a panel's end.
-_SKETCH_MARGIN, _END_MARGIN = 10.0, 2.0
-_UNRESOLVED = "The gradient's integral over time was not resolved. Loosen rtol, or shorten t."
+# A panel is cut into at most so many, since each keeps its ends' vectors.
+_MOST_PIECES = 8
+# Deeper panels would be shorter than single precision resolves.
+_MOST_DEPTH = 24
+# For a norm that a few random vectors tell.
+_SKETCH_MARGIN = 10.0
+# For an error that is measured only at a panel's end.
+_END_MARGIN = 2.0
 
 
 class Rule(NamedTuple):
@@ -86,20 +89,19 @@ class _Panel(NamedTuple):
     depth: int = 0
 
 
-def add_exponential(
+def add_time_integral(
     H: OuterProducts,
     probe: Probe,
-    ode: LinearODE,
+    term: TimeIntegral,
     t: complex,
     g: Vectors,
     b: Vectors,
     most_nodes: int,
 ) -> Vectors | None:
     """Returns f(t A^T) conj(g), if the runs have given it."""
-    for sign, left, right in _PAIRS.get(ode, [(1, _EXP, ode)]):
-        integral = _Integral(H, probe, sign * t, t, {"g": (left, g), "b": (right, b)}, most_nodes)
-        y = integral.add()
-    return y if ode == _EXP and y.norms.min() >= integral.least else None
+    integral = _Integral(H, probe, term, t, (g, b), most_nodes)
+    y = integral.add()
+    return y if term.right.is_multiplicative and y.norms.min() >= integral.least else None
 
 
 class _Integral:
@@ -107,23 +109,25 @@ class _Integral:
         self,
         H: OuterProducts,
         probe: Probe,
-        factor: complex,
+        term: TimeIntegral,
         t: complex,
-        sides: dict[str, tuple[LinearODE, Vectors]],
+        starts: tuple[Vectors, Vectors],
         most_nodes: int,
     ) -> None:
         self._H = H
         self._runs = H.runs
         self._probe = probe
-        self._factor = factor
+        self._factor = term.weight
         self._t = t
-        self._sides = sides
+        self._sides = {"g": (term.left, starts[0]), "b": (term.right, starts[1])}
         self._most_nodes = most_nodes
         self._extents = probe.extents(t)
-        self._ode = sides["b"][0]
+        self._order = term.order
+        #: Both sides are the exponential, so the integrand's derivative has a known integral.
+        self._has_identity = term.right.is_multiplicative
         #: Where the left side has decayed below this norm, it adds next to nothing.
         self.least = 0.0
-        if self._ode.width == 2:  # the exponents are +-i t A
+        if term.right.ode.is_wave:  # the exponents are +-i t A
             self._extents = self._extents[::-1]
 
     def add(self) -> Vectors:
@@ -142,7 +146,7 @@ class _Integral:
         damping, oscillation = (panel.hardness * length * extent for extent in self._extents)
         wanted = self._nodes_for(damping, oscillation)
         rule = lobatto(min(wanted, self._most_nodes), crowding := _crowding(damping, oscillation))
-        powers = (panel.right.time + length * rule.nodes) ** self._ode.order
+        powers = (panel.right.time + length * rule.nodes) ** self._order
         weights = length * rule.weights * powers
         right = self._values(runs.right, panel.right, length * rule.nodes, 0.0)
         if not panel.depth:  # the integrand lasts at least about 1 / |t A| at the end r = 1
@@ -162,16 +166,19 @@ class _Integral:
                 tails, (weights, length * rule.weights), (right, left), strict=True
             )
         )
-        if (error := rough_left + rough_right) > allowed and self._ode == _EXP:
+        if (error := rough_left + rough_right) > allowed and self._has_identity:
             share = max(H.share(v) for v in (left, right, *tails))
             error = float(np.fmin(error, share * self._by_identity(length, rule, left, right)))
         if error <= allowed:
             H.add(self._factor, weights, left, right, error)
             return self._kept(left, 0), []
         if panel.depth == _MOST_DEPTH or not error < math.inf:
-            raise Failure(Status.QUADRATURE, _UNRESOLVED)
-        cuts = [_LAYER] * (rough_right > allowed / 2 and not panel.right.time)
-        cuts += [1 - _LAYER] * (rough_left > allowed / 2 and not panel.left.time)
+            raise Failure(Cause.INTEGRAL_OVER_TIME)
+        cuts = []
+        if rough_right > allowed / 2 and not panel.right.time:
+            cuts.append(_LAYER)
+        if rough_left > allowed / 2 and not panel.left.time:
+            cuts.append(1 - _LAYER)
         if not (crowding > 1 and cuts):
             pieces = min(max(math.ceil(wanted / self._most_nodes), 2), _MOST_PIECES)
             cuts = [i / pieces for i in range(1, pieces)]
@@ -185,18 +192,18 @@ class _Integral:
         if damping > max(oscillation, digits):  # under diffusion, the fastest waves die first
             oscillation *= math.sqrt(digits / damping)
         # Without the identity, the error estimate needs polynomials that hold each factor.
-        digits *= 1 if self._ode == _EXP else 2
+        digits *= 1 if self._has_identity else 2
         for_oscillation = oscillation / 2 + 0.6 * digits ** (2 / 3) * oscillation ** (1 / 3)
         for_damping = 0.65 * digits**0.7 * max(damping, 1) ** 0.3
-        count = math.hypot(for_oscillation, for_damping) + self._ode.order + 1
+        count = math.hypot(for_oscillation, for_damping) + self._order + 1
         return max(math.ceil(min(count, 1e6)), _FEWEST_NODES)
 
     def _values(self, side: Side, start: _End, times: Host, least: float) -> Vectors:
         """The exponential goes on from the panel's start; the others begin anew."""
-        ode, origin = self._sides[side.name]
-        if ode == _EXP:
-            return self._runs.run(side, ode, self._t * times, start.state, least)
-        return self._runs.run(side, ode, self._t * (start.time + times), origin, least)
+        f, origin = self._sides[side.name]
+        if f.is_multiplicative:
+            return self._runs.run(side, f, self._t * times, start.state, least)
+        return self._runs.run(side, f, self._t * (start.time + times), origin, least)
 
     def _compared(self, values: Vectors, last: Vectors, known: Vectors) -> Vectors:
         """What has become of the start's error shows at the end, against the earlier run."""

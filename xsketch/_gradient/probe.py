@@ -5,6 +5,7 @@ import numpy as np
 from .._types import Array, Host
 from .runs import Runs, Vectors
 
+# So many random vectors tell a norm within a factor of ten, but for a negligible chance.
 _COUNT = 4
 # The extent of a spectrum is taken as this many times its root mean square, as for a mesh.
 _EXTENT = 2.0

@@ -1,7 +1,6 @@
 """The engine's runs for one gradient, on either side of conj(g)^T f(tA) b; and their errors."""
 
 import math
-import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,13 +10,15 @@ import numpy as np
 from .._backends import choice
 from .._backends.generic import floating_type
 from .._backends.space import Communicator, Space
+from .._driver.outcome import Outcome
+from .._failure import Cause, Failure
 from .._operators.product import Map, multiplier
-from .._problem.problem import Spectrum
-from .._result import Failure, Iterate, Result, Status
+from .._problem.approximation import RitzRange
+from .._result import Iterate
 from .._types import Array, Host
 
-#: b and some keywords of `funm_multiply`, f among them, give a result that raises nothing.
-Solve = Callable[..., Result]
+#: b and some keywords of `funm_multiply`, f among them, give this.
+Solve = Callable[..., Outcome]
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,7 @@ class Runs:
         #: Why a run has missed its aim, if one has.
         self.shortfall: Failure | None = None
         #: What the latest run has shown, if its f has a cut.
-        self.met = Spectrum()
+        self.ritz_range = RitzRange()
         self._is_stopped = False
 
     def squared(self, side: Side) -> Side:
@@ -129,7 +130,7 @@ class Runs:
         count = start.array.shape[1]
         xp = self.space(start.array).backend.xp
         if self.matvecs + self.solves + count > self._limit:
-            raise Failure(Status.BUDGET)
+            raise Failure(Cause.BUDGET)
         self.matvecs += count
         images = [side.multiply(start.array[0, i, :]) for i in range(count)]
         return self.measured(xp.stack(images)[None, :, :])
@@ -142,34 +143,31 @@ class Runs:
         The error of the start vector is taken to grow as that does.
         """
         if self._is_stopped:  # in the cycle that finished a run
-            raise Failure(Status.STOPPED)
+            raise Failure(Cause.STOPPED)
         left = self._limit - self.matvecs - self.solves
-        self.met = Spectrum()
         atol = max(self.floor * start.norms.min(), self.aim * least)
-        result = side.solve(
+        outcome = side.solve(
             start.array[0, :, :].T,
             f=f,
             t=times,
-            met=self.met,
             rtol=self.aim,
             atol=float(atol),
             max_matvecs=None if left == math.inf else int(left // side.cost),
             callback=self._callback and (lambda iterate: self._report(side, iterate)),
         )
-        self.matvecs += side.cost * result.matvecs
-        self.solves += result.solves
-        if not result.converged:
-            cause = result.message.partition(" Estimated relative error")[0]
-            cause = cause.replace(", or pass f as a callable on dense matrices", "")
-            failure = Failure(result.status, re.sub(r"\bb\b", side.name, cause))
-            if result.status is Status.STOPPED or not result.error_estimate < 1:
+        self.matvecs += side.cost * outcome.products
+        self.solves += outcome.solves
+        self.ritz_range = outcome.ritz_range
+        if outcome.failure:
+            failure = outcome.failure.with_data(b=side.name)
+            if failure.cause is Cause.STOPPED or not outcome.error < 1:
                 raise failure
             self.shortfall = self.shortfall or failure
-        backend = self.space(start.array, result.x).backend
-        rows = backend.xp.permute_dims(result.x, (0, 2, 1))
+        backend = self.space(start.array, outcome.x).backend
+        rows = backend.xp.permute_dims(outcome.x, (0, 2, 1))
         x = self.measured(backend.xp.reshape(backend.flattened(rows), rows.shape))
-        errors = result.error_estimate * x.norms
-        if result.converged:  # the estimate is only the worst output's
+        errors = outcome.error * x.norms
+        if not outcome.failure:  # the estimate is only the worst output's
             errors = np.fmin(errors, np.maximum(self.aim * x.norms, atol))
         gains = np.where(start.norms > 0, x.norms / start.norms, 1.0)
         return x.with_errors(errors + gains * start.errors)

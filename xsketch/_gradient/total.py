@@ -3,49 +3,55 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from array_api_compat import array_namespace
 
 from .._backends.pattern import Pattern
-from .._functions.exponential.ode import LinearODE
-from .._functions.resolvent.powers import Sign
-from .._krylov.stopping import Tolerance
-from .._problem.approximation import largest_ratio
-from .._result import Failure, Status
+from .._driver.verdict import accept
+from .._failure import Cause, Failure
+from .._functions.derivatives import OuterProduct, ShiftIntegral, TimeIntegral
+from .._functions.function import MatrixFunction
+from .._problem.approximation import Approximation, Errors, largest_ratio
+from .._problem.tolerance import LOOSEST_RTOL, Tolerance
+from .._result import Status
 from .._types import Array, Host
 from .in_time import slope
-from .over_shifts import ShiftIntegrals
-from .over_time import add_exponential
+from .over_shifts import ShiftIntegrals, add_outer_product
+from .over_time import add_time_integral
 from .probe import Probe
 from .runs import Runs, Vectors
 from .sums import OuterProducts, Sum
 
-# The runs first aim this far below the tolerance, since the bound on a pattern is some 30 times
-# the true error; but only the second, where that is below eps to the third power.
-_MARGIN, _LEAST_MARGIN, _NEAR_ROUNDING = 100.0, 10.0, 0.75
-# A further pass aims this far below what the last one lacked, and no lower than so many roundings.
-_AMPLY, _ROUNDINGS, _PASSES = 8.0, 8.0, 4
-_LOOSEST_RTOL = 1e-2
-# A run has at most so many outputs, and at least room for the second number. They take at most the
-# last share of the device's memory on each side.
-_MOST_ROWS, _LEAST_ROWS, _MEMORY_SHARE = 64, 12, 0.15
+# The runs first aim this far below the tolerance: the bound on a pattern is some 30 times too high.
+_MARGIN = 100.0
+# But only this far, near rounding.
+_LEAST_MARGIN = 10.0
+# That is below eps to this power.
+_NEAR_ROUNDING = 0.75
+# A further pass aims this far below what the last one lacked.
+_AMPLY = 8.0
+# And no lower than so many roundings.
+_ROUNDINGS = 8.0
+# So many reach rounding from any tolerance.
+_PASSES = 4
+# A run has at most so many outputs, since each cycle passes over all of them.
+_MOST_ROWS = 64
+# With fewer than this, a rule could not tell its own error.
+_LEAST_ROWS = 12
+# They take at most this share of the device's memory on each side.
+_MEMORY_SHARE = 0.15
 # Columns go together in blocks of at most so many entries.
 _BLOCK_ENTRIES = 1 << 16
 _INTERRUPTED = (Status.BUDGET, Status.STOPPED)
-_CANCELS = "In {} the gradient's parts cancel, so the tolerance is relative to their norms' sum."
-_TOO_SMALL = (
-    "The tolerance is unreachable: the gradient is far smaller than the vectors that it is made "
-    "of, and rounding errors {effect}. Set atol, or loosen rtol."
-)
 
 
 @dataclass(frozen=True)
 class Request:
     """Of conj(g)^T f(tA) b."""
 
-    f: Any
+    f: MatrixFunction
     times: Host
     #: Shaped (1, columns, N) and (times, columns, N).
     b: Array
@@ -70,7 +76,9 @@ class Derivatives(NamedTuple):
     b: Array
     t: Host
     error: float
-    failure: Failure
+    failure: Failure | None
+    #: Those of A, b and t whose error is judged beside the sum of their parts' norms.
+    cancelling: list[str]
 
 
 class _Sizes(NamedTuple):
@@ -85,23 +93,32 @@ class _Sizes(NamedTuple):
 def differentiate(request: Request, runs: Runs) -> Derivatives:
     if not math.prod(request.conjugate_g.shape):
         zeros = array_namespace(request.b).zeros_like(request.b[0, ...])
-        return Derivatives(
-            None, zeros, np.zeros(len(request.times)), 0.0, Failure(Status.CONVERGED)
-        )
+        return Derivatives(None, zeros, np.zeros(len(request.times)), 0.0, None, [])
     b = runs.measured(request.b)
     g = runs.measured(request.conjugate_g)
     for name, vectors in (("b", b), ("g", g)):
         if not np.isfinite(vectors.norms).all():
             raise ValueError(f"{name} holds NaN or Inf, or its norm overflows; mend or scale it.")
-    tolerance = request.tolerance
+    best, failure = _best_pass(request, runs, b, g)
+    if not best.is_whole:
+        return best.derivatives(math.inf, failure)
+    errors, norms, parts, _ = best.sizes
+    if best.meets_tolerance(norms):
+        return best.derivatives(largest_ratio(errors, norms - errors), None)
+    if failure.status is Status.UNREACHABLE and best.meets_tolerance(parts):
+        found = best.derivatives(largest_ratio(errors, parts), None)
+        return found._replace(cancelling=best.short_fields())
+    return best.derivatives(largest_ratio(errors, norms - errors), failure)
+
+
+def _best_pass(request: Request, runs: Runs, b: Vectors, g: Vectors) -> tuple["_Pass", Failure]:
+    """And the cause, should it miss the tolerance."""
     eps = runs.space(b.array).eps
     # atol is shared out as if f(tA) were about 1.
-    share = min(np.nan_to_num(tolerance.atol / (b.norms * g.norms).sum()), _LOOSEST_RTOL)
-    relative = min(max(tolerance.rtol, share), _LOOSEST_RTOL) or _LOOSEST_RTOL
+    share = min(np.nan_to_num(request.tolerance.atol / (b.norms * g.norms).sum()), LOOSEST_RTOL)
+    relative = min(max(request.tolerance.rtol, share), LOOSEST_RTOL) or LOOSEST_RTOL
     aim = max(relative / _MARGIN, min(relative / _LEAST_MARGIN, eps**_NEAR_ROUNDING), eps)
-    best = None
-    probe = None
-    shortfall = None
+    best = probe = None
     for _ in range(_PASSES):
         runs.aim = aim
         runs.floor = aim * share / relative
@@ -110,36 +127,19 @@ def differentiate(request: Request, runs: Runs) -> Derivatives:
         try:
             probe = latest.run(probe)
         except Failure as failure:
-            if best is None:
-                return latest.derivatives(failure, is_whole=False)
-            shortfall = failure if failure.status in _INTERRUPTED else None
-            break
+            runs.shortfall = failure.with_traceback(None)
         # A tightened run that falls short has not failed the tolerance that the user set.
         is_cause = runs.shortfall and (best is None or runs.shortfall.status in _INTERRUPTED)
-        shortfall = runs.shortfall if is_cause else None
-        best = latest if best is None or latest.lacking <= best.lacking else best
-        if best.lacking <= 1:
-            return best.derivatives(Failure(Status.CONVERGED))
+        if best is None or (latest.is_whole and latest.lacking <= best.lacking):
+            best = latest
+        if runs.shortfall or best.lacking <= 1:
+            break
         before = aim
         aim = max(latest.next_aim(aim), _ROUNDINGS * eps)
-        if runs.shortfall or aim > before / 2:
+        if aim > before / 2:
             break
     assert best is not None
-    rejection = _refusal(shortfall)
-    if rejection.status is Status.UNREACHABLE and best.is_accurate_beside_parts():
-        return best.derivatives(Failure(Status.CONVERGED, _CANCELS.format(best.short_fields())))
-    return best.derivatives(rejection)
-
-
-def _refusal(shortfall: Failure | None) -> Failure:
-    if shortfall is None:
-        return Failure(Status.UNREACHABLE, _TOO_SMALL)
-    if shortfall.status is not Status.UNREACHABLE:
-        return shortfall
-    cause, _, rest = shortfall.detail.partition(" limit the attainable")
-    return Failure(
-        shortfall.status, f"{cause} {{effect}}. Loosen rtol, or set atol." if rest else cause
-    )
+    return best, runs.shortfall if is_cause and runs.shortfall else Failure(Cause.GRADIENT_CANCELS)
 
 
 class _Pass:
@@ -160,6 +160,8 @@ class _Pass:
         zeros = (np.zeros(own.stop - own.start) for own in self._groups)
         self._y = [Sum(backend.zeros(len(each), n), each, each, each) for each in zeros]
         self._slopes = np.zeros((4, len(request.times)), complex)
+        #: No failure has cut it short.
+        self.is_whole = False
         self.lacking = math.inf
 
     def run(self, probe: Probe | None) -> Probe | None:
@@ -173,13 +175,9 @@ class _Pass:
                 probe.check_adjoint()
         shifts = H and probe and ShiftIntegrals(H, probe, self._most_rows)
         for i, t, total, g, b in self._terms():
-            # The sign's own run tells whether products or solves suit A.
-            y = runs.run(runs.left, f, [t], g) if isinstance(f, Sign) else None
-            if H and probe and shifts and t and (b.norms * g.norms).any():
-                if isinstance(f, LinearODE):
-                    y = add_exponential(H, probe, f, t, g, b, self._most_rows)
-                else:
-                    y = shifts.add(f, t, g, b) or y
+            y = None
+            if shifts and t and (b.norms * g.norms).any():
+                y = self._add_in_a(shifts, t, g, b)
             if not (request.wants_b or request.wants_t):
                 continue
             y = y or runs.run(runs.left, f, [t], g)
@@ -187,11 +185,33 @@ class _Pass:
                 total.add(runs, y.array[0, :, :], y.errors[0], y.norms[0], y.norms[0])
             if request.wants_t and probe:
                 self._slopes[:, i] += slope(runs, f, t, g, y, b, probe.norm)
-        sizes = self._sizes = self._measured()
+        sizes = self.sizes = self._measured()
         if not np.isfinite(sizes.norms).all():
-            raise Failure(Status.OVERFLOW)
+            raise Failure(Cause.OVERFLOW)
         self.lacking = largest_ratio(sizes.errors, request.tolerance.allowed(sizes.norms))
+        self.is_whole = True
         return probe
+
+    def _add_in_a(
+        self, shifts: ShiftIntegrals, t: complex, g: Vectors, b: Vectors
+    ) -> Vectors | None:
+        """Returns f(t A^T) conj(g), if the runs have given it."""
+        runs = self._runs
+        f = self._request.f
+        y = None
+        terms = f.frechet_terms(t)
+        if for_solves := f.frechet_terms_for_solves(t):
+            y = runs.run(runs.left, f, [t], g)  # which tells whether products or solves suit A
+            terms = for_solves if runs.solves else terms
+        for term in terms:
+            match term:
+                case OuterProduct():
+                    add_outer_product(shifts.H, term, t, g, b)
+                case ShiftIntegral():
+                    y = shifts.add(term, g, b) or y
+                case TimeIntegral():
+                    y = add_time_integral(shifts.H, shifts.probe, term, t, g, b, self._most_rows)
+        return y
 
     def _terms(self) -> Iterator[tuple[int, complex, Sum, Vectors, Vectors]]:
         for i, t in enumerate(self._request.times.tolist()):
@@ -238,25 +258,20 @@ class _Pass:
         return any(pattern.may_connect(*pair, steps) for pair in pairs)
 
     def next_aim(self, aim: float) -> float:
-        errors, norms, _, sensitivities = self._sizes
+        errors, norms, _, sensitivities = self.sizes
         allowed = self._request.tolerance.allowed(np.maximum(norms - errors, 0))
         shares = np.fmin(allowed / sensitivities, aim * allowed / errors)
         return float(shares[errors > allowed].min(initial=aim)) / _AMPLY
 
-    def is_accurate_beside_parts(self) -> bool:
-        return bool(
-            (self._sizes.errors <= self._request.tolerance.allowed(self._sizes.parts)).all()
-        )
+    def meets_tolerance(self, norms: Host) -> bool:
+        """Relative to these."""
+        errors = Errors.of(len(norms), rounding=self.sizes.errors)
+        return accept(Approximation(None, errors, norms), self._request.tolerance)
 
-    def short_fields(self) -> str:
-        errors, norms, _, _ = self._sizes
+    def short_fields(self) -> list[str]:
+        errors, norms, _, _ = self.sizes
         names = np.repeat(["A", "b", "t"], [1, self._b.array.shape[1], len(self._request.times)])
-        return " and ".join(np.unique(names[errors > self._request.tolerance.allowed(norms)]))
+        return np.unique(names[errors > self._request.tolerance.allowed(norms)]).tolist()
 
-    def derivatives(self, failure: Failure, is_whole: bool = True) -> Derivatives:
-        error = math.inf
-        if is_whole:
-            errors, norms, parts, _ = self._sizes
-            cancels = failure.status is Status.CONVERGED and failure.detail
-            error = largest_ratio(errors, parts if cancels else norms - errors)
-        return Derivatives(*self._values(), self._slopes[0], error, failure.with_traceback(None))
+    def derivatives(self, error: float, failure: Failure | None) -> Derivatives:
+        return Derivatives(*self._values(), self._slopes[0], error, failure, [])

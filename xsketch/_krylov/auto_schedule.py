@@ -3,39 +3,62 @@
 import math
 
 from .._backends.operator import Operator
+from .._operators.cost import MEMORY_SHARE
 from .processes.arnoldi import ArnoldiProcess
 from .processes.newton import NewtonProcess, newton_recurrence
 from .processes.process import CyclePlan
-from .schedule import CycleSummary, Family, Schedule, sketched_plan
+from .schedule import CycleSummary, RestartProfile, Schedule, sketched_plan
 
-# Memory: the basis's default limit in vectors, its share of the device, and its floor. It may grow
-# to the modest size at the first sign of trouble; beyond that, memory is spent reluctantly.
-MAX_VECTORS, MEMORY_SHARE, _LEAST_VECTORS, _MODEST_VECTORS = 200, 0.25, 16, 32
-# Up to the first order, one unrestarted cycle costs less than the dense work of many. Up to the
-# second, cycles may grow until one spans the space. Beyond the third, A is likely to be a mesh.
-_TINY, _SMALL, _LARGE = 128, 1000, 10_000
-# The first (dimension, kept vectors) of a second try; and for a callable f, which costs more with
-# every cycle and so wants few.
-_ORTHONORMAL_SIZE, _DENSE_SIZE = (120, 40), (45, 15)
-# A cycle of m steps costs N m a step for its inner products. Against that it loses about
-# (_RESTART_LOSS + _PRODUCT_COST row_work) / m by restarting, and _HOST_COST / (N m) on the host.
-_RESTART_LOSS, _PRODUCT_COST, _HOST_COST = 90, 3, 2e6
+# The basis's default limit, in vectors.
+_MAX_VECTORS = 200
+# It has this many however little memory there is; fewer would hardly converge.
+_LEAST_VECTORS = 16
+# It may grow to this many at the first sign of trouble; beyond that, memory is spent reluctantly.
+_MODEST_VECTORS = 32
+# Up to this order, one unrestarted cycle costs less than the dense work of many.
+_TINY = 128
+# Up to this one, cycles may grow until one spans the space.
+_SMALL = 1000
+# Beyond this one, A is likely to be a mesh.
+_LARGE = 10_000
+# The first (dimension, kept vectors) of a second attempt.
+_ORTHONORMAL_SIZE = (120, 40)
+# Those for a callable f, which costs more with every cycle and so wants few.
+_DENSE_SIZE = (45, 15)
+# A cycle of m steps costs N m a step for its inner products, and loses this over m by restarting.
+_RESTART_LOSS = 90
+# That loss grows by this for each entry in a row of A.
+_PRODUCT_COST = 3
+# The host's work costs this over N m.
+_HOST_COST = 2e6
 # Up to this many steps, the inner products of long vectors cost little more than reading them.
 _USUAL_STEPS = 13
-# Longer Newton bases are seldom well conditioned; shorter ones do not repay their dense work; and
-# a first cycle of this many steps is enough to see where the spectrum lies.
-_LONGEST, _SHORTEST, _FIRST_STEPS = 25, 5, 8
-# The logarithm of the factor by which a Newton step worsens the condition number, before any is
-# measured. It is trusted with a margin, and fades so that a Newton cycle is tried again some time.
-_FIRST_RATE, _RATE_MARGIN, _RATE_FADING = 0.5, 0.85, 0.97
+# Longer Newton bases are seldom well conditioned.
+_LONGEST = 25
+# Shorter ones do not repay their dense work.
+_SHORTEST = 5
+# A first cycle of this many steps is enough to see where the spectrum lies.
+_FIRST_STEPS = 8
+# The logarithm of the factor by which a Newton step worsens the condition, before any is measured.
+_FIRST_RATE = 0.5
+# It is trusted with this margin.
+_RATE_MARGIN = 0.85
+# It fades by this in each other cycle, so that a Newton cycle is tried again some time.
+_RATE_FADING = 0.97
 # Shifts that gave a basis this well conditioned serve again. A sketch needs this much room too.
 _WELL_CONDITIONED = 100
-# The residual's growth that counts as divergence; the factor for each further time; and the growth
-# from which cycles turn harmonic, which converges for every positive real A.
-_GROWTH, _FURTHER_GROWTH, _HARMONIC_GROWTH = 100.0, 30, 1e4
-# A size is judged after this many cycles, or on a mesh this many crossings of sqrt(N) steps. It is
-# too small if the steps still to come exceed this share of those so far.
-_PATIENCE, _CROSSINGS, _SLOW = 6, 4, 0.7
+# The residual's growth that counts as divergence.
+_GROWTH = 100.0
+# The factor for each further time.
+_FURTHER_GROWTH = 30
+# From this growth on, cycles turn harmonic, which converges for every positive real A.
+_HARMONIC_GROWTH = 1e4
+# A size is judged after this many cycles.
+_PATIENCE = 6
+# Or on a mesh, after this many crossings of sqrt(N) steps.
+_CROSSINGS = 4
+# It is too small if the steps still to come exceed this share of those so far.
+_SLOW = 0.7
 # A product with so many entries a row outweighs a step with the longest basis, dense work and all.
 _COSTLY_ROW = 1000
 # Sketching pays where the vectors are this many times as long as a cycle.
@@ -47,7 +70,7 @@ def is_tiny(size: int) -> bool:
 
 
 def can_span(size: int) -> bool:
-    """Whether a careful schedule's first cycle spans the whole space."""
+    """Whether an orthonormal schedule's first cycle spans the whole space."""
     return size <= _SMALL
 
 
@@ -61,22 +84,22 @@ class AutoSchedule(Schedule):
 
     A Newton cycle is as long as the condition number that the tolerance allows. Where that
     falls well short of the wanted length, the basis is orthogonalised, through a sketch if long.
-    A careful schedule, for a second try, keeps an orthonormal basis throughout.
+    For a second attempt, the basis can be kept orthonormal throughout.
     """
 
     remedy = "Lower max_vectors of Auto."
 
     def __init__(
-        self, A: Operator, family: Family, is_orthonormal: bool, limit: int | None
+        self, A: Operator, profile: RestartProfile, is_orthonormal: bool, limit: int | None
     ) -> None:
         self._space = A.space
         self._size = A.space.size
-        self._family = family
+        self._profile = profile
         self._is_orthonormal = is_orthonormal
-        wanted = self._size + 1 if can_span(self._size) else MAX_VECTORS
+        wanted = self._size + 1 if can_span(self._size) else _MAX_VECTORS
         roomy = max(min(wanted, MEMORY_SHARE * A.capacity), _LEAST_VECTORS)
         self._max_dimension = min(int(limit // A.space.width if limit else roomy) - 1, self._size)
-        self._is_costly = has_costly_products(A) and family == "resolvent"
+        self._is_costly = has_costly_products(A) and profile.has_cut
         self._resize(*self._first_size(A.degree * A.row_work))
         self._harmonic = self._sketched = False
         self._rate = _FIRST_RATE
@@ -91,9 +114,9 @@ class AutoSchedule(Schedule):
         if is_tiny(self._size) or (self._is_orthonormal and can_span(self._size)):
             return self._size, self._size // 3
         if self._is_costly:  # then restarts come as late as memory allows
-            dimension = min(self._max_dimension, MAX_VECTORS)
+            dimension = min(self._max_dimension, _MAX_VECTORS)
             return dimension, dimension // 3
-        if self._is_orthonormal or self._family == "dense":
+        if self._is_orthonormal or self._profile.is_chained:
             return _ORTHONORMAL_SIZE if self._is_orthonormal else _DENSE_SIZE
         host = _HOST_COST * self._space.backend.host_weight
         square = _RESTART_LOSS + host / self._size + _PRODUCT_COST * step_work
@@ -102,8 +125,7 @@ class AutoSchedule(Schedule):
 
     def _resize(self, dimension: int, keep: int) -> None:
         self._dimension = min(dimension, self._max_dimension)
-        # Kept vectors do not help an exponential.
-        self._keep = 0 if self._family == "exponential" else keep * self._dimension // dimension
+        self._keep = keep * self._dimension // dimension if self._profile.is_thick else 0
         self.cycle_length = self._dimension - self._keep
 
     def _arnoldi(self, steps: int, usable_condition: float, keep: int = 0) -> CyclePlan:
@@ -128,7 +150,7 @@ class AutoSchedule(Schedule):
             self._rate = max(rate, (rate + self._rate) / 2)
         best = min(cycle.excess, self._progress[-1][1] if self._progress else math.inf)
         self._progress.append((self._steps, best))
-        if self._family == "resolvent" and cycle.growth > self._tolerated_growth:
+        if self._profile.has_cut and cycle.growth > self._tolerated_growth:
             self._tolerated_growth *= _FURTHER_GROWTH
             self._harmonic = self._tolerated_growth > _HARMONIC_GROWTH
             self._grow()
@@ -142,7 +164,7 @@ class AutoSchedule(Schedule):
         patience = _PATIENCE * self._dimension
         if 2 * self._dimension > _MODEST_VECTORS or self._size > _LARGE:
             patience = max(patience, int(_CROSSINGS * math.sqrt(self._size / self._space.width)))
-        if self._family == "dense":
+        if self._profile.is_chained:
             patience = 2 * self._dimension
         if self._steps - self._steps_before_level < patience or len(self._progress) < 2:
             return False

@@ -13,8 +13,9 @@ import numpy as np
 from .. import _small
 from .._backends.generic import NeedsWiderType
 from .._backends.operator import Operator
+from .._failure import Cause, Failure
 from .._problem.approximation import Diagnostics, Errors, largest_ratio
-from .._result import Failure, Status
+from .._problem.tolerance import Tolerance
 from .._types import Host
 from .error_function import ErrorFunction, Rejected
 from .estimate import ErrorEstimate
@@ -24,14 +25,14 @@ from .projection import Projection
 from .projector import Projector, Repair
 from .rank_one import harmonic_update
 from .schedule import CycleSummary, Schedule
-from .stopping import FIRST_CHECK, ConvergenceHistory, Tolerance, next_check
+from .stopping import FIRST_CHECK, ConvergenceHistory, next_check
 from .thick_restart import KeptVectors, thick_restart
 
 # Before the first cycle nothing is known of f's sensitivity; this is that of a mild problem.
 _FIRST_SENSITIVITY = 100.0
 # The basis's condition number may spend one part in this many of the tolerance.
 _CONDITION_MARGIN = 3
-# A first cycle up to this length is not interrupted: a look would cost more than it can save.
+# A first cycle up to this length is not interrupted: a check would cost more than it can save.
 _SHORT_CYCLE = 16
 # A sketch may underestimate the norm of the residual by this factor.
 _SKETCH_DISTORTION = 1.5
@@ -190,7 +191,7 @@ class Controller:
     def _failure(self, function: ErrorFunction, error: float) -> Failure | None:
         if function.failure or not function.has_cut or self._tolerance.is_zero:
             return function.failure
-        return Failure(Status.STAGNATED) if self._history.has_stagnated(error) else None
+        return Failure(Cause.STAGNATED) if self._history.has_stagnated(error) else None
 
     # Update and restart
 
@@ -207,7 +208,7 @@ class Controller:
             coordinates[:, _small.norms(coordinates) < _UNNOTICED * space.eps * sizes] = 0
         updates: Host = projection.to_basis[:, :-1].dot(coordinates)
         if not _small.peak(updates) < space.largest / 4:  # room for a few to be added
-            raise Failure(Status.OVERFLOW)
+            raise Failure(Cause.OVERFLOW)
         return updates.T
 
     def _restart(
@@ -239,7 +240,7 @@ class Controller:
         return self._relative_tolerance() / rounding
 
     def _start(self, steps_needed: float) -> CycleStart:
-        """Cycles that are likely to be the last are looked at before their end."""
+        """Cycles that are likely to be the last are checked before their end."""
         k = len(self._kept.values)
         end = self._last_dimension()
         check = end if self._tolerance.is_zero else next_check(k, k, end, steps_needed)

@@ -7,18 +7,18 @@ from typing import Any, Self
 
 import numpy as np
 
+from .._failure import Failure
 from .._problem.approximation import Errors
-from .._result import Failure
+from .._problem.tolerance import Tolerance
 from .._types import Host
 from .projection import Projection
-from .stopping import Tolerance
 
 
 class ErrorFunction(abc.ABC):
     """e with f_i(A) b - x_i = e_i(A) v, for a unit vector b and the next cycle's start vector v.
 
     An instance is never changed once `advance` has returned it, so a cycle can be tried and
-    dropped. A family writes `_absorb`, and overrides what else it can improve on.
+    dropped. A subclass writes `_absorb`, and overrides what else it can improve on.
     """
 
     #: The latest update e_i(H) e_1 of each output, as columns of coordinates.
@@ -54,7 +54,7 @@ class ErrorFunction(abc.ABC):
         return checked
 
     def _weigh(self, evidence: Any) -> None:
-        """Raise the errors to what the family's own measurement on the long vectors allows."""
+        """Raise the errors to what f's own measurement on the long vectors allows."""
         raise NotImplementedError
 
     def adjust(self, projection: Projection) -> Projection:
@@ -70,7 +70,7 @@ class ErrorFunction(abc.ABC):
         return math.inf
 
     def findings(self) -> tuple[Any, ...]:
-        """Records for the family's own use after a run. Only rank 0 has the error function."""
+        """Records for f's own use after a run. Only rank 0 has the error function."""
         return ()
 
 

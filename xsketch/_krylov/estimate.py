@@ -16,23 +16,28 @@ from .projection import Projection
 
 # The error functions' estimates use Ritz values where they should use eigenvalues.
 _SAFETY = 1.5
-# Their claim is checked over the last fifth of the cycles, to even out ups and downs. It is
-# taken to have fallen by at least a third, or a plateau would make the estimate infinite.
-_WINDOW, _PLATEAU = 5, 3
+# Their claim is checked over the last fifth of the cycles, to even out ups and downs.
+_WINDOW = 5
+# It is taken to have fallen by at least a third, or a plateau would make the estimate infinite.
+_PLATEAU = 3
 # Rounding errors are spread over many directions, and few of these are the most sensitive one.
 _ROUNDING_SHARE = 0.5
-# But half of them are, in mixed units: where |A| is this many times the largest Ritz value.
-_MIXED_SHARE, _MIXED_RATIO = 2.5, 100.0
+# But half of them are, if the unknowns are in mixed units.
+_MIXED_SHARE = 2.5
+# The sign of that is an |A| this many times the largest Ritz value.
+_MIXED_RATIO = 100.0
 # An update is rounded about four times on the host, in double precision.
 _HOST_ROUNDING = 2.0**-50
 #: If |A| turns out this many times larger than it seemed, so were the earlier errors.
 NORM_JUMP = 4
-# One of the last two steps' gains has dropped if it is this many times below those just before.
+# One of the last two subdiagonal entries has dropped if it is this many times below those before.
 _DROP = 5.0
 # No units are this far apart: such a remainder is rounding, and a further step would let it in.
 _ROUNDING_LEVEL = 1e-10
-# A normal A has Ritz values within this factor of its norm. A larger ratio counts up to the second.
-_NORMAL_RATIO, _MOST_RATIO = 3.0, 1e3
+# A normal A has Ritz values within this factor of its norm.
+_NORMAL_RATIO = 3.0
+# A larger ratio counts up to this.
+_MOST_RATIO = 1e3
 
 
 class CycleEstimate(NamedTuple):
@@ -126,7 +131,7 @@ def _scaling_doubt(projection: Projection, radius: float, has_cut: bool) -> floa
     """The factor by which the Krylov error may be too low if A's unknowns have mixed units.
 
     A residual may then be small only because it lies in the small unknowns, on which f(A) acts all
-    the more. The signs are a drop in the last gains, and a norm far above the Ritz values. The
+    the more. The signs are a drop in the subdiagonal, and a norm far above the Ritz values. The
     exponential's own estimate counts the second.
     """
     if projection.invariant:

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
+from .._failure import Failure
 from .._problem.approximation import Errors
-from .._result import Failure
 from .._types import Host
 from .processes.process import CyclePlan
 
@@ -23,7 +23,7 @@ class CycleStart(NamedTuple):
 
 class CycleEnd(NamedTuple):
     dimension: int
-    #: The next cycle's first rows, then the updates of the outputs, as weights of the basis.
+    #: The next cycle's first vectors, then the updates of the outputs, as weights of the basis.
     weights: Host
     errors: Errors
     #: Roughly the norms of the outputs.
@@ -37,5 +37,5 @@ class CycleEnd(NamedTuple):
     #: Why the run cannot go on, unless it has converged.
     failure: Failure | None
     following: CycleStart
-    #: |A| in its unit, as far as products have shown it.
+    #: |A| in its scale, as far as products have shown it.
     norm: float

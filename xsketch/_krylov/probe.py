@@ -8,8 +8,8 @@ import numpy as np
 
 from .. import _small
 from .._backends.operator import Operator
+from .._failure import Cause, Failure
 from .._problem.problem import Problem
-from .._result import Failure, Status
 from .._types import Array, Host
 from .processes.arnoldi import ArnoldiProcess
 from .processes.process import Basis, CyclePlan
@@ -19,8 +19,10 @@ from .projector import Projector, run_cycle
 # Steps that show an eigenvalue far outside the others.
 _LEAST_STEPS = 5
 # A probe takes this share of the products so far. It need only lift an eigenvector from a share of
-# N^(-1/2), where the run would have lifted it from eps. It serves until that is 4 times as many.
-_PROBE_SHARE, _OUTGROWN = 0.25, 4
+# N^(-1/2), where the run would have lifted it from eps.
+_PROBE_SHARE = 0.25
+# It serves until that is this many times its steps.
+_OUTGROWN = 4
 # A rate of growth within this many roundings of |A| is none.
 _ROUNDINGS = 100
 # u^T S v, for random u and v, falls this far below |S| about once in as many times.
@@ -39,7 +41,10 @@ class RitzValues(NamedTuple):
 class Probe:
     """An `Evidence`. It ends early if exp(t A) is unitary for t in all the `directions`."""
 
-    def __init__(self, problem: Problem, A: Operator, directions: Sequence[complex] = ()) -> None:
+    def __init__(
+        self, problem: Problem, seed: int, A: Operator, directions: Sequence[complex] = ()
+    ) -> None:
+        self._seed = seed
         self._problem = problem
         self._A = A
         self._directions = directions
@@ -57,11 +62,11 @@ class Probe:
             return self._found
         if A.steps_left > min(_LEAST_STEPS, A.space.size):
             seen = [problem.b, *(outputs[i, :] for i in range(outputs.shape[0]))]
-            start = random_start(A, problem.seed, seen, rounds=1)
+            start = random_start(A, self._seed, seen, rounds=1)
             self._found = self._ritz_values(start, first, steps, room)
             self._steps = steps
         elif self._found is None and problem.is_local:
-            raise Failure(Status.BUDGET)
+            raise Failure(Cause.BUDGET)
         return self._found
 
     def _ritz_values(self, start: Array, first: int, steps: int, room: Array) -> RitzValues:
@@ -71,7 +76,8 @@ class Probe:
         parts = []
         basis = Basis(space, start, space.norm(start))
         if room.shape[0] > _LEAST_STEPS:
-            room[0, :], basis.vectors = basis.vectors[0, :], room
+            room[0, :] = basis.vectors[0, :]
+            basis.vectors = room
         process = ArnoldiProcess(A, basis, 0)
         projector = Projector(space.eps, space.size)
         length = min(first, max(room.shape[0] - 1, _LEAST_STEPS))

@@ -68,7 +68,7 @@ class Projection:
 
     @property
     def capacity(self) -> float:
-        """The typical gain: the factor by which good polynomials on the spectrum grow in a step."""
+        """The typical subdiagonal entry, by which good polynomials on the spectrum grow."""
         subdiagonals: list[float] = np.abs(self.subdiagonals).tolist()
         return sorted(subdiagonals)[len(subdiagonals) // 2]
 

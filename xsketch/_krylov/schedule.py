@@ -2,7 +2,7 @@
 
 import abc
 from dataclasses import replace
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 from .._backends.space import Space
 from .._types import Host
@@ -10,12 +10,23 @@ from .processes.process import CyclePlan
 from .processes.sketched import SketchedProcess
 from .projection import Projection
 
-Family = Literal["resolvent", "exponential", "dense"]
 # An adaptive cycle ends while its basis still has this accuracy, whatever its own limit.
 _BASIS_ACCURACY = 1e-4
-# A sketch has twice the basis's rows, as in the paper, and at least this many. Vectors up to this
-# many times as long as it gain nothing by it.
-_LEAST_SKETCH, _WORTH_SKETCHING = 16, 1.5
+# A sketch has twice the basis's rows, as in the paper, and at least this many.
+_LEAST_SKETCH = 16
+# Vectors up to this many times as long as it gain nothing by it.
+_WORTH_SKETCHING = 1.5
+
+
+class RestartProfile(NamedTuple):
+    """How restarts behave for a function."""
+
+    #: f has a branch cut or a pole. Restarts then converge linearly at best, and may diverge.
+    has_cut: bool
+    #: A few eigenvalues decide the rate, so Ritz vectors are worth keeping.
+    is_thick: bool
+    #: Each cycle's dense work grows with all cycles before it.
+    is_chained: bool = False
 
 
 class CycleSummary(NamedTuple):

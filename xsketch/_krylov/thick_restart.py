@@ -9,9 +9,10 @@ from .. import _small
 from .._types import Host
 from .projection import Projection
 
-# Kept vectors may gather a thousand roundings, which those of an orthonormal basis never do; and
-# whatever the tolerance, not more than cost this share of the digits.
-_HARMLESS_ROUNDINGS, _MOST_DIGITS_LOST = 1e3, 0.7
+# Kept vectors may gather so many roundings, which those of an orthonormal basis never do.
+_HARMLESS_ROUNDINGS = 1e3
+# Whatever the tolerance, they may not cost more than this share of the digits.
+_MOST_DIGITS_LOST = 0.7
 
 
 @dataclass(frozen=True)

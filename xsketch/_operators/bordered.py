@@ -1,4 +1,4 @@
-"""The matrix [[unit A, columns], [0, corner]], with a few more rows and columns than A."""
+"""The matrix [[scale A, columns], [0, corner]], with a few more rows and columns than A."""
 
 import math
 from collections.abc import Callable

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._types import Host
-from .enclosure import AXES
+from .gershgorin import disc_reaches
 from .graph import Forest, components, row_numbers, with_data
 
 # A matrix whose entries are this near to those of its adjoint is Hermitian but for rounding.
@@ -100,7 +100,7 @@ def _discs(matrix: Any, masses: Host | float = 1.0) -> Host:
     matrix = matrix.tocsr()
     moduli = np.abs(matrix.data) * (matrix.indices != row_numbers(matrix))  # a penalty would cancel
     radii = with_data(matrix, moduli) @ np.ones(len(centres))
-    return np.array([(((z * centres).real + radii) / masses).max() for z in AXES])
+    return np.array([(reaches / masses).max() for reaches in disc_reaches(np, centres, radii)])
 
 
 def _parts(matrix: Any, masses: Host) -> Host:

@@ -1,6 +1,7 @@
-"""What the factors of a matrix on the host would cost, before they are made.
+"""The one cost model: the time of a step of each kind, and of a factorisation before it is made.
 
-Times are in nanoseconds of one core, fitted to meshes; only their ratios matter.
+Times are in nanoseconds of one core, for one column. They never come from the clock, so that
+results repeat; only their ratios matter.
 """
 
 import math
@@ -14,30 +15,72 @@ from .._backends.memory import host_capacity
 from .._backends.space import Space
 from .graph import Shape, shape_of
 
-#: The factors may take this share of the memory.
-_MEMORY_SHARE = 0.25
+#: A basis, a group of columns and the factors may each take this share of the memory.
+MEMORY_SHARE = 0.25
+#: A prediction is made only where this many times its own cost is at stake.
+STAKE = 10
+
+# The rates, fitted to meshes.
+_MULTIPLICATION = 0.5  # of a sparse product
+_DENSE_OPERATION = 0.03  # of BLAS 3 or LAPACK
+_SERIES_CALLS = 7.5e3  # the host's work in one term of a series
+_KRYLOV_CALLS = 7.5e4  # in one Krylov step, with its share of the small dense work
+_KRYLOV_START = 2.5e6  # in a Krylov run, however short
+_FACTOR_ROW = 1500  # SuperLU's factorisation, for each row
+_FACTOR_ENTRY = 20  # for each entry of the factors
+_FACTOR_OPERATION = 0.46  # for each row, times the square of the factors' entries in a row
+_SOLVE_ROW = 50  # a solve and its Arnoldi step, for each row
+_SOLVE_ENTRY = 1.5  # for each entry of the factors
+_ANALYSIS_START = 5e5  # the bounds and the fill of a pencil, however small
+_ANALYSIS_ENTRY = 30  # for each entry of A
+
+# Beside the product, a term of a series takes these multiplications for each entry of a vector.
+_SERIES_WORK = 3
+# And a Krylov step these, for its inner products and combinations.
+_KRYLOV_WORK = 12
+# This share of a product reads A, which the columns of a block do together.
+_READING_SHARE = 2 / 3
 # Beside its factors, SuperLU holds these bytes for each row.
 _ROW_BYTES = 200
-# A factorisation: for each row, each entry of the factors, and each operation; LAPACK's operation.
-_ROW, _ENTRY, _OPERATION, _DENSE_OPERATION = 1500, 20, 0.2, 0.03
-# Its operations are about this many times the square of the entries in a row, for each row.
-_OPERATIONS = 2.3
-# A solve and its Arnoldi step: for each row and each entry of the factors.
-_SOLVE_ROW, _SOLVE_ENTRY = 50, 1.5
-# A step of products: for each multiplication, of which the basis adds so many in a row.
-_MULTIPLICATION, _BASIS_WORK = 0.5, 12
-# The host's dense work in a step of either kind.
-_HOST = 1e5
+# The factors of a plane mesh have about this many times the entries of A.
+_PLANE_FILL = 16
+
+
+def series_step(space: Space, row_work: float, width: int = 1) -> float:
+    return _step(space, row_work, width, _SERIES_WORK, _SERIES_CALLS)
+
+
+def krylov_step(space: Space, row_work: float, width: int = 1) -> float:
+    return _step(space, row_work, width, _KRYLOV_WORK, _KRYLOV_CALLS)
+
+
+def krylov_start(space: Space) -> float:
+    return space.backend.host_weight * _KRYLOV_START
+
+
+def dense_product(space: Space) -> float:
+    """Of two matrices of order N."""
+    weight = 1 + space.backend.is_complex
+    return weight**2 * 2 * _DENSE_OPERATION * space.size**3 + _SERIES_CALLS
+
+
+def analysis(space: Space, row_work: float) -> float:
+    """Of finding `Pencil.bounds` and `Pencil.cost`."""
+    return _ANALYSIS_START + _ANALYSIS_ENTRY * row_work * space.size
+
+
+def _step(space: Space, row_work: float, width: int, vector_work: float, calls: float) -> float:
+    product = row_work * (1 - _READING_SHARE + _READING_SHARE / width)
+    weight = 1 + space.backend.is_complex
+    arithmetic = weight * _MULTIPLICATION * space.longest * (product + vector_work)
+    return arithmetic + space.backend.host_weight * calls / width
 
 
 class FactorCost(NamedTuple):
-    #: At the peak, or infinite beyond SuperLU's sizes; and the most that the machine can spare.
+    #: At the peak, or infinite beyond SuperLU's sizes.
     bytes: float
-    room: float
     factorisation: float
     solve: float
-    #: Of a restarted run by products, to compare with.
-    step: float
     #: The products that cross the graph.
     depth: int
 
@@ -45,38 +88,38 @@ class FactorCost(NamedTuple):
     def of(cls, matrix: Any, space: Space) -> "FactorCost":
         if scipy.sparse.issparse(matrix):
             shape = shape_of(matrix)
-            cost = cls.of_shape(shape, matrix.nnz / space.size, space)
-            return (
-                cost if superlu_can_count(matrix.nnz, shape.fill) else cost._replace(bytes=math.inf)
-            )
+            cost = cls.of_shape(shape, space)
+            is_countable = superlu_can_count(matrix.nnz, shape.fill)
+            return cost if is_countable else cost._replace(bytes=math.inf)
         n = space.size
         weight = 1 + space.backend.is_complex
         size = 4 * n**2 * 8 * weight  # the shifted matrix, its factors, and a wider copy
-        factorisation = weight**2 * n**3 * _DENSE_OPERATION
-        solve = _solve_time(n**2, space)
-        return cls(size, cls.spare(space), factorisation, solve, step_time(n, space), 1)
+        return cls(size, weight**2 * n**3 * _DENSE_OPERATION, _solve_time(n**2, space), 1)
 
     @classmethod
-    def of_shape(cls, shape: Shape, row_work: float, space: Space) -> "FactorCost":
+    def of_shape(cls, shape: Shape, space: Space) -> "FactorCost":
         n = space.size
-        (entries, depth) = shape
+        entries, depth = shape
         weight = 1 + space.backend.is_complex
-        operations = _OPERATIONS * entries**2 / n * _OPERATION
-        factorisation = _ROW * n + _ENTRY * entries + weight**2 * operations
+        operations = weight**2 * _FACTOR_OPERATION * entries**2 / n
+        factorisation = _FACTOR_ROW * n + _FACTOR_ENTRY * entries + operations
         size = WORKSPACE * entries * (8 * weight + 4) + _ROW_BYTES * n
-        solve = _solve_time(entries, space)
-        step = step_time(row_work, space)
-        return cls(size, cls.spare(space), factorisation, solve, step, depth)
+        return cls(size, factorisation, _solve_time(entries, space), depth)
 
     @classmethod
-    def guessed(cls, growth: float, row_work: float, space: Space) -> "FactorCost":
+    def guessed(cls, space: Space, row_work: float, growth: float = _PLANE_FILL) -> "FactorCost":
         """Without a look at A, if its factors have this many times its entries."""
         fill = min(growth * row_work, space.size) * space.size
-        return cls.of_shape(Shape(fill, 1), row_work, space)
+        return cls.of_shape(Shape(fill, 1), space)
+
+    def in_complex(self) -> "FactorCost":
+        """For a real matrix with a complex shift: twice the entries, and four times the flops."""
+        return FactorCost(2 * self.bytes, 3 * self.factorisation, 2 * self.solve, self.depth)
 
     @staticmethod
-    def spare(space: Space) -> float:
-        return _MEMORY_SHARE * space.backend.capacity()
+    def room(space: Space) -> float:
+        """The bytes that the machine can spare."""
+        return MEMORY_SHARE * space.backend.capacity()
 
     def factors(self, matrix: Callable[[], Any], name: str, remedy: str) -> Factors:
         """Those of the matrix whose cost this is, or a `MemoryError` before they are begun."""
@@ -96,9 +139,4 @@ class FactorCost(NamedTuple):
 
 def _solve_time(entries: float, space: Space) -> float:
     weight = 1 + space.backend.is_complex
-    return weight * (_SOLVE_ROW * space.size + _SOLVE_ENTRY * entries) + _HOST
-
-
-def step_time(row_work: float, space: Space) -> float:
-    weight = 1 + space.backend.is_complex
-    return weight * _MULTIPLICATION * space.size * (row_work + _BASIS_WORK) + _HOST
+    return weight * (_SOLVE_ROW * space.size + _SOLVE_ENTRY * entries) + _KRYLOV_CALLS

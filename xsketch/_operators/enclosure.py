@@ -6,9 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._types import Host
-
-#: An enclosure is known along these directions; any other is a sum of two of them.
-AXES = (1, -1, 1j, -1j)
+from .gershgorin import AXES
 
 
 @dataclass(frozen=True)
@@ -28,6 +26,11 @@ class Enclosure:
     def is_hermitian(self) -> bool:
         """Whether the numerical range is known to be real."""
         return not self.log_norms[0, 2:].any()
+
+    @property
+    def extent(self) -> float:
+        """How far the rectangle reaches from zero, along an axis."""
+        return float(max(map(abs, self.log_norms[0].tolist())))
 
     def scaled(self, factor: float) -> "Enclosure":
         return Enclosure(self.log_norms * factor, self.size)

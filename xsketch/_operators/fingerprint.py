@@ -1,6 +1,5 @@
-"""Whether a matrix is still the one for which a plan or a factorisation was made."""
+"""The one detector of a changed matrix, for all that is kept between calls."""
 
-import math
 from typing import Any
 
 from .._backends import choice
@@ -21,30 +20,33 @@ def sampled_row_sizes(space: Space, matrix: Any) -> Array:
 
 
 class Fingerprint:
-    """A product with a fixed random vector, which shows any change that rounding would not hide.
+    """Of a matrix as the user has `given` it, and as a backend has `stored` it.
 
-    With `keeps_bytes`, a matrix on the host is copied instead, and every change shows.
+    It is a copy of the bytes of a matrix on the host, if that is small or `is_exact` is asked for.
+    Otherwise it is a product with a fixed vector, which shows what rounding would not hide.
     """
 
-    def __init__(self, space: Space, matrix: Any, *, keeps_bytes: bool) -> None:
+    def __init__(self, space: Space, given: Any, stored: Any, is_exact: bool) -> None:
         self._space = space
-        is_copied = keeps_bytes and space.comm.size == 1
-        self._bytes = choice.snapshot(matrix, math.inf) if is_copied else None
+        self.is_exact = is_exact
+        self._bytes = None
+        if space.comm.size == 1 and (is_exact or choice.is_small(given)):
+            self._bytes = choice.snapshot(given)
         if self._bytes is None:
             self._probe = space.random_vector(0)
-            self._image = self._image_under(matrix)
+            self._image = self._image_under(stored)
 
-    def matches(self, matrix: Any) -> bool:
+    def matches(self, given: Any, stored: Any) -> bool:
         if self._bytes is not None:
-            return self._bytes == choice.snapshot(matrix, math.inf)
+            return self._bytes == choice.snapshot(given)
         space = self._space
-        change = space.backend.xp.abs(self._image_under(matrix) - self._image)
+        change = space.backend.xp.abs(self._image_under(stored) - self._image)
         if space.largest_entries([change])[0] <= 0:
             return True
-        if all(space.comm.allgather(lambda: choice.is_stored_on_host(matrix))):
+        if all(space.comm.allgather(lambda: choice.is_stored_on_host(stored))):
             return False
         # cuSPARSE, for one, adds a row's terms in no fixed order.
-        rounding = _ROUNDINGS * space.eps * self._row_sizes(matrix)
+        rounding = _ROUNDINGS * space.eps * self._row_sizes(stored)
         return bool(space.largest_entries([change - rounding])[0] <= 0)
 
     def _image_under(self, matrix: Any) -> Array:

@@ -10,9 +10,11 @@ from .._backends.cpu.factors import dense_rows
 from .._types import Host
 
 # Entries of L and U in a row, by minimum degree, where a level has the width w and the widths took
-# k levels to double: about 5 log2(w) from the small separators, and 9 w / k from the large ones.
-# That fits meshes in two and three dimensions, long or not; an expander comes out as dense.
-_SMALL_SEPARATORS, _LARGE_SEPARATORS = 5.0, 9.0
+# k levels to double: about this times log2(w) from the small separators.
+_SMALL_SEPARATORS = 5.0
+# And this times w / k from the large ones. That fits meshes in two and three dimensions, long or
+# not; an expander comes out as dense.
+_LARGE_SEPARATORS = 9.0
 # The first of those is for this many entries in a row of A, and grows with their square root.
 _STENCIL = 5
 # Elimination level by level would need at most this many times the width.

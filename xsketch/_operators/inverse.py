@@ -21,8 +21,10 @@ Solver = Callable[[Any], Callable[[Array], Array]]
 _MARGIN = 4.0
 # A second, smoother sample is taken unless the first is this far below the aim.
 _CLEARLY = 100.0
-# At most so many rounds of iterative refinement, while each gains this factor.
-_MOST_ROUNDS, _GAIN = 4, 5.0
+# Of iterative refinement. A solve that needs more has hardly a digit.
+_MOST_ROUNDS = 4
+# A round that gains less than this has reached its floor.
+_GAIN = 5.0
 # The user's solves may leave this many times the residual of the samples.
 _USUAL_SPREAD = 10.0
 # The cost of a solve in multiplications for each row, as a schedule should reckon it.

@@ -13,12 +13,14 @@ from .._backends import choice
 from .._backends.cpu.factors import Singular
 from .._backends.space import Space
 from .._types import Array
-from .cost import FactorCost
+from .cost import FactorCost, krylov_step
 from .fingerprint import sampled_row_sizes
 
 # Scaled by its diagonal, a mass matrix has a condition number below 10 or so on any mesh (Wathen,
-# 1987). Conjugate gradients then reach rounding in about 40 steps; they get this many.
-_MOST_STEPS, _USUAL_STEPS = 400, 40
+# 1987). Conjugate gradients then reach rounding in about so many steps.
+_USUAL_STEPS = 40
+# They get ten times as many.
+_MOST_STEPS = 400
 # A random vector has no share below this in an eigenvector: a residual this small shows them all.
 _ALL_SEEN = 1e-7
 # Factors are made if they cost no more than this many solves by conjugate gradients.
@@ -113,9 +115,11 @@ class Mass:
         return FactorCost.of(self.stored, self._space)
 
     def _prefers_iteration(self) -> bool:
-        cost = self._cost
-        iteration = _USUAL_STEPS * cost.step
-        return cost.bytes > cost.room or cost.factorisation > _WORTH_FACTORS * iteration
+        space = self._space
+        row_work = self.stored.size / space.size
+        iteration = _USUAL_STEPS * krylov_step(space, row_work)
+        is_too_large = self._cost.bytes > FactorCost.room(space)
+        return is_too_large or self._cost.factorisation > _WORTH_FACTORS * iteration
 
     def _factorised(self) -> Callable[[Array], Array]:
         space = self._space

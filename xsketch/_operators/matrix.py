@@ -1,11 +1,9 @@
 """The user's A and M, checked once and converted once, for any number of calls."""
 
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from .._backends import choice
 from .._backends.generic import Backend, floating_type
@@ -13,16 +11,11 @@ from .._backends.operator import Budget, Operator
 from .._backends.space import Communicator, Space
 from .._types import Array
 from .fingerprint import Fingerprint
-from .mass import Mass
-from .pencil import Pencil
 from .structure import Structure
-
-# A solve with M costs about this many times a product with A.
-_MASS_WORK = 30
 
 
 class Matrix:
-    """M^-1 A, which is never formed; or A, if there is no M."""
+    """A, with its mass matrix M if it has one."""
 
     def __init__(self, A: Any, comm: Communicator, is_reused: bool = False, M: Any = None) -> None:
         self.value, self.shape, self.dtype, self.row_work = choice.describe_matrix(A, comm.size)
@@ -31,7 +24,7 @@ class Matrix:
         self.is_reused = is_reused
         self._spaces: dict[np.dtype[Any], Space] = {}
         #: For each space: the fingerprints of the matrices, and what was found of them then.
-        self._kept: dict[Space, tuple[list[Fingerprint], dict[Any, Any]]] = {}
+        self._facts: dict[Space, tuple[list[Fingerprint], dict[Any, Any]]] = {}
         self.mass = None if M is None else self._checked_mass(M)
 
     @property
@@ -52,11 +45,6 @@ class Matrix:
         if self.dtype is not None and mass.dtype is not None:
             self.dtype = np.result_type(self.dtype, mass.dtype)
         return mass
-
-    @property
-    def stored(self) -> Any:
-        """A as the latest `prepare` has converted it."""
-        return self._stored
 
     def convert_now(self) -> None:
         """Copy sparse matrices into CSR, unless they are in it. Later changes then miss them."""
@@ -95,9 +83,10 @@ class Matrix:
             dtype = np.dtype("F" if dtype.kind == "c" else "f")
         return b, dtype
 
-    def snapshot(self) -> tuple[Any, ...] | None:
-        """What equals an earlier one only if A has not changed; None unless A is small."""
-        return choice.snapshot(self._stored) if self._comm.size == 1 and not self.mass else None
+    @property
+    def is_small(self) -> bool:
+        """Whether `facts` takes less time than the set-up of a call."""
+        return self._comm.size == 1 and not self.mass and choice.is_small(self.value)
 
     def prepare(
         self, b: Array, lengths: list[int], budget: Budget, dtype: np.dtype[Any]
@@ -123,8 +112,6 @@ class Matrix:
         row_works, capacities, have_entries = zip(*comm.allgather(convert), strict=True)
         block_product = partial(backend.product, self._stored)
         A = Operator(space, products[0], budget, max(row_works), min(capacities), block_product)
-        if self.mass:
-            return self._over_mass(A), None
         return A, Structure(A.space, self._stored) if all(have_entries) else None
 
     def _space_for(self, b: Array, lengths: list[int], dtype: np.dtype[Any]) -> Space:
@@ -155,43 +142,33 @@ class Matrix:
         self._store(choice.plain_backend(*self.check_vectors(b)))
         return self._stored
 
-    def pencil(self, A: Operator, scales: Array = None) -> Pencil:
-        """For an operator from `prepare`. What earlier calls found is kept while it holds.
+    @property
+    def stored_pair(self) -> tuple[Any, Any]:
+        """A and M, as the latest `prepare` has converted them."""
+        return self._stored, self.mass and self.mass._stored
 
-        With `scales`, A is on the host and has no M, and the pencil is that of D^-1 A D.
+    def facts(self, space: Space, is_exact: bool = False) -> dict[Any, Any]:
+        """Where calls keep what they find, after `prepare`. It is new once A or M has changed.
+
+        See `Fingerprint` for `is_exact`, which factors need since they weigh the least entries too.
         """
-        space = A.space
-        matrices = [self._stored, *([self.mass._stored] if self.mass else [])]
-        marks, kept = self._kept.get(space, ([], {}))
-        if self.is_reused and not (marks and all(map(Fingerprint.matches, marks, matrices))):
-            marks = [Fingerprint(space, matrix, keeps_bytes=True) for matrix in matrices]
-            kept = {}
-        self._kept[space] = marks, kept
-        if self.mass and "mass" not in kept:
-            mass = Mass(space, matrices[1])
-            mass.check()
-            kept["mass"] = mass
-        if scales is None:
-            return Pencil(space, A.budget, self._stored, kept.get("mass"), kept)
-        if "balanced" not in kept:
-            D, inverse = (scipy.sparse.diags(scales.real**k) for k in (1, -1))
-            kept["balanced"] = space.backend.stored(inverse @ self._stored @ D), {}
-        return Pencil(space, A.budget, kept["balanced"][0], None, kept["balanced"][1])
+        marks, facts = self._facts.get(space, ([], {}))
+        if self.is_reused and not self._matches(marks):
+            marks = []
+            facts = {}
+        if self.is_reused and (not marks or is_exact > marks[0].is_exact):
+            marks = [Fingerprint(space, each.value, each._stored, is_exact) for each in self._all()]
+        self._facts[space] = marks, facts
+        return facts
 
-    def drop_factors(self) -> None:
-        """Free the memory of all that `pencil` has kept."""
-        self._kept = {}
+    def known_facts(self, space: Space) -> dict[Any, Any]:
+        """Those that still hold. It needs no `prepare`, if A `is_small`."""
+        marks, facts = self._facts.get(space, ([], {}))
+        return facts if self._matches(marks) else {}
 
-    def _over_mass(self, A: Operator) -> Operator:
-        space = A.space
-        mass = self.pencil(A).mass
-        assert mass is not None
+    def _matches(self, marks: list[Fingerprint]) -> bool:
+        pairs = zip(marks, self._all(), strict=False)
+        return all(mark.matches(each.value, each._stored) for mark, each in pairs)
 
-        def apply(x: Array, rows: Array, j: int, weights: tuple[complex, complex, complex]) -> None:
-            space.backend.recur(mass.inverse(space.image(A.product, x)), rows, j, weights)
-
-        def block_product(width: int) -> Any:
-            return space.backend.product(partial(space.image, apply), width)
-
-        work = A.row_work + min(_MASS_WORK * A.row_work, space.size)
-        return replace(A, product=apply, block_product=block_product, row_work=work)
+    def _all(self) -> list["Matrix"]:
+        return [self, self.mass] if self.mass else [self]

@@ -11,7 +11,7 @@ import scipy.sparse
 from .._backends import choice
 from .._backends.operator import Budget, NonFiniteProduct, Operator
 from .._backends.space import Space
-from .._result import Failure, Status
+from .._failure import Cause, Failure
 from .._types import Array
 from . import bounds
 from .bounds import Bounds
@@ -21,8 +21,10 @@ from .mass import Mass
 from .structure import Structure
 
 T = TypeVar("T")
-# Without entries, |M^-1 A| is taken as this many times what so many products show.
-_NORM_MARGIN, _POWERS = 4.0, 4
+# Without entries, |M^-1 A| is taken as this many times what a power iteration shows.
+_NORM_MARGIN = 4.0
+# That has so many steps.
+_POWERS = 4
 # A form u^H A v within this many roundings of its adjoint's shows a Hermitian A.
 _ROUNDINGS = 30
 # Conjugate gradients may overrate the least eigenvalue of M by this factor.
@@ -30,14 +32,14 @@ _RITZ_MARGIN = 2.0
 
 
 class Pencil:
-    """For one call. `kept` holds what earlier ones have found, if the matrices are the same."""
+    """For one call. `facts` holds what earlier ones have found, if the matrices are the same."""
 
     def __init__(
-        self, space: Space, budget: Budget, stored: Any, mass: Mass | None, kept: dict[Any, Any]
+        self, space: Space, budget: Budget, stored: Any, mass: Mass | None, facts: dict[Any, Any]
     ) -> None:
         self.space = space
         self.budget = budget
-        self.kept = kept
+        self.facts = facts
         self.stored = stored
         self.mass = mass
         self._product = space.backend.product(stored)
@@ -47,15 +49,30 @@ class Pencil:
             map(choice.is_stored_on_host, self._matrices)
         )
 
+    @classmethod
+    def of(
+        cls, space: Space, budget: Budget, stored: tuple[Any, Any], facts: dict[Any, Any]
+    ) -> "Pencil":
+        """From A and M, or None for the identity."""
+        A, M = stored
+        if M is not None and "mass" not in facts:
+            mass = Mass(space, M)
+            mass.check()
+            facts["mass"] = mass
+        return cls(space, budget, A, facts.get("mass"), facts)
+
+    def drop_factors(self) -> None:
+        self.facts.pop("factors", None)
+
     def remembered(self, key: Any, compute: Callable[[], T]) -> T:
-        if key not in self.kept:
-            self.kept[key] = compute()
-        value: T = self.kept[key]
+        value: T | None = self.facts.get(key)
+        if value is None:
+            value = self.facts[key] = compute()
         return value
 
     def spend(self, products: int = 0, solves: int = 0) -> None:
         if self.budget.left < products + solves:
-            raise Failure(Status.BUDGET)
+            raise Failure(Cause.BUDGET)
         self.budget.spend(products + solves)
         self.budget.solves += solves
 

@@ -13,7 +13,7 @@ Map = Callable[[Array], Array]
 
 
 def multiplier(A: Any) -> Map:
-    """x -> A x for vectors of any dtype, which is widened where A needs that."""
+    """x -> A x for vectors of any dtype, which is promoted where A needs that."""
     prepared: dict[Any, tuple[Backend, Product]] = {}
 
     def prepare(x: Array, needed: Any) -> None:

@@ -12,10 +12,12 @@ import numpy as np
 
 from .._backends.space import Space
 from .._types import Array, Host
-from .enclosure import AXES, Enclosure
+from .enclosure import Enclosure
+from .gershgorin import AXES, disc_reaches
 
 # Each sweep of the balancing costs two products' time, and most of the gain comes in the first few.
 _MAX_SWEEPS = 60
+# From this asymmetry on, the Hermitian and the skew part are both nearly as large as A.
 _LOPSIDED = 0.5
 
 
@@ -24,6 +26,13 @@ class _Norms(NamedTuple):
     largest_sums: list[float]
     #: On this rank.
     longest_row: int
+
+
+class Balancing(NamedTuple):
+    #: Powers of two d <= 1 that make diag(d)^-1 A diag(d) small.
+    scales: Array
+    #: The factor by which they shrink the norm.
+    gain: float
 
 
 class _FirstPass(NamedTuple):
@@ -74,7 +83,7 @@ class Structure:
     @cached_property
     def tightest(self) -> Enclosure:
         """From the discs of the Hermitian and the skew part; each costs a transposition."""
-        if not self._first_pass.asymmetry < _LOPSIDED:  # both parts are then nearly as large as A
+        if not self._first_pass.asymmetry < _LOPSIDED:
             return self.discs
         enclosure = self.discs.within(AXES[2:], self._part(-1.0, AXES[2:]))
         if enclosure.is_hermitian:  # A is its own Hermitian part
@@ -82,11 +91,11 @@ class Structure:
         return enclosure.within(AXES[:2], self._part(1.0, AXES[:2]))
 
     @cached_property
-    def balancing(self) -> tuple[Array, float]:
-        """Powers of two d <= 1 that make diag(d)^-1 A diag(d) small, and the factor gained.
+    def balancing(self) -> Balancing:
+        """By Osborne's iteration, which makes the sum of each row equal that of its column.
 
-        Osborne's iteration makes the sum of each row equal that of its column. Here the diagonal
-        counts, which leaves alone what is small beside it, and all rows take half a step at once.
+        The diagonal counts, which leaves alone what is small beside it; and all rows take half a
+        step at once.
         """
         xp = self._xp
         space = self._space
@@ -107,7 +116,8 @@ class Structure:
                 break
             scales = xp.minimum(xp.maximum(scales * ratios**0.25, least), 1 / least)
         exponents = xp.round(xp.log2(scales))
-        return 2.0 ** (exponents - space.largest_entries([exponents]).item()), norms[0] / norms[-1]
+        exponents = exponents - space.largest_entries([exponents]).item()
+        return Balancing(2.0**exponents, norms[0] / norms[-1])
 
     def without_null_vectors(self, vector: Array, width: int) -> Array:
         """Each column of a flattened block, less multiples of the null vectors that entries show.
@@ -203,16 +213,10 @@ class Structure:
     def _reaches(
         self, diagonal: Array, sums: Iterable[Array], axes: tuple[complex, ...]
     ) -> Iterator[Array]:
-        """For each of the sums, and each z: the largest real part of z times a point of a disc."""
-        xp = self._xp
+        """Of the discs whose radii are each of these sums of moduli, less the diagonal's."""
         moduli = self._xp.abs(diagonal)
-        is_real = diagonal.dtype == moduli.dtype
-        real, imaginary = (diagonal, None) if is_real else (xp.real(diagonal), xp.imag(diagonal))
         for own in sums:
-            radii = own - moduli
-            for z in axes:
-                sign, part = (z.real, real) if z.real else (-z.imag, imaginary)
-                yield radii if part is None else radii + part if sign > 0 else radii - part
+            yield from disc_reaches(self._xp, diagonal, own - moduli, axes)
 
     def _ones(self) -> Array:
         return self._space.backend.real_ones(self._space.length)

@@ -1,18 +1,20 @@
 """The errors of some outputs by source, and the approximation that they belong to."""
 
 import math
-from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from .._result import Failure
+from .._failure import Assumption, Failure
 from .._types import Array, Host
 
 #: What underflow on the host can take from an output for a unit vector: many subnormal roundings.
 HOST_UNDERFLOW = 2.0**-1040
-#: An assumption: no product can show what rounding has taken from such a one.
-NULL_VECTOR = "It is assumed that A b, which is zero in floating point, is exactly zero."
+#: Below this relative error, rounding errors act linearly.
+LINEAR = 1e-2
+#: A factor with a full mantissa. It changes every rounding of a product, and so reveals them.
+GENERIC_FACTOR = math.sqrt(0.6)
 
 
 @dataclass(frozen=True)
@@ -71,9 +73,19 @@ class Errors:
 _SOURCES = ("krylov", "rounding", "quadrature", "assumed")
 
 
-@dataclass(frozen=True)
-class Diagnostics:
-    """What the runs have shown beside x. It decides the next route, and a refusal's advice."""
+class RitzRange(NamedTuple):
+    """The least and the largest distance from the tip of f's cut of the eigenvalues of tA met."""
+
+    least: float = math.inf
+    largest: float = 0.0
+
+    def joined(self, least: float, largest: float) -> "RitzRange":
+        least = least if least > 0 else math.inf
+        return RitzRange(min(self.least, least), max(self.largest, largest))
+
+
+class Diagnostics(NamedTuple):
+    """What an algorithm has seen beside x. It decides the fallback, and a failure's remedies."""
 
     #: The largest factor by which the basis's condition number has raised rounding errors.
     inflation: float = 1.0
@@ -85,35 +97,32 @@ class Diagnostics:
     dropped_residual: float = math.inf
     #: See `ErrorFunction.findings`; those of the latest run.
     findings: tuple[Any, ...] = ()
-    #: The factor by which products with A round above the working precision.
+    #: The factor by which products with A round above the unit roundoff.
     roundoff_factor: float = 1.0
-    #: What a converged result takes for granted, in words for the user.
-    assumption: str = ""
-    #: The budget that a route would have needed, if it has refused to start.
+    assumption: Assumption | None = None
+    #: The budget that an algorithm would have needed, if it has declined to start.
     products_needed: int = 0
     #: The largest relative error of its solves.
     solve_error: float = 0.0
-    #: The run was cut short in favour of solves.
-    gave_way: bool = False
-    #: The factors for solves did not fit in memory.
-    lacks_memory: bool = False
     #: A lower bound on |f(tA)| for each output, from Ritz values that have converged.
     amplification: Host | float = 0.0
-    #: What has overflowed was accurate until then, so every route would meet it.
-    has_outgrown_range: bool = False
+    #: For a tolerance below the unit roundoff: the relative error that counts as full precision.
+    full_precision: float = 0.0
+    #: For the first t. A gradient places its integral by it.
+    ritz_range: RitzRange = RitzRange()
 
 
 @dataclass(frozen=True)
 class Approximation:
     """Some outputs f_i(A) b. `failure` is None if they are as good as cycles can make them."""
 
-    #: A row for each t, and after these any that the family needs. Runs add to it in place.
+    #: A row for each t, and after these any that f needs. Runs add to it in place.
     outputs: Array
+    #: These and the norms are by output, and then by column.
     errors: Errors
-    #: For a block, those of the least column.
     norms: Host
     failure: Failure | None = None
-    diagnostics: Diagnostics = field(default_factory=Diagnostics)
+    diagnostics: Diagnostics = Diagnostics()  # noqa: RUF009 - it is immutable
 
     @property
     def error(self) -> float:
@@ -124,16 +133,21 @@ class Approximation:
         """With the errors and norms of these outputs alone."""
         return replace(self, errors=self.errors[:count], norms=self.norms[:count])
 
+    def column(self, index: int, width: int) -> Self:
+        """Of a block of this width, without its outputs."""
+        own = slice(index, None, width)
+        return replace(self, outputs=None, errors=self.errors[own], norms=self.norms[own])
+
     def with_errors(self, **sources: Host | float) -> Self:
         return replace(self, errors=self.errors.replaced(**sources))
 
     def with_diagnostics(self, **values: Any) -> Self:
-        return replace(self, diagnostics=replace(self.diagnostics, **values))
+        return replace(self, diagnostics=self.diagnostics._replace(**values))
 
     def without_assumption(self) -> Self:
         """With the error that a false one would add."""
         rounding = self.errors.rounding + self.errors.assumed
-        return self.with_errors(rounding=rounding, assumed=0.0).with_diagnostics(assumption="")
+        return self.with_errors(rounding=rounding, assumed=0.0).with_diagnostics(assumption=None)
 
     def abandoned(self, failure: Failure) -> Self:
         """With no claim to any digit."""

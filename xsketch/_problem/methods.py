@@ -1,25 +1,16 @@
 """The methods that a user can choose."""
 
-import abc
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
 
-from .._backends.operator import Operator
 from .._checks import check_flag, check_integer, check_real
-from .._krylov.auto_schedule import AutoSchedule
-from .._krylov.processes.arnoldi import ArnoldiProcess
-from .._krylov.processes.process import CyclePlan
-from .._krylov.processes.truncated import TruncatedProcess
-from .._krylov.schedule import Family, FixedSchedule, Schedule, sketched_plan
 
 
-class Method(abc.ABC):
-    @abc.abstractmethod
-    def _schedule(self, A: Operator, family: Family, is_orthonormal: bool) -> Schedule:
-        """The schedule of one run."""
+class Method:
+    """`schedule_of` gives the cycles of each."""
 
 
 def _check_cycle(method: Any) -> None:
@@ -50,10 +41,6 @@ class Arnoldi(Method):
 
     def __post_init__(self) -> None:
         _check_cycle(self)
-
-    def _schedule(self, A: Operator, family: Family, is_orthonormal: bool) -> Schedule:
-        plan = CyclePlan(ArnoldiProcess, self.m, self.harmonic, keep=self.keep)
-        return FixedSchedule(plan, A.space)
 
 
 @dataclass(frozen=True)
@@ -86,10 +73,6 @@ class SketchedArnoldi(Method):
         if self.sketch_size is not None:
             check_integer("sketch_size", self.sketch_size, self.m + self.keep + 1)
 
-    def _schedule(self, A: Operator, family: Family, is_orthonormal: bool) -> Schedule:
-        plan = CyclePlan(ArnoldiProcess, self.m, self.harmonic, keep=self.keep)
-        return FixedSchedule(sketched_plan(plan, self.keep, A.space, self.sketch_size), A.space)
-
 
 @dataclass(frozen=True)
 class AdaptiveArnoldi(Method):
@@ -113,7 +96,7 @@ class AdaptiveArnoldi(Method):
         A cycle ends once the sketched basis is worse conditioned than this. A lower limit applies
         where the tolerance or the precision needs one.
     check_every : int
-        Steps between two looks at the condition number.
+        Steps between two checks of the condition number.
     """
 
     m: int = 150
@@ -132,19 +115,6 @@ class AdaptiveArnoldi(Method):
         if self.max_condition != float("inf"):
             check_real("max_condition", self.max_condition, 1)
         check_integer("check_every", self.check_every, 1)
-
-    def _schedule(self, A: Operator, family: Family, is_orthonormal: bool) -> Schedule:
-        plan = CyclePlan(
-            TruncatedProcess,
-            self.m,
-            self.harmonic,
-            keep=self.keep,
-            truncation=self.truncation,
-            max_condition=self.max_condition,
-            check_every=self.check_every,
-            sketched_update=self.sketched,
-        )
-        return FixedSchedule(plan, A.space)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -166,9 +136,6 @@ class Auto(Method):
     def __post_init__(self) -> None:
         if self.max_vectors is not None:
             check_integer("max_vectors", self.max_vectors, 4)
-
-    def _schedule(self, A: Operator, family: Family, is_orthonormal: bool) -> Schedule:
-        return AutoSchedule(A, family, is_orthonormal, self.max_vectors)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -212,10 +179,10 @@ class ShiftInvert(Method):
             )
         Auto(max_vectors=self.max_vectors)
 
-    def _schedule(self, A: Operator, family: Family, is_orthonormal: bool) -> Schedule:
-        schedule = AutoSchedule(A, family, True, self.max_vectors)
-        schedule.remedy = "Lower max_vectors of ShiftInvert."
-        return schedule
+
+@dataclass(frozen=True, kw_only=True)
+class FullyOrthogonalised(Auto):
+    """`Auto` with long cycles and an orthonormal basis, for a second attempt."""
 
 
 def _checked_shifts(shifts: Any) -> Any:

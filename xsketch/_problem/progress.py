@@ -78,7 +78,7 @@ class Progress:
             self._show(error)
 
     def store(self, rows: Array) -> None:
-        """The columns' result. It is copied if it would keep a family's extra rows alive."""
+        """The columns' result. It is copied if it would keep f's extra outputs alive."""
         must_copy = self.shape[1] == len(self.columns) and rows.shape[0] > self.shape[0]
         self._x = self._with_columns(rows[: self.shape[0], :], must_copy)
 
@@ -113,7 +113,8 @@ class Progress:
         if (bar := self._bar) is not None:
             gained = -math.log10(min(max(error, 1e-300), 1.0))
             budget = self.A.budget
-            work = f"{budget.products} products" + f", {budget.solves} solves" * bool(budget.solves)
+            solves = f", {budget.solves} solves" if budget.solves else ""
+            work = f"{budget.products} products{solves}"
             bar.set_postfix_str(f"error {error:.1e}, {work}", refresh=False)
             done = self.columns.start + len(self.columns) * min(gained / self._digits, 1.0)
             bar.update(max(done - bar.n, 0))

@@ -30,7 +30,8 @@ RELEASED = {
 @pytest.mark.sweep(every=2)
 @pytest.mark.parametrize("title", RELEASED)
 def test_a_default_run_against_the_first_release(gpu, title):
-    (f, t, n), (launches, passes) = DEFAULT_RUNS[title], RELEASED[title]
+    (f, t, n) = DEFAULT_RUNS[title]
+    (launches, passes) = RELEASED[title]
     result, ledger = counted(gpu, f, *convection_diffusion(gpu, n), t=t)
     assert result.converged
     assert ledger.launches.total() <= launches / 4
@@ -84,7 +85,8 @@ def test_no_operation_copies_the_basis(gpu, method, monkeypatch):
 
 
 def test_a_device_takes_longer_cycles_than_the_cpu(gpu):
-    d, options = np.linspace(1, 300, 30_000), {"max_matvecs": 60, "on_failure": "ignore"}
+    d = np.linspace(1, 300, 30_000)
+    options = {"max_matvecs": 60, "on_failure": "ignore"}
     on_cpu = xsketch.funm_multiply("invsqrt", sp.diags(d), d, **options)
     on_device = xsketch.funm_multiply("invsqrt", gpu.matrix(sp.diags(d)), gpu.array(d), **options)
     assert on_device.cycles < 0.7 * on_cpu.cycles

@@ -35,7 +35,9 @@ def change_source(gpu, monkeypatch):  # noqa: ARG001
 )
 def test_a_wrong_kernel_is_replaced(gpu, change_source, name, old, new):
     change_source(old, new)
-    A, b, method = gpu.matrix(np.diag(D)), gpu.array(np.ones(300)), xsketch.AdaptiveArnoldi(30)
+    A = gpu.matrix(np.diag(D))
+    b = gpu.array(np.ones(300))
+    method = xsketch.AdaptiveArnoldi(30)
     with pytest.warns(RuntimeWarning, match=f"kernel {name} for float64 differs") as caught:
         result, ledger = counted(gpu, "invsqrt", A, b, method=method)
     assert len(caught) == 1
@@ -46,7 +48,8 @@ def test_a_wrong_kernel_is_replaced(gpu, change_source, name, old, new):
 @pytest.mark.parametrize("method", [None, xsketch.SketchedArnoldi(20, keep=3)])
 def test_the_call_goes_on_where_nothing_compiles(gpu, change_source, method):
     change_source("typedef REAL real;", "#error no compiler")
-    A, block = gpu.matrix(np.diag(D)), gpu.array(np.ones((300, 2)))
+    A = gpu.matrix(np.diag(D))
+    block = gpu.array(np.ones((300, 2)))
     with pytest.warns(RuntimeWarning, match="does not compile or run"):
         x = xsketch.funm_multiply("invsqrt", A, block, method=method).x
     assert error(gpu.host(x)[:, 1], D**-0.5) < 1e-8

@@ -22,7 +22,8 @@ def nvrtc():
 
 
 def compilation_log(nvrtc, source, *options):
-    program, size = ctypes.c_void_p(), ctypes.c_size_t()
+    program = ctypes.c_void_p()
+    size = ctypes.c_size_t()
     nvrtc.nvrtcCreateProgram(ctypes.byref(program), source.encode(), b"all.cu", 0, None, None)
     words = (ctypes.c_char_p * len(options))(*map(str.encode, options))
     has_failed = nvrtc.nvrtcCompileProgram(program, len(options), words)

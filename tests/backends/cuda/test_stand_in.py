@@ -21,7 +21,8 @@ from tests import libraries
 from tests.cases.counts import convection_diffusion, counted
 from tests.helpers import error
 
-PACKAGE, ROOT = Path(xsketch.__file__).parent, Path(__file__).parents[3]
+PACKAGE = Path(xsketch.__file__).parent
+ROOT = Path(__file__).parents[3]
 
 
 def test_the_stand_in_refuses_what_cupy_refuses(gpu):
@@ -46,14 +47,16 @@ def test_format_and_dtype_are_converted_once(gpu):
 
 @pytest.mark.parametrize("is_sparse", [True, False])
 def test_a_block_with_a_stored_matrix(gpu, is_sparse):
-    d, block = np.linspace(0, 3, 50), np.random.default_rng(0).standard_normal((50, 3))
+    d = np.linspace(0, 3, 50)
+    block = np.random.default_rng(0).standard_normal((50, 3))
     A = gpu.matrix(np.diag(d)) if is_sparse else gpu.array(np.diag(d))
     x = gpu.host(xsketch.funm_multiply("exp", A, gpu.array(block)).x)
     assert np.allclose(x, np.exp(d)[:, None] * block, rtol=0, atol=1e-6)
 
 
 def test_tf32_counts_in_the_error_estimate(gpu, monkeypatch):
-    A, b = gpu.array(np.diag(np.linspace(1, 3, 50, dtype="f4"))), gpu.array(np.ones(50, "f4"))
+    A = gpu.array(np.diag(np.linspace(1, 3, 50, dtype="f4")))
+    b = gpu.array(np.ones(50, "f4"))
     options = {"method": xsketch.Arnoldi(), "on_failure": "ignore"}
     assert xsketch.funm_multiply("invsqrt", A, b, **options).converged
     monkeypatch.setenv("CUPY_TF32", "1")
@@ -61,7 +64,8 @@ def test_tf32_counts_in_the_error_estimate(gpu, monkeypatch):
 
 
 def test_single_precision_counts_on_no_subnormal_numbers(gpu):
-    A, b = gpu.array(np.diag(np.float32([1, 2, 3]))), np.full(3, 1e-37, "f4")
+    A = gpu.array(np.diag(np.float32([1, 2, 3])))
+    b = np.full(3, 1e-37, "f4")
     options = {"method": xsketch.Arnoldi(), "on_failure": "ignore"}
     assert xsketch.funm_multiply("invsqrt", gpu.host(A), b, **options).converged
     result = xsketch.funm_multiply("invsqrt", A, gpu.array(b), **options)
@@ -87,7 +91,8 @@ def test_everything_runs_on_the_device_of_its_arguments(gpu):
     d = np.linspace(0, 1, 20)
     with gpu.cupy.cuda.Device(1):
         A = gpu.sparse.dia_matrix((gpu.array([d]), gpu.array([0])), shape=(20, 20))
-        b, B = gpu.array(np.ones(20)), gpu.matrix(np.ones((20, 1)))
+        b = gpu.array(np.ones(20))
+        B = gpu.matrix(np.ones((20, 1)))
     with pytest.raises(ValueError, match="current device"):
         b + 1
     with gpu.cupy._ledger.counting(20) as ledger:

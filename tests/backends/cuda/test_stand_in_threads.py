@@ -62,9 +62,13 @@ def test_a_sanitizer_finds_nothing_until_a_kernel_is_broken(sanitizer, fault, fi
     question = ["g++", f"-print-file-name=lib{sanitizer[0]}san.so"]
     library = subprocess.run(question, capture_output=True, text=True).stdout.strip()
     environment = os.environ | {
-        "LD_PRELOAD": library, "XSKETCH_SANITIZER": sanitizer, "OPENBLAS_NUM_THREADS": "1",
-        "ASAN_OPTIONS": "detect_leaks=0", "TSAN_OPTIONS": "halt_on_error=1", "PYTHONPATH": "",
-    }  # fmt: skip
+        "LD_PRELOAD": library,
+        "XSKETCH_SANITIZER": sanitizer,
+        "OPENBLAS_NUM_THREADS": "1",
+        "ASAN_OPTIONS": "detect_leaks=0",
+        "TSAN_OPTIONS": "halt_on_error=1",
+        "PYTHONPATH": "",
+    }
 
     def run(*arguments):
         # Sanitizers need fixed addresses, which some kernels' randomisation would take.

@@ -69,7 +69,8 @@ def empty_ranks():
                 ).x
                 assert error(whole(x)[0], expected) < 1e-8
     # Time steps, several columns, a huge scale, and a complex product on one rank alone.
-    d, rows = np.linspace(0, 300, 400) + 0j, own_rows(400)
+    d = np.linspace(0, 300, 400) + 0j
+    rows = own_rows(400)
     local = 1j * d[rows] if LAST else -d[rows].real
     x = xsketch.funm_multiply(
         "exp", lambda v: local * v, np.full((len(local), 2), 1e200), t=3, comm=WORLD
@@ -83,11 +84,10 @@ def series_and_blocks():
         (rank + 1) * birth_death(150 * rank).toarray() if rank else np.zeros((0, 0))
         for rank in range(WORLD.size)
     ]
-    A, rows = (
-        la.block_diag(*blocks),
-        slice(75 * WORLD.rank * (WORLD.rank - 1), 75 * WORLD.rank * (WORLD.rank + 1)),
-    )
-    B, own = np.random.default_rng(0).random((len(A), 3)), sp.csr_array(blocks[WORLD.rank])
+    A = la.block_diag(*blocks)
+    rows = slice(75 * WORLD.rank * (WORLD.rank - 1), 75 * WORLD.rank * (WORLD.rank + 1))
+    B = np.random.default_rng(0).random((len(A), 3))
+    own = sp.csr_array(blocks[WORLD.rank])
     for f, local, expected in (
         ("exp", 20 * own, la.expm(20 * A) @ B),
         (
@@ -106,7 +106,7 @@ def series_and_blocks():
         assert error(x, 3 * B[:, 0] + la.expm(3 * A) @ B[:, 1]) < 1e-8
 
 
-def remedies():
+def fallbacks():
     """The probe, balancing, double precision and Taylor steps, each agreed on by all ranks."""
     A, b = clique_with_path()
     rows = own_rows(len(b))
@@ -114,7 +114,9 @@ def remedies():
     assert error(whole(x), series(A, b)) < 1e-8
     A, b, expected = oscillators()
     if not LAST:  # this rank's block needs no remedy
-        A, b, expected = -sp.eye(3), np.ones(3), np.full(3, np.exp(-1e-5))
+        A = -sp.eye(3)
+        b = np.ones(3)
+        expected = np.full(3, np.exp(-1e-5))
     result = xsketch.funm_multiply("exp", A, b, t=1e-5, comm=WORLD)
     assert error(whole(result.x), whole(expected)) < 1e-8
     assert result.matvecs < 100
@@ -124,7 +126,8 @@ def remedies():
 
 
 def same_sketch_and_other_backends():
-    d, rows = np.linspace(0.1, 10, 30_000), own_rows(30_000)
+    d = np.linspace(0.1, 10, 30_000)
+    rows = own_rows(30_000)
     one_cycle = {
         "method": xsketch.SketchedArnoldi(8),
         "rtol": 0,
@@ -142,15 +145,18 @@ def same_sketch_and_other_backends():
 
 def unequal_lapack():
     """Each rank's LAPACK errs in its own way, even in the signs of Schur vectors."""
-    schur, cholesky = _small.schur, _small.cholesky
+    schur = _small.schur
+    cholesky = _small.cholesky
     wobble = 1 + 2.0**-52 * WORLD.rank
 
     def own_schur(matrix):
         triangle, vectors, values = schur(matrix * wobble)
         return triangle, vectors * (-1) ** WORLD.rank, values
 
-    _small.schur, _small.cholesky = own_schur, lambda gram: cholesky(gram) * wobble
-    d, rows = np.geomspace(1e-3, 1, 900), own_rows(900)
+    _small.schur = own_schur
+    _small.cholesky = lambda gram: cholesky(gram) * wobble
+    d = np.geomspace(1e-3, 1, 900)
+    rows = own_rows(900)
     for method in METHODS.values():
         b = np.ones_like(d[rows])
         result = xsketch.funm_multiply(
@@ -171,15 +177,21 @@ class CountingComm:
 
 
 def collectives():
-    d, rows = np.linspace(0.01, 10, 60_000), own_rows(60_000)
+    d = np.linspace(0.01, 10, 60_000)
+    rows = own_rows(60_000)
 
     def marks(method):
         """(products, collectives) at the end of each cycle, and the result."""
-        comm, counts = CountingComm(), []
+        comm = CountingComm()
+        counts = []
         result = xsketch.funm_multiply(
-            "invsqrt", sp.diags(d[rows]), np.ones_like(d[rows]), method=method, comm=comm,
+            "invsqrt",
+            sp.diags(d[rows]),
+            np.ones_like(d[rows]),
+            method=method,
+            comm=comm,
             callback=lambda iterate: counts.append((iterate.matvecs, comm.calls.total())),
-        )  # fmt: skip
+        )
         return np.array(counts), comm.calls.total(), result
 
     for harmonic in (False, True):
@@ -195,7 +207,8 @@ def collectives():
 
 def failures():
     """Trouble on the last rank alone ends the call on all, and leaves the communicator usable."""
-    d, rows = np.linspace(0.01, 10, 600), own_rows(600)
+    d = np.linspace(0.01, 10, 600)
+    rows = own_rows(600)
     own = d[rows]
 
     def call(**changes):
@@ -246,8 +259,10 @@ def failures():
 
 def unequal_ranks():
     """In the work of a row, the dtype of A, the device's traits and the memory."""
-    rows, d = own_rows(600), np.geomspace(0.1, 1000, 600)
-    own, b = d[rows], np.ones(600, "f")[rows]
+    rows = own_rows(600)
+    d = np.geomspace(0.1, 1000, 600)
+    own = d[rows]
+    b = np.ones(600, "f")[rows]
     A = np.diag(own.astype("f")) if LAST else sp.diags(own.astype("f"))
     for patches in (
         {"capacity": lambda _: 400 * 600 * 4},  # room for a wider copy of the sparse A alone
@@ -300,13 +315,15 @@ def lone_temporary():
 
 def solves():
     """A solver and a mass matrix of the user's; and a solver that fails on one rank."""
-    (A, b), rows = positive_real(60), own_rows(60)
+    (A, b) = positive_real(60)
+    rows = own_rows(60)
     M = meshes.line(60)[1].toarray()
 
     def solver(sigma):
         return distributed(la.inv(M @ A - sigma * M), rows)
 
-    operator, options = distributed(M @ A, rows), {"M": distributed(M, rows), "comm": WORLD}
+    operator = distributed(M @ A, rows)
+    options = {"M": distributed(M, rows), "comm": WORLD}
     for function in (*FUNCTIONS[1:6], FUNCTIONS[-1]):
         by_products = [None] * (function.name == "exp")  # each takes an iteration for M^-1
         for method in (xsketch.ShiftInvert(solver=solver), *by_products):
@@ -335,11 +352,15 @@ def as_petsc(A, rows):
 def petsc_solver():
     from petsc4py import PETSc
 
-    mesh, rows = meshes.Square(30, 2), own_rows(900)
-    K, M, b = as_petsc(mesh.K, rows), as_petsc(mesh.M, rows), np.linspace(1, 2, 900)
+    mesh = meshes.Square(30, 2)
+    rows = own_rows(900)
+    K = as_petsc(mesh.K, rows)
+    M = as_petsc(mesh.M, rows)
+    b = np.linspace(1, 2, 900)
 
     def solver(sigma):
-        shifted, ksp = K.copy(), PETSc.KSP().create(K.comm)
+        shifted = K.copy()
+        ksp = PETSc.KSP().create(K.comm)
         shifted.axpy(-sigma, M)
         ksp.setOperators(shifted)
         ksp.setTolerances(rtol=1e-12, max_it=2000)
@@ -360,8 +381,10 @@ def petsc_solver():
 
 
 def petsc():
-    A, rows = xsketch.gallery.convection_diffusion(20), own_rows(400)
-    matrix, b = as_petsc(A, rows), np.linspace(1, 2, 400)
+    A = xsketch.gallery.convection_diffusion(20)
+    rows = own_rows(400)
+    matrix = as_petsc(A, rows)
+    b = np.linspace(1, 2, 400)
     root = la.sqrtm(A.toarray())
     for method in METHODS.values():
         x = xsketch.funm_multiply("sqrt", matrix, b[rows], method=method, comm=WORLD).x

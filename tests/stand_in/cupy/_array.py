@@ -64,7 +64,8 @@ class ndarray:
     __array_ufunc__ = None
 
     def __init__(self, values, device=None):
-        self._values, self._device = values, runtime.getDevice() if device is None else device
+        self._values = values
+        self._device = runtime.getDevice() if device is None else device
         _ledger.hold(_owner(values))
 
     def __array__(self, *_, **__):

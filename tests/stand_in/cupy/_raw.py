@@ -41,7 +41,8 @@ def _library(code):
     folder.mkdir(0o700, exist_ok=True)
     path = folder / f"{hashlib.sha256(f'{command}{text}'.encode()).hexdigest()[:24]}.so"
     if not path.exists():
-        own, environment = path.with_suffix(f".{os.getpid()}"), os.environ | {"LD_PRELOAD": ""}
+        own = path.with_suffix(f".{os.getpid()}")
+        environment = os.environ | {"LD_PRELOAD": ""}
         done = subprocess.run(
             [*command, "-o", own], input=text, text=True, capture_output=True, env=environment
         )
@@ -55,7 +56,8 @@ class RawKernel:
     """A GPU would take any bytes for any parameter; this refuses those of another type."""
 
     def __init__(self, code, name):
-        self.code, self.name = code, name
+        self.code = code
+        self.name = name
 
     @functools.cached_property
     def _parameters(self):
@@ -65,11 +67,13 @@ class RawKernel:
         return [(np.dtype(f"{chr(kind)}{size}"), chr(access)) for kind, size, access in triples]
 
     def __call__(self, grid, block, args):
-        (blocks,), (threads,) = grid, block
+        (blocks,) = grid
+        (threads,) = block
         if not (0 < blocks < 2**31 and 0 < threads <= Device.attributes["MaxThreadsPerBlock"]):
             raise RuntimeError("CUDA_ERROR_INVALID_VALUE: invalid argument")
         check_device([argument for argument in args if isinstance(argument, ndarray)])
-        slots, touched = np.zeros((len(args), 2), np.uint64), {}
+        slots = np.zeros((len(args), 2), np.uint64)
+        touched = {}
         for i, (argument, (dtype, access)) in enumerate(zip(args, self._parameters, strict=True)):
             kind = np.generic if access == " " else ndarray
             if not (isinstance(argument, kind) and argument.dtype == dtype):

@@ -2,4 +2,5 @@ import numpy as _np
 
 from ._array import wrapped as _wrapped
 
-norm, lstsq = _wrapped(_np.linalg.norm), _wrapped(_np.linalg.lstsq)
+norm = _wrapped(_np.linalg.norm)
+lstsq = _wrapped(_np.linalg.lstsq)

@@ -18,27 +18,39 @@ import scipy.sparse
 from ..._backends.generic import NeedsWiderType, Product
 from ..._backends.operator import Budget, Operator
 from ..._backends.space import Communicator
-from ..._krylov.stopping import Tolerance
+from ..._failure import Cause, Failure
 from ..._operators.matrix import Matrix
-from ..._problem.methods import Auto
+from ..._operators.spectral_info import SpectralInfo
+from ..._problem.context import Context
+from ..._problem.methods import Auto, FullyOrthogonalised
 from ..._problem.problem import Problem
-from ..._problem.progress import Progress
-from ..._result import Failure
+from ..._problem.tolerance import Tolerance
 from ..._types import Array, Host
 
-# Block Lanczos takes this many random vectors, and its Ritz values are looked at every few steps.
-_WIDTH, _BETWEEN_CHECKS = 16, 6
+# So many columns repay a deflation.
+_WORTH_DEFLATING = 4
+# Its basis has at most this many vectors, whose eigenproblem the host still solves quickly.
+_LANCZOS_VECTORS = 1000
+# And at most this share of the entries of A, or orthogonalising would outweigh the products.
+_LANCZOS_SHARE = 0.4
+# Block Lanczos takes this many random vectors, which fill two cache lines.
+_WIDTH = 16
+# Its Ritz values cost a dense eigenproblem, so they are checked every so many steps.
+_BETWEEN_CHECKS = 6
 # If no Ritz pair has converged in so many steps, there are no outliers.
 _PATIENCE = 18
 # If the rest would take more steps than this, it has outliers of its own, down to rounding.
 _LONG_RUN = 500
-# A Ritz pair has converged at a residual of so many roundings of |A|. The pairs together are then
-# exact for a matrix that is about twice as far from A.
-_RESIDUAL, _TOGETHER = 4.0, 2.0
+# A Ritz pair has converged at a residual of so many roundings of |A|.
+_RESIDUAL = 4.0
+# The pairs together are then exact for a matrix about this many times as far from A.
+_TOGETHER = 2.0
 # Rounding errors go with |A|, however little of it remains. They must stay this far below rtol.
 _ROOM = 100.0
 # Projection and normalisation are repeated until a block's Gram matrix is this near to I.
-_NEARLY_ORTHONORMAL, _MOST_PASSES = 0.5, 5
+_NEARLY_ORTHONORMAL = 0.5
+# Two or three suffice, unless the block lies in the span of the basis.
+_MOST_PASSES = 5
 # A change of A changes f near theta by at most this many times f(theta) / theta; a steeper f shows
 # in the errors of f(theta).
 _SLOPE = 4.0
@@ -46,13 +58,12 @@ _SLOPE = 4.0
 _VALUES_SHARE = 1e-3
 
 
-class Unsuited(Exception):
-    """A has outliers that cannot be taken out, so each column is best left to itself."""
-
-
 class Deflation(NamedTuple):
-    #: The problem with the deflated matrix, whose space has the eps that its products round by.
-    remainder: Problem
+    #: The deflated matrix, whose space has the eps that its products round by.
+    A: Operator
+    spectrum: SpectralInfo
+    #: With the room that U leaves.
+    method: Auto
     #: The columns of U, as rows.
     vectors: Array
     #: f(t theta), in a row for each t; the last is f(t sigma).
@@ -60,11 +71,12 @@ class Deflation(NamedTuple):
     #: That of the second term for each t, and a unit vector.
     errors: Host
 
-    def split(self, block: Array) -> tuple[Array, float]:
-        """The second term for these columns; and the least share that |x| has of the first's."""
-        backend = self.remainder.A.space.backend
+    def split(self, problem: Problem) -> tuple[Array, float]:
+        """The second term for its columns; and the least share that |x| has of the first's."""
+        backend = self.A.space.backend
+        block = backend.xp.reshape(problem.b, (-1, problem.width))
         U = self.vectors
-        (c,) = backend.download(backend.conj(U @ backend.conj(backend.cast(block))))
+        (c,) = backend.download(backend.conj(U @ backend.conj(block)))
         whole = self.values[:, :, None] * c
         moved = self.values[:, -1:, None] * c
         rows = [backend.flattened(U.T @ backend.upload(each)) for each in whole - moved]
@@ -72,23 +84,35 @@ class Deflation(NamedTuple):
         return backend.xp.stack(rows), float(np.fmin(shares, 1.0).min())
 
 
-def is_nearly_hermitian(problem: Problem) -> bool:
-    structure = problem.structure
+def may_deflate(problem: Problem) -> bool:
+    times = problem.times
+    are_positive = (times == np.abs(times)).all() and times.all()
+    is_suited = problem.f.profile.has_cut and are_positive and problem.A.space.comm.size == 1
+    return bool(is_suited and problem.width >= _WORTH_DEFLATING and _is_nearly_hermitian(problem))
+
+
+def _is_nearly_hermitian(problem: Problem) -> bool:
+    structure = problem.spectrum.structure
     space = problem.A.space
     if not (structure and space.is_safe(structure.norm_bound)):
         return False
     return bool(structure.enclosure.log_norms[0, 2:].max() <= space.eps * structure.norm_bound)
 
 
-def deflate(problem: Problem, rtol: float, most_vectors: float) -> Deflation | None:
-    """For positive t, on one process. None if A has no outliers; or raises `Unsuited`."""
+def deflate(problem: Problem, context: Context, room: float) -> Deflation | None:
+    """With room for so many vectors. None if A has no outliers.
+
+    It fails if they cannot be taken out: each column is then best left to itself.
+    """
     A = problem.A
     space = problem.A.space
-    if not (found := _outliers(A, problem.seed, rtol, int(most_vectors) // _WIDTH)):
+    rtol = problem.rtol
+    vectors = min(room, _LANCZOS_SHARE * A.row_work, _LANCZOS_VECTORS)
+    if not (found := _outliers(A, context.seed, rtol, int(vectors) // _WIDTH)):
         return None
     U, theta = found
-    if not (scalars := _evaluate(problem, theta, _VALUES_SHARE * rtol)):
-        raise Unsuited
+    if not (scalars := _evaluate(problem, context, theta, _VALUES_SHARE * rtol)):
+        raise Failure(Cause.MISSED)
     gaps = space.backend.upload((theta - theta[-1])[:, None])
 
     def block_product(width: int) -> Product:
@@ -104,7 +128,7 @@ def deflate(problem: Problem, rtol: float, most_vectors: float) -> Deflation | N
 
     # A v = sigma v holds on U only up to the residuals, as some random combinations show them.
     deflated = replace(A, product=block_product(1), block_product=block_product)
-    mixture = np.random.default_rng(problem.seed).standard_normal((len(theta), _WIDTH))
+    mixture = np.random.default_rng(context.seed).standard_normal((len(theta), _WIDTH))
     sample = U.T @ space.backend.upload(mixture)
     stacked = deflated.stacked(_WIDTH)
     rows = space.backend.empty(2, stacked.space.length)
@@ -116,9 +140,9 @@ def deflate(problem: Problem, rtol: float, most_vectors: float) -> Deflation | N
     deflated = replace(deflated, space=space.with_eps(distance / float(theta[-1])))
     values, errors = scalars
     errors = 2 * errors + _SLOPE * distance * np.abs(values / theta).max(axis=1)
-    assert isinstance(problem.method, Auto)
-    method = Auto(max_vectors=(limit := problem.method.max_vectors) and limit - len(theta))
-    return Deflation(replace(problem, A=deflated, structure=None, method=method), U, values, errors)
+    is_limited = context.max_vectors < math.inf
+    method = Auto(max_vectors=int(context.max_vectors) - len(theta) if is_limited else None)
+    return Deflation(deflated, problem.spectrum.without_entries(), method, U, values, errors)
 
 
 def _outliers(A: Operator, seed: int, rtol: float, most_steps: int) -> tuple[Array, Host] | None:
@@ -161,7 +185,7 @@ def _outliers(A: Operator, seed: int, rtol: float, most_steps: int) -> tuple[Arr
             stacked.budget.spend(1)
             stacked.product(backend.flattened(block), image, 0, (1.0, 0.0, 0.0))
     if count and steps_on_rest > _LONG_RUN:
-        raise Unsuited
+        raise Failure(Cause.MISSED)
     return (backend.upload(S[:, :count].T) @ basis[:m, :], theta[:count]) if count > 1 else None
 
 
@@ -185,25 +209,19 @@ def _orthonormalised(A: Operator, basis: Array, image: Array) -> tuple[Array, Ho
     return None
 
 
-def _evaluate(problem: Problem, theta: Host, rtol: float) -> tuple[Host, Host] | None:
+def _evaluate(
+    problem: Problem, context: Context, theta: Host, rtol: float
+) -> tuple[Host, Host] | None:
     """f(t theta) and its errors. Only a run knows f, so this is one on a diagonal matrix."""
     b = np.ones(len(theta), problem.A.space.backend.wide_dtype)
-    shape = (len(problem.times), 1)
     matrix = Matrix(scipy.sparse.diags(theta, format="csr"), Communicator())
     A, structure = matrix.prepare(b, [len(b)], Budget(4 * len(b)), b.dtype)
-    small = replace(
-        problem,
-        A=A,
-        structure=structure,
-        b=b,
-        b_norm=math.sqrt(len(b)),
-        is_orthonormal=True,
-        times=problem.times.real,
-        tolerance=Tolerance(rtol, 0.0),
-        progress=Progress(A, shape, (True, False), [], None),
-    )
+    spectrum = SpectralInfo(matrix, A, structure)
+    norms = np.array([math.sqrt(len(b))])
+    small = Problem(problem.f, A, spectrum, problem.times.real, Tolerance(rtol, 0.0), b, norms)
+    unseen = replace(context.silenced(), method=FullyOrthogonalised())
     try:
-        x = problem.f.solve(small).first(len(problem.times))
+        x = problem.f.restarted(small, unseen).first(len(problem.times))
     except (Failure, NeedsWiderType):
         return None
     if x.failure or x.diagnostics.assumption:

@@ -1,27 +1,25 @@
-"""The exponential family by a fixed polynomial: no inner products, one plan for all columns.
+"""The plan of a Faber series, and its sum for a block of columns.
 
 docs/estimates.md derives the error bound.
 """
 
 import math
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
+from ..._failure import Cause, Failure
 from ..._functions.exponential.faber import Expansion, expand
-from ..._operators.fingerprint import Fingerprint
-from ..._problem.approximation import Approximation, Errors, largest_ratio
+from ..._problem.approximation import Approximation, largest_ratio
+from ..._problem.context import Context
 from ..._problem.problem import Problem
-from ..._result import Failure, Status
 from ..._types import Array, Host
-from ..taylor_series import ShortStep
-from .forecast import Forecast, forecast
+from ..grouping import by_column
+from .forecast import Forecast
 
 # Terms between two entries of the history, at least.
 _REPORT_EVERY = 32
-# A forecast may exceed the products of its plan by this factor.
-_OVERESTIMATE = 2
 
 
 class _Step(NamedTuple):
@@ -55,7 +53,7 @@ class SeriesPlan:
         def step(i: int, outputs: Host) -> _Step:
             own = times[outputs] - i * length
             own = np.append(own, length) if i < count - 1 else own
-            series = expand(problem.f, own, ellipse, forecast.log_error)
+            series = expand(problem.f.ode, own, ellipse, forecast.log_error)
             if not problem.A.space.backend.is_complex:
                 series = series._replace(coefficients=series.coefficients.real)
             # The sum rounds with its terms, and the recurrence acts like a change of A by eps |A|.
@@ -67,80 +65,50 @@ class SeriesPlan:
         steps = [ending.get(i, plain) for i in range(count)]
         return cls(forecast, steps, sum(each.series.tails.shape[1] - 1 for each in steps))
 
-    def sum(self, problem: Problem, norms: Host, count: int) -> Approximation:
-        """For columns with these norms, holding `count` terms. Errors are by time, then column."""
-        return _Summation(problem, self, norms, count).run()
-
-
-class SeriesPlans:
-    """Makes plans; and if A is to serve many calls, keeps the latest while A is the same."""
-
-    def __init__(self, is_reused: bool) -> None:
-        self._is_reused = is_reused
-        self._kept: tuple[Any, Fingerprint | None, SeriesPlan | None] = (None, None, None)
-        #: That of the latest call, if it met the tolerance.
-        self.short_step: ShortStep | None = None
-
-    def find(self, problem: Problem, rtol: float, width: int, budget: float) -> SeriesPlan | None:
-        """None if restarts are the better way, or a column would take more than `budget`."""
-        # Rounded down, so that vectors of like norm share a plan under atol.
-        rtol = 2.0 ** (math.frexp(max(rtol, 1e-300))[1] - 1)
-        space = problem.A.space
-        if not self._is_reused:
-            return self._make(problem, rtol, width, budget)
-        key = (space, rtol, width, budget)
-        known, mark, plan = self._kept
-        if not (key == known and mark and mark.matches(problem.matrix.stored)):
-            mark = Fingerprint(space, problem.matrix.stored, keeps_bytes=False)
-            plan = self._make(problem, rtol, width, budget)
-            self._kept = (key, mark, plan)
-        return plan
-
-    def _make(self, problem: Problem, rtol: float, width: int, budget: float) -> SeriesPlan | None:
-        found = forecast(problem, rtol, width)
-        if not (found and found.products <= _OVERESTIMATE * budget):
-            return None
-        plan = problem.A.space.comm.on_root(SeriesPlan.of, problem, found)
-        return plan if plan.products <= budget else None
+    def sum(self, problem: Problem, context: Context, terms: int) -> Approximation:
+        """Holding so many terms at once."""
+        return _Summation(problem, context, self, terms).run()
 
 
 class _Summation:
-    def __init__(self, problem: Problem, plan: SeriesPlan, norms: Host, terms: int) -> None:
+    def __init__(self, problem: Problem, context: Context, plan: SeriesPlan, terms: int) -> None:
+        norms = problem.column_norms
+        self._context = context
         self._problem = problem
         self._plan = plan
-        self._A = problem.A
-        self._space = problem.A.space
+        self._A = problem.A.stacked(problem.width)
+        self._space = self._A.space
         self._backend = problem.A.space.backend
         self._terms = self._space.allocate(terms, "Lower max_vectors of Auto.")
         self._terms[0, :] = problem.b
         self._state_norms = norms
         self._recurrence = plan.forecast.ellipse.recurrence()
-        self._reported = problem.A.budget.used
+        self._reported = self._A.budget.used
         self._is_open = np.ones(len(problem.times), bool)
         # Of the truncation, and of rounding; by time and by column.
         self._errors = np.zeros((2, len(problem.times), len(norms)))
         self._norms = np.zeros(self._errors.shape[1:])
-        self._rows: Array = None
+        self._outputs: Array = None
 
     def run(self) -> Approximation:
         problem = self._problem
         failure = None
         self._A.expect(self._plan.products)
         if len(self._plan.steps) > 1:
-            self._rows = problem.zeros().outputs
+            self._outputs = problem.zeros().outputs
         for i, step in enumerate(self._plan.steps):
             sums = self._space.outputs(len(step.rounding))
             self._take(i, step, sums, self._add_terms(step, sums))
-            if problem.progress.is_stopped:
-                failure = Failure(Status.STOPPED)
+            if self._context.is_stopped:
+                failure = Failure(Cause.STOPPED)
                 self._errors[0][self._is_open] = np.inf
                 break
-        table = np.zeros((4, self._norms.size))
-        table[:2] = self._errors.reshape(2, -1)
-        x = Approximation(self._rows, Errors(table), self._norms.ravel(), failure)
-        if not failure:
-            problem.report(x.outputs, self._terms.shape[0] - 1, x.error)
-        return x
+        errors = np.concatenate((self._errors, np.zeros_like(self._errors)))
+        x = by_column(problem.times, self._outputs, errors, self._norms)
+        if failure:
+            return replace(x, failure=failure)
+        self._context.report(x.outputs, self._terms.shape[0] - 1, x.error)
+        return x.with_diagnostics(full_precision=self._plan.forecast.full_precision)
 
     def _add_terms(self, step: _Step, sums: Array) -> int:
         """sums += sum of c_k F_k(A) w, for the state w in the first row; returns the degree."""
@@ -165,7 +133,7 @@ class _Summation:
             is_complete = k == last and step is self._plan.steps[-1]
             if A.budget.used - self._reported >= _REPORT_EVERY and not is_complete:
                 self._report(step, sums, k)
-            if k == last or self._problem.progress.is_stopped:
+            if k == last or self._context.is_stopped:
                 return k
             terms[:2, :] = terms[row - 1 : row + 1, :]
             first = 2
@@ -192,17 +160,17 @@ class _Summation:
 
     def _store(self, step: _Step, sums: Array) -> None:
         if len(self._plan.steps) == 1:
-            self._rows = sums
+            self._outputs = sums
             return
         for j, output in enumerate(step.outputs.tolist()):
-            self._rows[output, :] = sums[j, :]
+            self._outputs[output, :] = sums[j, :]
 
     def _report(self, step: _Step, sums: Array, degree: int) -> None:
-        problem = self._problem
         series = step.series
         self._reported = self._A.budget.used
         sizes = self._space.column_norms(sums) / self._state_norms
         error = largest_ratio(series.tails[:, degree] + step.rounding, sizes.min(axis=1))
         self._store(step, sums)
         is_partial = self._is_open.sum() > len(step.outputs)
-        problem.progress.record(lambda: self._rows, self._terms.shape[0] - 1, error, is_partial)
+        context = replace(self._context, is_partial=bool(is_partial))
+        context.report(self._outputs, self._terms.shape[0] - 1, error)

@@ -13,7 +13,8 @@ import scipy.sparse
 from ..._types import Host
 from ..entries import Entries, longest_row
 
-_INT32, _INT64 = np.dtype(np.int32), np.dtype(np.int64)
+_INT32 = np.dtype(np.int32)
+_INT64 = np.dtype(np.int64)
 
 
 class Csr(NamedTuple):

@@ -23,8 +23,10 @@ _DENSE_ROW = 10
 _PIVOTING_FILL = 4
 #: While it works, SuperLU holds about this many times its factors.
 WORKSPACE = 1.5
-# It counts in 32 bits, and first makes room for this many times the entries of A.
-_LARGEST_COUNT, _FIRST_ROOM = 2**31 - 1, 30
+# SuperLU counts in 32 bits.
+_LARGEST_COUNT = 2**31 - 1
+# It first makes room for this many times the entries of A.
+_FIRST_ROOM = 30
 # Narrow panels and supernodes are about a fifth faster on meshes than SuperLU's defaults.
 _SUPERLU: dict[str, Any] = {"panel_size": 8, "relax": 2}
 

@@ -14,9 +14,12 @@ from ..._types import Host
 
 #: For each thread, tasks (step, first row, last row). A phase ends before the next begins.
 Phase = list[Host]
-# Bytes of A and of the vectors: those of one task; those that a thread's own cache holds anyway;
-# and those that it may keep in the cache that all share.
-_TASK_BYTES, _OWN_CACHE, _SHARED_CACHE = 1 << 17, 1 << 19, 1 << 22
+# Of A and of the vectors in one task: a part of the level-2 cache.
+_TASK_BYTES = 1 << 17
+# The bytes that a thread's own cache holds anyway.
+_OWN_CACHE = 1 << 19
+# Those that it may keep in the cache that all share.
+_SHARED_CACHE = 1 << 22
 
 
 def phases(

@@ -7,7 +7,9 @@ from . import lanes
 from .compiled import kernel
 
 # Columns that stay in the level-2 cache while a block of rows is read several times.
-_CHUNK, _PANEL = 1024, 512
+_CHUNK = 1024
+# The same, where the rows are also written.
+_PANEL = 512
 
 
 @kernel("reassoc")

@@ -15,8 +15,10 @@ from .threads import run_together
 
 # The columns of a block that a product sums at once fill half the registers of AVX2, in two sums.
 _TILE_BYTES = 128
-# Slicing A takes the time of so many products, and must save this share of each.
-_CONVERSION, _LEAST_SAVING = 12, 0.2
+# Slicing A takes the time of so many products.
+_CONVERSION = 12
+# It must save this share of each, since the forecast is rough.
+_LEAST_SAVING = 0.2
 # The matrix-powers kernel needs several bandwidths of rows for each thread.
 _LEAST_BANDS = 8
 

@@ -18,21 +18,28 @@ from .threads import run_together
 
 # A piece of a diagonal takes so many bytes of a vector: four sums in the registers of AVX2.
 _DIAGONAL_BYTES = 128
+# The unknowns at a node, in elasticity, fluids and lattice QCD.
 _BLOCK_ORDERS = (2, 3, 4, 5)
 # A slice's pieces have at most this many places for each of its entries.
 _MOST_PADDING = 3
-# Each shape is tried on runs of so many slices. They begin at these fractions of the matrix, which
-# are multiples of the golden ratio and so fall in with no period of a mesh.
-_RUN_LENGTH, _RUN_STARTS = 8, np.arange(1, 7) * 0.618034 % 1
+# Each shape is tried on runs of so many slices.
+_RUN_LENGTH = 8
+# They begin at these fractions: multiples of the golden ratio fall in with no period of a mesh.
+_RUN_STARTS = np.arange(1, 7) * 0.618034 % 1
 # The whole gets room for this many times what those foretell. What then does not fit stays in CSR.
 _ROOM = 1.25
 # Each thread of a conversion takes half a vector of scratch.
 _MOST_THREADS = 4
 # Equal pieces are looked for among about 2 to this power of recent ones.
 _RECENT_BITS = 10
-# A product's time, in bytes read from memory: an entry and a row of CSR, and a piece, take these
-# beside their own. Values that are shared count by this share.
-_ENTRY_COST, _ROW_COST, _PIECE_COST, _SHARED = 2, 32, 16, 0.25
+# A product's time is counted in bytes read. An entry of CSR takes these beside its own.
+_ENTRY_COST = 2
+# And a row of CSR, for its loop.
+_ROW_COST = 32
+# And a piece.
+_PIECE_COST = 16
+# Values that are shared stay in the cache, and count by this share.
+_SHARED = 0.25
 
 
 class SlicedMatrix(NamedTuple):

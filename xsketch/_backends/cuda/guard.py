@@ -13,9 +13,12 @@ from ..generic import Backend
 from .sources import Variant
 from .trials import Trials
 
-# The trial's rows end inside a block, are long enough for a reduction in two slices, and are more
-# than a tile. Its blocks are so few that each takes several turns.
-_LENGTH, _ROWS, _BLOCKS = 8203, 35, 8
+# The trial's rows end inside a block, and are long enough for a reduction in two slices.
+_LENGTH = 8203
+# They are more than a tile.
+_ROWS = 35
+# Its blocks are so few that each takes several turns.
+_BLOCKS = 8
 #: The roundings by which two forms of an operation may differ.
 ROUNDINGS = 200
 #: `KernelBackend`.

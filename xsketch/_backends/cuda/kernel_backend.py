@@ -19,12 +19,15 @@ from .sources import PANEL_BYTES, THREADS, TILE, Variant
 
 # One thread adds up a row, while the others of its block wait. Longer rows are left to cuSPARSE.
 _LONGEST_ROW = 128
-# Blocks for each multiprocessor; a reduction gives each thread at least so many entries.
-_RESIDENT_BLOCKS, _LEAST_TERMS = 8, 16
+# Blocks for each multiprocessor, which fill its threads.
+_RESIDENT_BLOCKS = 8
+# A reduction gives each thread at least so many entries, to outweigh the final sum.
+_LEAST_TERMS = 16
 # The kernel draws at most this many entries in a column of the sketch.
 _NONZEROS = 8
-# A kernel's `int` and `int64`. CuPy would pass a Python integer as the latter.
-_int, _long = np.int32, np.int64
+# A kernel's `int`. CuPy would pass a Python integer as an `int64`.
+_int = np.int32
+_long = np.int64
 
 
 class KernelBackend(CupyBackend):
@@ -53,7 +56,7 @@ class KernelBackend(CupyBackend):
         if not (kernel := self._kernel(name, entry != self.dtype, index.itemsize == 8)):
             return super().product(A, width)
         arrays = ((A.indptr, index), (A.indices, index), (A.data, entry))
-        matrix = [_long(A.shape[0]), *[_long(width)] * (width > 1)]
+        matrix = [_long(A.shape[0]), _long(width)] if width > 1 else [_long(A.shape[0])]
         matrix += [cupy.ascontiguousarray(array, dtype) for array, dtype in arrays]
 
         def apply(x: Array, rows: Array, j: int, weights: tuple[complex, complex, complex]) -> None:

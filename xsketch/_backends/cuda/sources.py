@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-#: In a block; and the bytes of `PANEL` and the rows of `TILE`, as the sources have them.
-THREADS, PANEL_BYTES, TILE = 256, 24576, 32
+#: In a block. This and the next two are as the sources have them.
+THREADS = 256
+PANEL_BYTES = 24576
+TILE = 32
 #: The file of each kernel.
 FILES = {
     name: file

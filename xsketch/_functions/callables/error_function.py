@@ -4,24 +4,21 @@ import contextlib
 import threading
 import warnings
 from collections.abc import Callable, Iterable
-from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 
 from ... import _small
+from ..._failure import Cause, Failure
 from ..._krylov.error_function import ErrorFunction
-from ..._krylov.probe import Probe, RitzValues
+from ..._krylov.probe import RitzValues
 from ..._krylov.projection import Projection
-from ..._krylov.restart import restart
-from ..._krylov.stopping import Tolerance
-from ..._problem.approximation import HOST_UNDERFLOW, Approximation, Errors
-from ..._problem.problem import Problem
-from ..._result import Failure, Status
+from ..._problem.approximation import HOST_UNDERFLOW, Errors
+from ..._problem.tolerance import Tolerance
 from ..._types import Host
 from .hermitian_only import AnyArgument
-from .samples import between, near, rays_beyond
+from .samples import between, near
 from .similarity import block_of, similarity_defect
 
 #: The order of the projected matrix at which a run gives up; f costs its cube in every cycle.
@@ -37,18 +34,6 @@ _IMAGINARY_ROUNDING = 1e-13
 _F_ROUNDING = 1e-13
 # The filters of warnings are the process's, and two threads would restore them out of turn.
 _FILTERS = threading.RLock()
-
-
-def solve_dense(problem: Problem) -> Approximation:
-    A = problem.A.fresh()
-    discs = problem.structure and problem.structure.discs
-
-    def make_function() -> CallableErrorFunction:
-        clip = discs.scaled(1 / A.scale).clipped if discs else np.asarray
-        rays = partial(rays_beyond, order=A.space.size, clip=clip)
-        return CallableErrorFunction(problem.f, problem.times * A.scale, rays)
-
-    return restart(problem, A, make_function, problem.zeros(), Probe(problem, A))
 
 
 class CallableErrorFunction(ErrorFunction):
@@ -91,11 +76,7 @@ class CallableErrorFunction(ErrorFunction):
     def _absorb(self, projection: Projection, tolerance: Tolerance, cycle_length: int) -> None:
         m = projection.dimension
         if self._previous is not None and len(self._chain) + m > MAX_ORDER:
-            raise Failure(
-                Status.BUDGET,
-                f"The projected matrix of a callable f has reached its budget, order {MAX_ORDER}. "
-                "Use a named function, Power, Phi or Stieltjes, or longer cycles with keep > 0.",
-            )
+            raise Failure(Cause.CHAIN_TOO_LONG, order=MAX_ORDER)
         if self._previous is None:
             scale = self._scales[np.abs(self._scales).argmax()]
             self._defect = similarity_defect(
@@ -179,13 +160,9 @@ class CallableErrorFunction(ErrorFunction):
                 )
             columns.append(value[:, : len(self._source)] @ self._source)
             if np.isinf(value).any():
-                raise Failure(Status.OVERFLOW)
+                raise Failure(Cause.OVERFLOW)
             if np.isnan(value).any():
-                raise Failure(
-                    Status.UNDEFINED,
-                    "f returned NaN: it is undefined, or overflows, at the Ritz values of tA. "
-                    "Check the spectrum of A, or use a named function, Power, Phi or Stieltjes.",
-                )
+                raise Failure(Cause.NAN_FROM_CALLABLE)
         solution = np.stack(columns, axis=1)
         is_real = np.abs(solution.imag).max() <= _IMAGINARY_ROUNDING * np.abs(solution).max()
         return solution.real if is_real and not np.iscomplexobj(matrix) else solution

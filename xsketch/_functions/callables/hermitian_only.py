@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from ..._result import Failure, Status
+from ..._failure import Cause, Failure
 from ..._types import Host
 
 # An imaginary part below this share of the largest eigenvalue is taken for rounding.
@@ -21,11 +21,8 @@ _COUPLING = 1 / 16
 _CLEARLY = 100
 # f of a chain is about as large as f itself. This many times that is all rounding error.
 _BLOWN_UP = 1e6
-_DEFECTIVE = (
-    "The tolerance is unreachable: f is right only for a Hermitian argument, and the restarts have "
-    "repeated their Ritz values. Use the default method, longer cycles or keep > 0."
-)
 _EPS = float(np.finfo(np.float64).eps)
+# It makes a symmetric matrix that is far from diagonal.
 _ROTATION = np.array([[0.8, -0.6], [0.6, 0.8]])
 
 
@@ -95,7 +92,7 @@ class AnyArgument:
             np.isfinite(values).all()
             and not np.abs(result).max() <= _BLOWN_UP * np.abs(values).max()
         ):
-            raise Failure(Status.UNREACHABLE, _DEFECTIVE)
+            raise Failure(Cause.REPEATED_RITZ_VALUES)
         is_real = np.isrealobj(X) and np.isrealobj(self._at(x[:1]))
         return result.real if is_real else result
 

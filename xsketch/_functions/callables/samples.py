@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ..._operators.enclosure import AXES
+from ..._operators.gershgorin import AXES
 from ..._types import Host
 from .similarity import block_of
 

@@ -5,26 +5,27 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..._failure import Cause, Failure
 from ..._krylov.probe import Probe
 from ..._krylov.restart import restart
 from ..._krylov.shift_invert import region
 from ..._krylov.shift_invert.placement import low_end
 from ..._krylov.shift_invert.solves import Solves
 from ..._problem.approximation import Approximation
+from ..._problem.context import Context
 from ..._problem.problem import Problem
-from ..._result import Failure, Status
 from ..._types import Host
 from .error_function import CallableErrorFunction
 from .samples import distances, rays_beyond
 
 
-def solve_callable(problem: Problem, solves: Solves) -> Approximation:
+def solve_callable(problem: Problem, context: Context, solves: Solves) -> Approximation:
     """With one shift, as far from the spectrum's ends by ratio, on the side that it leaves free."""
     pencil = solves.pencil
     bounds = solves.pencil.bounds
     middle = bounds.radius or 1.0
     if not solves.given:
-        middle = math.sqrt(min(low_end(solves, 0.0, problem.seed).low, middle)) * math.sqrt(middle)
+        middle = math.sqrt(min(low_end(solves, 0.0, context.seed).low, middle)) * math.sqrt(middle)
     given = sorted(solves.given, key=abs)[len(solves.given) // 2] if solves.given else None
     side = pencil.free_side
     inverse = solves.at(side * (abs(given or 0) or middle), given, abs(given or 0))
@@ -32,13 +33,13 @@ def solve_callable(problem: Problem, solves: Solves) -> Approximation:
     G = inverse.operator(scale)
     # Modes off the axis, or on its other side, may be too far out for this shift to see.
     lengths = np.array([1 / (abs(inverse.sigma) or scale)])
-    _, found, assumption = region.survey(solves, inverse, [side], lengths, problem.seed)
+    _, found, assumption = region.survey(solves, inverse, [side], lengths, context.seed)
 
     def original(X: Host) -> Host:
         try:
             return inverse.sigma * np.identity(len(X)) + scale * np.linalg.inv(X)
         except np.linalg.LinAlgError:
-            raise Failure(Status.UNREACHABLE) from None
+            raise Failure(Cause.ROUNDING) from None
 
     def clip(points: Host) -> Host:
         return scale / (bounds.clipped(inverse.sigma + scale / points) - inverse.sigma)
@@ -54,7 +55,9 @@ def solve_callable(problem: Problem, solves: Solves) -> Approximation:
 
     def make_function() -> CallableErrorFunction:
         far = scale / (found - inverse.sigma)
-        return CallableErrorFunction(problem.f, problem.times, rays, original, far)
+        return CallableErrorFunction(problem.f.on_matrices, problem.times, rays, original, far)
 
-    x = restart(problem, G, make_function, problem.zeros(), Probe(problem, G))
+    x = restart(
+        problem, context, G, make_function, problem.zeros(), Probe(problem, context.seed, G)
+    )
     return solves.charged(inverse, x).with_diagnostics(assumption=assumption)

@@ -12,8 +12,10 @@ from ..._types import Host
 
 # A smaller defect may be the rounding of an f that works in single precision.
 _PLAIN_DEFECT = 1e-5
-# f's own rounding is taken as this many times its change under a nudge of a few roundings.
-_ROUNDING_MARGIN, _NUDGE = 100, 2.0**-50
+# f's own rounding is taken as this many times its change under a nudge.
+_ROUNDING_MARGIN = 100
+# That is of a few roundings.
+_NUDGE = 2.0**-50
 # In a symmetric spectrum the middle Ritz value would lie just where a step function jumps.
 _OFF_CENTRE = 2.0**-10
 

@@ -12,30 +12,41 @@ from ..._krylov.error_function import ErrorFunction, Rejected
 from ..._krylov.probe import RitzValues
 from ..._krylov.projection import Projection
 from ..._krylov.rank_one import move_ritz_values
-from ..._krylov.stopping import Tolerance
 from ..._problem.approximation import HOST_UNDERFLOW, Errors
+from ..._problem.tolerance import Tolerance
 from ..._types import Host
 from .estimate import Growth, UnseenGrowth, duhamel_errors
 from .ode import TimeStep
 from .panels import Panels
 from .propagator import Propagator, tables
 
-# A panel has this many coefficients, and at least this many more than the first psi needs. Beyond
-# the most panels, each of which holds about two radians, shorter steps are cheaper.
-_COEFFICIENTS, _SPARE_COEFFICIENTS, _MAX_PANELS = 24, 8, 600
-# A mode that decays at the first rate underflows; at the second it is gone for every tolerance.
-_LEAST_RATE, DAMPED = -745.0, -30
-# A step that grows faster than the first rate is cut to the second, so that squares stay finite.
-_MAX_RATE, _SAFE_RATE = 200, 150
-# The updates may exceed their start vector by the hump whose rounding takes this share of rtol;
-# within these limits, outside which steps become needlessly short, or errors unforeseeable.
-_HUMP_SHARE, _LEAST_HUMP, _MOST_HUMP = 0.1, 30.0, 1e6
-# Cycles of m steps pass through a hump of about exp(this (the range of Im z) / m). A step that is
-# too long for that is cut with this margin.
-_HUMP_RATE, _STEP_MARGIN = 0.2, 0.8
+# A panel has this many coefficients, which hold about two radians to rounding.
+_COEFFICIENTS = 24
+# And at least this many more than the first psi needs.
+_SPARE_COEFFICIENTS = 8
+# Beyond this many, shorter steps are cheaper.
+_MAX_PANELS = 600
+# A mode that decays at this rate underflows.
+_LEAST_RATE = -745.0
+#: At this one it is gone for every tolerance.
+DAMPED = -30
+# A step that grows faster than this is cut, so that squares stay finite.
+_MAX_RATE = 200
+# It is cut to this, which leaves room for Ritz values to move.
+_SAFE_RATE = 150
+# The updates may exceed their start vector by the hump whose rounding takes this share of rtol.
+_HUMP_SHARE = 0.1
+# A lower limit would make steps needlessly short.
+_LEAST_HUMP = 30.0
+# A higher one would make errors unforeseeable.
+_MOST_HUMP = 1e6
+# Cycles of m steps pass through a hump of about exp(this (the range of Im z) / m).
+_HUMP_RATE = 0.2
+# A step that is too long for that is cut with this margin.
+_STEP_MARGIN = 0.8
 # Where squaring loses more than this many roundings of H, H is made triangular first.
 _SQUARING_LOSS = 10.0
-# Rounding may move a Ritz value by this many times the noise of H.
+# Rounding may move a Ritz value by this many times the backward error of H.
 _DRIFT_MARGIN = 10.0
 # What a panel's polynomial leaves out, as a share of its last coefficients.
 _TAIL_SHARE = 0.1
@@ -99,7 +110,7 @@ class ExponentialErrorFunction(ErrorFunction):
         return (Findings(self._rate + self._drift, self._slack, self._hump),)
 
     def priority(self, ritz_values: Host) -> Host:
-        # Slowly decaying modes first; among undamped ones, the slowly turning.
+        # Slowly decaying modes first; among undamped ones, the slowly oscillating.
         z = self._directions[:, None] * ritz_values
         return np.min(0.01 * np.abs(z) - z.real, axis=0)
 

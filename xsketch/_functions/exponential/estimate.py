@@ -22,8 +22,10 @@ from .propagator import Tables
 Growth = Callable[[Host], Host]
 # A true bound is worth this many more factors of e in the error: a step or two.
 _FAIR_COST = 3.0
-# A share that could survive a faster growth would underflow; and exp of the second is finite.
-_FASTEST, _LARGEST_EXPONENT = 700.0, 705.0
+# A share that could survive a faster growth would underflow.
+_FASTEST = 700.0
+# exp of this is still finite.
+_LARGEST_EXPONENT = 705.0
 
 
 @dataclass(frozen=True)
@@ -110,7 +112,7 @@ def duhamel_errors(
     krylov = integral(np.concatenate(([0.0], points[:-1])), points, masses, hidden)
     begins = np.concatenate(([0.0], panels.edges[:-1]))
     edges = panels.edges
-    # A leak's growth may be sudden, so it starts a cell earlier.
+    # A dropped residual's growth may be sudden, so it starts a cell earlier.
     hidden = (
         np.maximum(on_rounding(times - edges), on_rounding(times - begins))
         if on_rounding

@@ -1,4 +1,4 @@
-"""The exponential family as Faber series on an ellipse that holds the numerical range of A.
+"""The exponentials as Faber series on an ellipse that holds the numerical range of A.
 
 psi(w) = centre + capacity w + (a - b) / 2w maps the unit circle to the ellipse, and f = sum c_k F_k
 with the Fourier coefficients c_k of f(psi). Since |F_k(A)| <= 2, the error after degree n is at
@@ -38,15 +38,20 @@ class Ellipse:
     b: Host
 
     @classmethod
-    def around(cls, enclosure: Enclosure) -> "Ellipse":
-        """Some ellipses, from flat to tall, that hold the enclosure's rectangle."""
-        right, left, below, above = enclosure.log_norms[0].tolist()
+    def within(cls, rectangle: Host) -> "Ellipse":
+        """That in the rectangle with these reaches along `AXES`."""
+        right, left, below, above = rectangle.tolist()
         width = max(right + left, 0.0) / 2
         height = max(above + below, 0.0) / 2
-        centre = complex(right - left, above - below) / 2
-        if not (width and height):
-            return cls(centre, np.array([width]), np.array([height]))
-        return cls(centre, width / np.cos(_ANGLES), height / np.sin(_ANGLES))
+        return cls(complex(right - left, above - below) / 2, np.array([width]), np.array([height]))
+
+    @classmethod
+    def around(cls, enclosure: Enclosure) -> "Ellipse":
+        """Some ellipses, from flat to tall, that hold the enclosure's rectangle."""
+        inner = cls.within(enclosure.log_norms[0])
+        if not (inner.a.item() and inner.b.item()):
+            return inner
+        return cls(inner.centre, inner.a / np.cos(_ANGLES), inner.b / np.sin(_ANGLES))
 
     def __getitem__(self, i: int) -> "Ellipse":
         return Ellipse(self.centre, self.a[i], self.b[i])
@@ -130,7 +135,7 @@ def expand(ode: LinearODE, times: Host, ellipse: Ellipse, log_error: float) -> E
 
 
 def evaluate(ode: LinearODE, z: Host) -> Host:
-    if ode.width == 2:
+    if ode.is_wave:
         return np.sin(z) if ode.component else np.cos(z)
     values = np.exp(z)
     k = ode.order

@@ -1,4 +1,4 @@
-"""The exponential family's error function on G = scale (A - sigma)^-1.
+"""An exponential's error function on G = scale (A - sigma)^-1.
 
 The cycles chain into one Hessenberg matrix H, whose polynomials p_j give the unit vectors
 p_j(G) b. With x = sum x_j p_j(G) b = r(A) b, and any weights w_j that sum to 1, a normal A has
@@ -13,38 +13,39 @@ import numpy as np
 import scipy.linalg
 
 from ... import _small
+from ..._failure import Cause, Failure
 from ..._krylov.error_function import ErrorFunction
 from ..._krylov.projection import Projection
-from ..._krylov.shift_invert.region import polynomials, with_subdiagonal
-from ..._krylov.stopping import Tolerance
+from ..._krylov.shift_invert.region import NEGLIGIBLE, polynomials, with_subdiagonal
 from ..._operators.bounds import Bounds
 from ..._problem.approximation import HOST_UNDERFLOW, Errors
-from ..._result import Failure, Status
+from ..._problem.tolerance import Tolerance
 from ..._types import Host
 from ..callables.error_function import chain_perturbation
 from . import pade
 from .faber import evaluate
 from .ode import LinearODE
 
-# For a maximum over points, and for an A that is not normal.
-_MARGIN, _OBLIQUE_MARGIN = 1.5, 3.0
+# For a maximum that is taken over some points alone.
+_MARGIN = 1.5
+# For an A that is not normal.
+_OBLIQUE_MARGIN = 3.0
 # One random change of H does not show the worst that rounding can do.
 _ROUNDING_MARGIN = 6.0
-# A Ritz value this far right of every point, in units of t A, has strayed; or this many times as
-# far out as those at which f matters.
-_STRAY, _FAR_OUT = 5.0, 3.0
+# A Ritz value this far right of every point, in units of t A, has strayed.
+_STRAY = 5.0
+# So has one this many times as far out as those at which f matters.
+_FAR_OUT = 3.0
 # A point beside a Ritz value is moved by this share of its distance from the shift.
 _OFFSET = 2.0**-7
 # A Ritz value with a residual below this share of it counts wherever it is.
 _ACCURATE = 1e-4
 # Fewer steps show nothing of how far from normal A is.
 _TELLING_DIMENSION = 4
-# Where A is not normal, the error is at least what the last steps changed: so many, or this share.
-_LAST_STEPS, _LAST_SHARE = 2, 0.1
-TOO_LONG = (
-    "Solves do not resolve this exponential within {order} steps: it oscillates rather than "
-    "decays. That takes products, with a budget to match; or use shorter times or other shifts."
-)
+# Where A is not normal, the error is at least what so many last steps changed.
+_LAST_STEPS = 2
+# Or this share of all steps, if that is more.
+_LAST_SHARE = 0.1
 
 
 class Setting(NamedTuple):
@@ -93,7 +94,7 @@ class InvertedErrorFunction(ErrorFunction):
         points = np.append(setting.points, self._beside_ritz_values(projection))
         solution = self._apply(chain, points)
         if not np.isfinite(solution).all():
-            raise Failure(Status.OVERFLOW)
+            raise Failure(Cause.OVERFLOW)
         self.coordinates = solution[-m:]
         self._amplification = np.fmax(self._amplification, self._largest_values(projection))
         self._chain = chain
@@ -112,7 +113,7 @@ class InvertedErrorFunction(ErrorFunction):
                 krylov = np.maximum(krylov, self._latest_change(points) - rounding)
         self.errors = Errors.of(len(size), krylov=krylov, rounding=rounding)
         if len(chain) >= setting.most_order:
-            self.failure = Failure(Status.BUDGET, TOO_LONG.format(order=len(chain)))
+            self.failure = Failure(Cause.OSCILLATION, order=len(chain))
 
     def _is_accurate(self, projection: Projection) -> Host:
         values, _, residuals = projection.ritz_pairs
@@ -170,7 +171,7 @@ class InvertedErrorFunction(ErrorFunction):
                 pade.phi(ode.order, T, z * F, source, *_extent(z * points), extra_squarings)
                 for z in self._exponents(t)
             ]
-            if ode.width == 2:
+            if ode.is_wave:
                 each = [(each[0] - each[1]) / 2j if ode.component else (each[0] + each[1]) / 2]
             columns.append(Z @ each[0])
         solution = np.stack(columns, axis=1)
@@ -183,4 +184,4 @@ class InvertedErrorFunction(ErrorFunction):
 def _extent(z: Host) -> tuple[float, float]:
     """How far right, and how far out, a Ritz value is credible if eigenvalues lie at z."""
     top = float(z.real.max())
-    return top + _STRAY, _FAR_OUT * float(np.abs(z[z.real > top - 2 * pade.NEGLIGIBLE]).max()) + 1e3
+    return top + _STRAY, _FAR_OUT * float(np.abs(z[z.real > top - 2 * NEGLIGIBLE]).max()) + 1e3

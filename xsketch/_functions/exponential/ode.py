@@ -8,7 +8,6 @@ import numpy as np
 from ..._problem.approximation import Approximation
 from ..._problem.problem import Problem
 from ..._types import Host
-from ..names import NAMES
 
 
 @dataclass(frozen=True)
@@ -46,13 +45,17 @@ class LinearODE:
     order: int = 0
 
     @property
+    def is_wave(self) -> bool:
+        return self.width == 2
+
+    @property
     def generator(self) -> Host:
-        return np.ones((1, 1)) if self.width == 1 else np.array([[0.0, -1.0], [1.0, 0.0]])
+        return np.array([[0.0, -1.0], [1.0, 0.0]]) if self.is_wave else np.ones((1, 1))
 
     @property
     def turns(self) -> list[complex]:
         """The eigenvalues of G."""
-        return [1.0] if self.width == 1 else [1j, -1j]
+        return [1j, -1j] if self.is_wave else [1.0]
 
     def initial(self, problem: Problem, has_state: bool) -> Approximation:
         """Outputs with f(0) b in the rows of t = 0, and further rows for w if it is needed."""
@@ -103,6 +106,3 @@ class LinearODE:
             mix[:count, self.component, j] = weight
         step = TimeStep(self.generator * length, 0, tuple(range(k + 1)), fractions, mix)
         return step, np.append(outputs, len(lengths) + np.arange(self.width))
-
-
-NAMES.update(exp=LinearODE(), cos=LinearODE(2, 0), sin=LinearODE(2, 1))

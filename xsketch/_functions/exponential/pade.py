@@ -1,4 +1,4 @@
-"""The exponential family of Z = E^-1 F for small triangular E and F, where E may be singular.
+"""The exponentials of Z = E^-1 F for small triangular E and F, where E may be singular.
 
 A stiff mode's entry of E is about zero, of either sign, so Z is never formed. Scaling and squaring
 starts from the (7, 8) Pade approximant, which is bounded in the left half-plane and 0 at infinity.
@@ -10,15 +10,17 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ... import _small
+from ..._krylov.shift_invert.region import NEGLIGIBLE
 from ..._types import Host
 
-# The approximant is exact to rounding within this radius; and it is below 0.1 beyond the second,
-# on the right too.
-_EXACT, _SMALL_AGAIN = 1.2, 300.0
-# Its 16th power is below rounding on the far negative axis. Beyond the most, no digit is left.
-_LEAST_STEPS, _MOST_STEPS = 16, 2**40
-# exp(-this) is below rounding.
-NEGLIGIBLE = 40.0
+# The approximant is exact to rounding within this radius.
+_EXACT = 1.2
+# Beyond this one it is below 0.1, on the right too.
+_SMALL_AGAIN = 300.0
+# This power of it is below rounding on the far negative axis.
+_LEAST_STEPS = 16
+# Beyond this one no digit is left.
+_MOST_STEPS = 2**40
 
 
 def _roots(degree: int) -> Host:

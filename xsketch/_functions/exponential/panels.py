@@ -13,8 +13,10 @@ from .propagator import Propagator, Tables
 
 # The first panel spans 2 to this power times 1 / |H|, which its polynomial resolves.
 _FIRST_SPAN = 3
-# Over a panel, t^k rises by at most e to this power, from t = k / (the second) on.
-_RISE, _PEAK_REACH = 3, 1000
+# Over a panel, t^k rises by at most e to this power.
+_RISE = 3
+# That holds from t = k / this on.
+_PEAK_REACH = 1000
 # The rounding of a fitted power, for each degree.
 _FIT_ROUNDING = 2.0**-51
 

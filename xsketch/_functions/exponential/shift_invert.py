@@ -1,4 +1,4 @@
-"""The exponential family by solves: one run for each group of times of like size."""
+"""The exponentials by solves: one run for each group of times of like size."""
 
 import math
 from collections.abc import Iterator
@@ -6,12 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..._failure import Assumption, Failure
 from ..._krylov.restart import restart
 from ..._krylov.shift_invert import region
 from ..._krylov.shift_invert.solves import Solves
 from ..._problem.approximation import Approximation
+from ..._problem.context import Context
 from ..._problem.problem import Problem
-from ..._result import Failure
 from ..._types import Host
 from ..bundle import bundled, rays
 from .inverted_error_function import InvertedErrorFunction, Setting
@@ -24,16 +25,16 @@ _TIME_RATIO = 40.0
 _PSEUDOSPECTRUM = math.radians(25)
 
 
-def solve_exponential(problem: Problem, solves: Solves, most_order: int) -> Approximation:
-    x = problem.f.initial(problem, False)
+def solve_exponential(problem: Problem, context: Context, solves: Solves) -> Approximation:
+    x = problem.f.ode.initial(problem, False)
     errors = x.errors
-    assumption = ""
+    assumption = None
     amplification = np.zeros(len(problem.times))
     groups = list(time_groups(problem.times, solves.given))
     try:
         for i, (outputs, given) in enumerate(groups):
-            own = replace(problem, is_partial=i + 1 < len(groups))
-            x, assumed = _add_group(own, solves, outputs, given, x, most_order)
+            own = replace(context, is_partial=i + 1 < len(groups))
+            x, assumed = _add_group(problem, own, solves, outputs, given, x)
             errors = errors + x.errors
             assumption = assumption or assumed
             if x.diagnostics.findings:
@@ -65,18 +66,18 @@ def time_groups(times: Host, shifts: list[complex]) -> Iterator[tuple[Host, comp
 
 def _add_group(
     problem: Problem,
+    context: Context,
     solves: Solves,
     outputs: Host,
     given: complex | None,
     x: Approximation,
-    most_order: int,
-) -> tuple[Approximation, str]:
+) -> tuple[Approximation, Assumption | None]:
     times = problem.times[outputs]
     pencil = solves.pencil
     lengths = np.abs(times)
     bounds = pencil.bounds
     direction = times[0].item() / abs(times[0].item())
-    turns = [direction * turn for turn in problem.f.turns]
+    turns = [direction * turn for turn in problem.f.ode.turns]
     distance = _DISTANCE / math.sqrt(lengths.min()) / math.sqrt(lengths.max())
     # The entries' bound on the growth serves if it is modest. A probe finds a larger growth.
     rate = max(map(bounds.rate, turns))
@@ -84,7 +85,7 @@ def _add_group(
     inverse = solves.at((rate + distance) / turns[0], given, distance)
     key = ("region", inverse.sigma, *turns, lengths.min(), lengths.max())
     points, found, assumption = pencil.remembered(
-        key, lambda: region.survey(solves, inverse, turns, lengths, problem.seed)
+        key, lambda: region.survey(solves, inverse, turns, lengths, context.seed)
     )
     growths = np.multiply.outer(turns, np.append(found, 0)).real
     seen = float(growths.max())
@@ -104,10 +105,17 @@ def _add_group(
         points = np.append(points, fan[np.abs(np.angle(-turns[0] * fan)) < _PSEUDOSPECTRUM])
     scale = max(abs(inverse.sigma - seen / turns[0]), distance)
     setting = Setting(
-        problem.f, times, inverse.sigma, scale, np.append(points, found), bounds, most_order
+        problem.f.ode,
+        times,
+        inverse.sigma,
+        scale,
+        np.append(points, found),
+        bounds,
+        solves.most_order,
     )
     x = restart(
         problem,
+        context,
         inverse.operator(scale),
         lambda: bundled([(InvertedErrorFunction(setting), outputs)], len(problem.times)),
         x,

@@ -7,13 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from ..._failure import Cause, Failure
 from ..._krylov.error_function import ErrorFunction
 from ..._krylov.probe import Probe, greatest_rate
 from ..._krylov.restart import restart
-from ..._krylov.stopping import Tolerance
 from ..._problem.approximation import Approximation, Diagnostics, Errors
+from ..._problem.context import Context
 from ..._problem.problem import Problem
-from ..._result import Failure, Status
+from ..._problem.tolerance import Tolerance
+from ..._result import Status
 from ..._types import Array, Host
 from ..bundle import bundled, rays
 from .error_function import DAMPED, ExponentialErrorFunction, StepTooLong
@@ -26,45 +28,90 @@ _LONG_RUN = 100.0
 _AMPLE_SLACK = 2.5
 # The part of the tolerance that the time steps share.
 _SHARE = 0.2
-# A cost for each unit of time that stays above this share from one such stretch of steps to the
-# next is taken to last. A forecast refuses only if it exceeds the budget this many times.
-_STEADY_SHARE, _STEADY_STEPS, _FORECAST_MARGIN = 0.7, 10, 2
+# The products per time are taken to last if they stay above this share from stretch to stretch.
+_STEADY_SHARE = 0.7
+# A stretch has so many steps.
+_STEADY_STEPS = 10
+# A forecast ends a run only if it exceeds the budget this many times.
+_FORECAST_MARGIN = 2
 # A state with this relative error is the true one, and no rounding error that has grown.
 _ACCURATE = 1e-2
-# A second march has steps this much shorter, and this much of the first one's tolerance. Its error
-# is taken as this many times the disagreement of the two.
-_SECOND_STEP, _SECOND_SHARE, _DISAGREEMENT_MARGIN = 0.77, 0.03, 10.0
+# A second pass has steps this much shorter, so that none ends where an earlier one did.
+_SECOND_STEP = 0.77
+# It has this much of the first one's tolerance.
+_SECOND_SHARE = 0.03
+# Its error is taken as this many times the disagreement of the two.
+_DISAGREEMENT_MARGIN = 10.0
+# Updates this many times their start vector call for steps that many times shorter.
+_HUMP = 3
+# Those are tried so often.
+_RETRIES = 3
+# No step can reach a tolerance within this many roundings of b.
+_HOPELESS = 100
 
 
 class TimeStepper:
-    """In several steps, the rows after the outputs hold the state w of `LinearODE`."""
+    """In several steps, further outputs hold the state w of `LinearODE`."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, context: Context) -> None:
         self._problem = problem
-        self._ode = problem.f
+        self._context = context
+        self._ode = problem.f.ode
         self._A = problem.A.fresh()
         self._lengths = np.abs(problem.times)
         self._count = len(problem.times)
         self._rays = rays(problem.times)
         self._is_local = problem.is_local
         self._directions = np.outer(list(self._rays), self._ode.turns[0]).ravel().tolist()
-        self._probe = Probe(problem, self._A, self._directions)
-        self.longest_step = float(self._lengths.max())
-        self.diagnostics = Diagnostics()
+        self._probe = Probe(problem, context.seed, self._A, self._directions)
+        self._longest_step = float(self._lengths.max())
+        self._diagnostics = Diagnostics()
         #: The largest ratio of an update to its start vector, beyond true growth.
-        self.hump = 1.0
+        self._hump = 1.0
         self._enclosure = None
-        if structure := problem.structure:
-            is_long = np.abs(structure.discs.log_norms).max() * self.longest_step > _LONG_RUN
+        if structure := problem.spectrum.structure:
+            is_long = np.abs(structure.discs.log_norms).max() * self._longest_step > _LONG_RUN
             self._enclosure = structure.enclosure if self._is_local or is_long else structure.discs
         #: Ritz values of direction * A that have made a step too long, one row for each turn.
         self._spectrum: Host = np.zeros((1, 0))
-        #: The logarithm of the growth that the entries allow the errors of a march's state, beyond
+        #: The logarithm of the growth that the entries allow the errors of the state, beyond
         #: the growth that they have been given.
         self._uncredited = 0.0
         self._step_size = self._limit = self._share = 0.0
 
-    def in_one_step(self) -> Approximation:
+    def solve(self) -> Approximation:
+        """In one step if possible, or else in several."""
+        try:
+            x = self._in_one_step()
+        except StepTooLong as rejection:
+            x = self._in_steps(self._shortened(self._longest_step, rejection), math.inf)
+        x = self._verified(self._without_humps(x))
+        return replace(x, diagnostics=self._diagnostics)
+
+    def _without_humps(self, x: Approximation) -> Approximation:
+        """Again with shorter steps, while rounding errors from a hump exceed the tolerance."""
+        for _ in range(_RETRIES):
+            if not self._is_spoilt_by_hump(x):
+                break
+            limit = self._longest_step / _HUMP
+            again = self._in_steps(limit, limit)
+            if not again.error < x.error:
+                return replace(x, failure=again.failure if self._context.is_stopped else None)
+            x = again
+        return x
+
+    def _is_spoilt_by_hump(self, x: Approximation) -> bool:
+        problem = self._problem
+        if x.failure or self._context.is_stopped or problem.tolerance.is_zero:
+            return False
+        allowed = problem.tolerance.allowed(x.norms)
+        failing = x.errors.total > allowed
+        if not (self._hump > _HUMP and failing.any() and np.isfinite(x.errors.total).all()):
+            return False
+        is_hopeless = allowed[failing].min() <= _HOPELESS * self._A.space.eps * problem.b_norm
+        return not (is_hopeless or (x.errors.fixed < allowed)[failing].all())
+
+    def _in_one_step(self) -> Approximation:
         """All times, in all directions, from one basis."""
 
         def make_function() -> ErrorFunction:
@@ -75,21 +122,21 @@ class TimeStepper:
             return bundled(parts, self._count)
 
         x = self._ode.initial(self._problem, has_state=False)
-        return self._run(self._problem, make_function, x) if self._rays else x
+        return self._run(self._problem, self._context, make_function, x) if self._rays else x
 
-    def shortened(self, length: float, rejection: StepTooLong) -> float:
-        """The step to try after this one was refused."""
+    def _shortened(self, length: float, rejection: StepTooLong) -> float:
+        """The step to try after this one was rejected."""
         if rejection.exponents is not None and len(self._rays) == 1:
             self._spectrum = rejection.exponents / length
         return rejection.factor * length
 
-    def in_steps(self, step: float, limit: float, share: float = _SHARE) -> Approximation:
+    def _in_steps(self, step: float, limit: float, share: float = _SHARE) -> Approximation:
         """Each direction by itself, in steps from `step` up to `limit`, with `share` of rtol."""
         self._step_size = step
         self._limit = limit
         self._share = share
-        self.hump = 1.0
-        self.longest_step = 0.0
+        self._hump = 1.0
+        self._longest_step = 0.0
         self._uncredited = 0.0
         x = self._ode.initial(self._problem, has_state=True)
         for i, (direction, outputs) in enumerate(self._rays.items(), 1):
@@ -98,26 +145,29 @@ class TimeStepper:
                 return x.abandoned(x.failure).first(self._count)
         return x.first(self._count)
 
-    def verified(self, x: Approximation) -> Approximation:
-        """Compare with a second march, if the errors of early steps may have grown unseen.
+    def _verified(self, x: Approximation) -> Approximation:
+        """Compare with a second pass, if the errors of early steps may have grown unseen.
 
         A non-normal A can magnify an error far more than the state; and so can an unstable mode
         that b barely excites, which grows too little in one step for any Ritz value to show it.
         """
-        problem = self._problem
         tolerance = self._problem.tolerance
         growth = self._uncredited
-        if x.failure or problem.progress.is_stopped or tolerance.is_zero:
+        if x.failure or tolerance.is_zero:
             return x
         if not (x.error < 1 or tolerance.is_met(x.errors, x.norms)):
             return x
         if growth == math.inf and self._A.budget.left >= 2:
-            growth = self._lengths.max() * greatest_rate(self._A, problem.seed, self._directions)
+            growth = self._lengths.max() * greatest_rate(
+                self._A, self._context.seed, self._directions
+            )
         if growth < 1 or tolerance.is_met(x.errors.scaled(np.exp(growth)), x.norms):
             return x
+        if self._context.is_stopped:
+            return replace(x, failure=Failure(Cause.STOPPED))
         step = _SECOND_STEP * self._step_size
         limit = _SECOND_STEP * self._limit
-        second = self.in_steps(step, limit, _SECOND_SHARE * self._share)
+        second = self._in_steps(step, limit, _SECOND_SHARE * self._share)
         apart = self._A.space.row_norms(
             second.outputs[: self._count, :] - x.outputs[: self._count, :]
         )
@@ -148,37 +198,43 @@ class TimeStepper:
                 return replace(x, failure=failure)
             steps_left = math.ceil((end - now) / step - 1e-9)
             then = end if steps_left <= 1 else now + (end - now) / steps_left
-            # Each step gets its share of the tolerance; and of atol only what cannot outgrow it.
-            portion = self._share * (then - now) / end
-            atol = problem.tolerance.atol
-            atol *= math.exp(-max(self._most_growth(direction, end - then), 0.0))
-            tolerance = Tolerance(portion * problem.tolerance.rtol, portion * atol)
             is_partial = then < end or not is_last
+            part = replace(
+                problem, tolerance=self._step_tolerance(direction, now, then, end, is_partial)
+            )
+            context = replace(self._context, is_partial=is_partial)
             before = self._A.space.backend.copy(x.outputs)
-            if tolerance.is_zero and is_partial:
-                tolerance = Tolerance(self._A.space.eps, 0.0)
-            part = replace(problem, tolerance=tolerance, is_partial=is_partial)
             is_accurate = (
                 now > 0 and x.errors[count:].total.max() < _ACCURATE * x.norms[count:].max()
             )
             try:
-                x, slack = self._step(part, direction, outputs, (now, then), before, x)
+                x, slack = self._step(part, context, direction, outputs, (now, then), before, x)
             except StepTooLong as rejection:
                 x.outputs[...] = before
-                step = self.shortened(then - now, rejection)
+                step = self._shortened(then - now, rejection)
                 continue
             if is_accurate and x.failure and x.failure.status is Status.OVERFLOW:
-                self.diagnostics = replace(self.diagnostics, has_outgrown_range=True)
-            self.longest_step = max(self.longest_step, then - now)
+                x = replace(x, failure=Failure(Cause.RESULT_OVERFLOWS))
+            self._longest_step = max(self._longest_step, then - now)
             now = then
             marks.append((now, self._A.budget.used))
             if slack > _AMPLE_SLACK:
                 step = min(2 * step, self._limit)
         return x
 
+    def _step_tolerance(
+        self, direction: complex, now: float, then: float, end: float, is_partial: bool
+    ) -> Tolerance:
+        """A step's share of the tolerance; and of atol only what cannot outgrow it."""
+        whole = self._problem.tolerance
+        atol = whole.atol * math.exp(-max(self._most_growth(direction, end - then), 0.0))
+        tolerance = Tolerance(whole.rtol, atol).scaled(self._share * (then - now) / end)
+        return Tolerance(self._A.space.eps, 0.0) if tolerance.is_zero and is_partial else tolerance
+
     def _step(
         self,
         problem: Problem,
+        context: Context,
         direction: complex,
         outputs: Host,
         interval: tuple[float, float],
@@ -201,8 +257,8 @@ class TimeStepper:
         rate = -math.inf
         slack = math.inf
         for i in np.flatnonzero(state_norms).tolist():
-            start = replace(problem, b=before[count + i, :], b_norm=float(state_norms[i]))
-            run = self._run(start, partial(make_function, i), x)
+            start = problem.starting_from(before[count + i, :], float(state_norms[i]))
+            run = self._run(start, context, partial(make_function, i), x)
             x = replace(run, errors=x.errors + run.errors)
             if x.failure:
                 return x, 0.0
@@ -221,14 +277,16 @@ class TimeStepper:
         inherited = Errors(np.hypot.reduce(state_errors.table, axis=1, keepdims=True))
         return replace(x, errors=x.errors + inherited.scaled(gains)), slack
 
-    def _run(self, problem: Problem, make_function: Any, x: Approximation) -> Approximation:
-        x = restart(problem, self._A, make_function, x, self._probe)
+    def _run(
+        self, problem: Problem, context: Context, make_function: Any, x: Approximation
+    ) -> Approximation:
+        x = restart(problem, context, self._A, make_function, x, self._probe)
         names = ("inflation", "norm", "sensitivity")
-        both = (self.diagnostics, x.diagnostics)
+        both = (self._diagnostics, x.diagnostics)
         largest = {name: max(getattr(each, name) for each in both) for name in names}
-        self.diagnostics = replace(x.diagnostics, **largest)
+        self._diagnostics = x.diagnostics._replace(**largest)
         if not x.failure:
-            self.hump = max(self.hump, *(found.hump for found in x.diagnostics.findings))
+            self._hump = max(self._hump, *(found.hump for found in x.diagnostics.findings))
         return x
 
     def _most_growth(self, direction: complex, time: float) -> float:
@@ -254,11 +312,7 @@ class TimeStepper:
             needed = max(needed, later * time * (later > _STEADY_SHARE * earlier))
         if not needed > _FORECAST_MARGIN * left:
             return None
-        return Failure(
-            Status.BUDGET,
-            f"The budget cannot suffice: the time steps would take about {needed:.0e} products. "
-            "Raise max_matvecs, shorten t, or rid b of the modes that oscillate fastest.",
-        )
+        return Failure(Cause.TOO_MANY_TIME_STEPS, products=needed)
 
     def _state_norms(self, x: Approximation) -> Host:
         space = self._A.space

@@ -2,11 +2,12 @@
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ... import _small
-from ..._krylov.stopping import Tolerance
+from ..._problem.tolerance import Tolerance
 from ..._types import Host
 from .quadrature import Density, Nodes, Rule
 from .residual import ResidualFactor, residual_series, shifted_solves
@@ -15,15 +16,33 @@ from .residual import ResidualFactor, residual_series, shifted_solves
 _MAX_NODES = 1 << 16
 # The first rule's step is 2^-this. From here on the trapezoid rule's convergence has set in.
 _FIRST_LEVEL = 2
-# A cycle's quadrature gets this share of the tolerance, since the errors of all cycles add up; but
-# no rule is better than the rounding of its sum, relative to the sum of its terms' norms.
-_SHARE, _SUM_ROUNDING = 1e-4, 4e-15
+# A cycle's quadrature gets this share of the tolerance, since the errors of all cycles add up.
+_SHARE = 1e-4
+# No rule is better than the rounding of its sum, relative to the sum of its terms' norms.
+_SUM_ROUNDING = 4e-15
 # At the node limit a run is given up only above the whole tolerance and this many roundings.
 _ROUNDINGS = 1e3
 # The rule is halved if the coarser one is within this part of what is allowed.
 _AMPLE = 0.03
 # rho stays on a finer rule, so that a return to that is cheap, up to this many levels finer.
 _SPARE_LEVELS = 3
+
+
+class Integral(NamedTuple):
+    """By one rule. The errors and what follows have an entry for each output."""
+
+    value: Host
+    nodes: Nodes
+    #: The Taylor coefficients of y(s) at the nodes.
+    solutions: list[Host]
+    error: Host
+    #: That of every second node.
+    coarser_error: Host
+    #: What may lie beyond the ends of the rule.
+    tail: Host | float
+    allowed: Host
+    #: The sum of the terms' norms.
+    mass: Host
 
 
 class AdaptiveQuadrature:
@@ -65,54 +84,61 @@ class AdaptiveQuadrature:
 
     def integrate(
         self, triangle: Host, z: Host, source: Host, tolerance: Tolerance, eps: float
-    ) -> tuple[Nodes, list[Host], Host]:
-        """The nodes used, y(s) = (T + s)^-1 rho(s) source at them, and the integral of g y.
+    ) -> Integral:
+        """The integral of g(s) y(s), with y(s) = (T + s)^-1 rho(s) source.
 
         The rule doubles until it agrees with its every second node. It is halved for the next
         cycle if that one agrees with its own every second node.
         """
-        while True:
-            nodes = self._nodes(self._rule)
-            rho = self.rho_on(self._rule)
-            solutions = shifted_solves(triangle, z, source, rho, nodes.shifts, nodes.scale)
-            terms = solutions[-1]
-            weights = nodes.nested_weights
-            constant: Host | float = 0.0
-            if self.latest is None:
-                terms, own, constant = self._density.first_update(
-                    np.triu(triangle, 1) + np.diag(z), source, terms, nodes.weights, nodes.shifts
-                )
-                weights = nodes.nested(own)
-            sums = _small.serial_dot(terms, weights).reshape(len(z), 3, -1)
-            update = sums[:, 0] + constant
-            difference, coarse = _small.norms(sums[:, :2] - sums[:, 1:])
-            every = nodes.thinning
-            count = len(difference)
-            mass = every * _small.quick_norms(terms[:, ::every]) @ np.abs(weights[::every, :count])
-            allowed = np.maximum(tolerance.atol[:count], tolerance.rtol * _small.norms(update))
-            allowed = np.maximum(_SHARE * allowed, _SUM_ROUNDING * mass)
-            if self._converges_geometrically and self._rule.level >= _FIRST_LEVEL:
-                # Then doubling gains at least the factor that the last doubling did.
-                difference = difference * np.fmin(difference / coarse, 1)
-            if not any((difference > allowed).tolist()):
+        integral = self._by_present_rule(triangle, z, source, tolerance)
+        while any((integral.error > integral.allowed).tolist()):
+            if 2 * len(integral.nodes.shifts) > _MAX_NODES or self._density.is_pole:
+                hopeless = np.maximum(integral.allowed / _SHARE, _ROUNDINGS * eps * integral.mass)
+                self.is_unresolved |= bool((integral.error > hopeless).any())
                 break
-            if 2 * len(nodes.shifts) > _MAX_NODES or self._density.is_pole:
-                hopeless = np.maximum(allowed / _SHARE, _ROUNDINGS * eps * mass)
-                self.is_unresolved |= bool((difference > hopeless).any())
-                break
-            self._rule = replace(self._rule, level=self._rule.level + 1)
-            if self._rule.level > self._finest.rule.level:
-                self._hold_rho_on(self._rule)
+            self._change_level(1)
+            integral = self._by_present_rule(triangle, z, source, tolerance)
+        is_ample = all((integral.coarser_error < _AMPLE * integral.allowed).tolist())
+        if is_ample and self._rule.level > self._density.least_level:
+            self._change_level(-1)
+        self.error = self.error + integral.error + integral.tail
+        return integral
 
-        if self._rule.level > self._density.least_level and all(
-            (coarse < _AMPLE * allowed).tolist()
-        ):
-            self._rule = replace(self._rule, level=self._rule.level - 1)
-        self.error = self.error + difference
-        if self.latest is None and self._density.is_unknown:  # its tails may be like the end terms
-            ends = np.abs(nodes.weights[:, [0, -1]]) @ _small.norms(terms[:, [0, -1]])
-            self.error = self.error + ends
-        return nodes, solutions, update
+    def _by_present_rule(
+        self, triangle: Host, z: Host, source: Host, tolerance: Tolerance
+    ) -> Integral:
+        nodes = self._nodes(self._rule)
+        rho = self.rho_on(self._rule)
+        solutions = shifted_solves(triangle, z, source, rho, nodes.shifts, nodes.scale)
+        terms = solutions[-1]
+        weights = nodes.nested_weights
+        constant: Host | float = 0.0
+        tail: Host | float = 0.0
+        if self.latest is None:
+            matrix = np.triu(triangle, 1) + np.diag(z)
+            terms, own, constant = self._density.first_update(
+                matrix, source, terms, nodes.weights, nodes.shifts
+            )
+            weights = nodes.nested(own)
+            if self._density.is_unknown:  # its tails may be like the end terms
+                tail = np.abs(nodes.weights[:, [0, -1]]) @ _small.norms(terms[:, [0, -1]])
+        sums = _small.serial_dot(terms, weights).reshape(len(z), 3, -1)
+        value = sums[:, 0] + constant
+        error, coarser_error = _small.norms(sums[:, :2] - sums[:, 1:])
+        if self._converges_geometrically and self._rule.level >= _FIRST_LEVEL:
+            # Then doubling gains at least the factor that the last doubling did.
+            error = error * np.fmin(error / coarser_error, 1)
+        every = nodes.thinning
+        count = len(error)
+        mass = every * _small.quick_norms(terms[:, ::every]) @ np.abs(weights[::every, :count])
+        allowed = np.maximum(tolerance.atol[:count], tolerance.rtol * _small.norms(value))
+        allowed = np.maximum(_SHARE * allowed, _SUM_ROUNDING * mass)
+        return Integral(value, nodes, solutions, error, coarser_error, tail, allowed, mass)
+
+    def _change_level(self, step: int) -> None:
+        self._rule = replace(self._rule, level=self._rule.level + step)
+        if self._rule.level > self._finest.rule.level:
+            self._hold_rho_on(self._rule)
 
     def _nodes(self, rule: Rule) -> Nodes:
         if rule not in self._rules:

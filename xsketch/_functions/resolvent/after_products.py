@@ -10,27 +10,30 @@ from collections.abc import Sequence
 import numpy as np
 
 from ... import _small
+from ..._failure import Failure
 from ..._krylov.projection import Projection
 from ..._problem.approximation import Errors
-from ..._result import Failure, Status
 from ..._types import Host
 from .cut import Cut
 from .error_function import ResolventErrorFunction
 from .quadrature import Density, Nodes
 
-# Rounding can move a zero eigenvalue by this many times the noise of H, if it is well conditioned;
-# and by this many times more, if H is as far from normal as it is large.
-_ROUNDING_MARGIN, _OBLIQUE_MARGIN = 16.0, 4.0
-# However noisy H is, no eigenvalue above eps to this power times |A| is taken for zero.
+# Rounding can move a well-conditioned zero eigenvalue by this many times the backward error of H.
+_ROUNDING_MARGIN = 16.0
+# And by this many times more, if H is as far from normal as it is large.
+_OBLIQUE_MARGIN = 4.0
+# However inexact H is, no eigenvalue above eps to this power times |A| is taken for zero.
 _NULL_EXPONENT = 2 / 3
-# Rounding splits a Jordan block at zero into eigenvalues of up to this times sqrt(eps) |A|. They
-# show by a part of the witness that is this many times w, and unexplained.
-_SPLIT, _JORDAN_GAIN = 4.0, 10.0
+# Rounding splits a Jordan block at zero into eigenvalues of up to this times sqrt(eps) |A|.
+_SPLIT = 4.0
+# They show by a part of the witness that is this many times w, and unexplained.
+_JORDAN_GAIN = 10.0
 # An unexplained part whose eigenvalues are above this share of the least Ritz value hides nothing.
 _VISIBLE = 0.5
-# The sign's run is on A^2, and cannot tell from zero an eigenvalue of A below eps to the first
-# power. It is undefined if that holds a share of b above eps to the second.
-_SIGN_ZERO, _SIGN_SHARE = 0.75, 0.4
+# The sign's run is on A^2, and cannot tell from zero an eigenvalue of A below eps to this power.
+_SIGN_ZERO = 0.75
+# It is undefined if that holds a share of b above eps to this power.
+_SIGN_SHARE = 0.4
 
 
 class ResolventAfterProducts(ResolventErrorFunction):
@@ -52,7 +55,7 @@ class ResolventAfterProducts(ResolventErrorFunction):
         self._allows_zero = exponent > 0
         #: What rounding may have added to the residual at s = 0.
         self._null_rounding = self._null_limit = self._eps = 0.0
-        #: A guess at the norm of a null space's projector, by which it magnifies that noise.
+        #: A guess at the norm of a null space's projector, by which it magnifies that rounding.
         self._obliqueness = 1.0
         #: The updates along Ritz values that are zero, that may be taken for it, and that may be
         #: those of a Jordan block there.
@@ -102,7 +105,7 @@ class ResolventAfterProducts(ResolventErrorFunction):
             self._note_null_parts(projection)
 
     def _note_null_parts(self, projection: Projection) -> None:
-        """A w lacks a null space, so an update there comes from noise or a Jordan block."""
+        """A w lacks a null space, so an update there comes from rounding or a Jordan block."""
         split = _SPLIT * projection.eps**0.5 * self._largest
         radii = (self._cut._zero_radius(projection), self._null_limit, split)
         if self._least_now <= 2 * max(radii):  # `Cut.checked` puts a zero there
@@ -129,7 +132,7 @@ class ResolventAfterProducts(ResolventErrorFunction):
             errors = errors.replaced(rounding=np.maximum(errors.rounding, split))
         seen, largest = np.array([self._smallest, self._largest]) ** (1 if exponent else 0.5)
         hidden = self._sizes * residual**exponent * unexplained ** (1 - exponent)
-        if exponent:  # below the noise, the residual of a null vector does not fall any further
+        if exponent:  # the residual of a null vector does not fall below its rounding
             level = min(self._obliqueness * self._null_rounding, self._null_limit * unexplained)
         else:
             level = self._eps**_SIGN_ZERO * largest * unexplained
@@ -146,6 +149,6 @@ class ResolventAfterProducts(ResolventErrorFunction):
                 assumed=assumed, rounding=np.maximum(errors.rounding, spurious)
             )
         elif unexplained > self._eps**_SIGN_SHARE / self._norms[-1]:
-            raise Failure(Status.UNDEFINED, self._cut.explanation)
+            raise Failure(self._cut.cause)
         else:
             self.errors = errors.replaced(rounding=np.maximum(errors.rounding, hidden))

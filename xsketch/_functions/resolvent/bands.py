@@ -10,36 +10,34 @@ from dataclasses import replace
 import numpy as np
 
 from ..._backends.operator import Budget
+from ..._failure import NULL_VECTOR, Assumed, Assumption, Cause, Failure
 from ..._krylov.error_function import ErrorFunction
 from ..._krylov.shift_invert.placement import LowEnd, Placement, low_end, placements
 from ..._krylov.shift_invert.solves import Solves
-from ..._krylov.stopping import Tolerance
 from ..._operators.inverse import Inverse
-from ..._problem.approximation import NULL_VECTOR, Approximation, Errors
+from ..._problem.approximation import GENERIC_FACTOR, Approximation, Errors, RitzRange
+from ..._problem.context import Context
 from ..._problem.problem import Problem
-from ..._result import Failure, Status
 from ..._types import Array, Host
 from ..bundle import bundled, rays
-from . import integrands as forms
-from .cut import ON_CUT, ZERO_ROUNDINGS, Cut
-from .integral import integrate
-from .integrands import Integrand
+from .cut import ZERO_ROUNDINGS, Cut
+from .integrands import FOLDING_ERROR, FOLDING_SHARE, Folded, Integrand
 from .mapped import Band, BandCut, BandDensity, BandResolvent
-from .powers import NULL_SPACE, ProductChain
+from .product_chain import ProductChain
+from .run import integrate
 
 # A start vector's error is taken as this many times what other roundings change of it.
 _ROUNDING_MARGIN = 4.0
 # A sum may cancel by this factor before another formula is tried.
 _CANCELLATION = 10.0
-_GENERIC_FACTOR = math.sqrt(0.6)
-# An assumption that could cost this share of the tolerance is simply counted as an error.
-_NEGLIGIBLE = 0.01
 
 
 class BandSum:
     """Adds one band after another to x."""
 
-    def __init__(self, problem: Problem, solves: Solves) -> None:
+    def __init__(self, problem: Problem, context: Context, solves: Solves) -> None:
+        self._context = context
+        self._ritz_range = RitzRange()
         self._problem = problem
         self._solves = solves
         self._space = problem.A.space
@@ -55,29 +53,32 @@ class BandSum:
     def run(self) -> Approximation:
         problem = self._problem
         try:
-            if forms.is_positive_power(problem.f) and not self._apply_whole_power():
-                return self._x.with_diagnostics(assumption=NULL_VECTOR * bool(problem.times.any()))
+            if problem.f.positive_exponent and not self._apply_whole_power():
+                return self._x.with_diagnostics(
+                    assumption=NULL_VECTOR if problem.times.any() else None
+                )
             self._add_at_zero()
             for direction, outputs in rays(problem.times).items():
                 self._add_ray(direction, outputs)
         except Failure as failure:
             return self._x.abandoned(failure)
         x = replace(self._x, errors=self._errors, norms=self._space.row_norms(self._x.outputs))
-        if (x.errors.assumed <= _NEGLIGIBLE * problem.tolerance.allowed(x.norms)).all():
+        x = x.with_diagnostics(ritz_range=self._ritz_range)
+        if problem.tolerance.can_neglect(x.errors.assumed, x.norms):
             return x.without_assumption()
         relative = self._null_radius / self._radius
-        return x.with_diagnostics(assumption=NULL_SPACE.format(radius=relative))
+        return x.with_diagnostics(assumption=Assumption(Assumed.NULL_SPACE, relative))
 
     def _apply_whole_power(self) -> bool:
         """False if nothing is left."""
         problem = self._problem
-        alpha = self._problem.f.alpha
+        alpha = self._problem.f.positive_exponent
         A = self._problem.A.fresh()
         if not problem.times.any():
             return False
         if not self._radius:  # A is nilpotent, so f(A) b is zero or undefined
             if ProductChain(problem, A, math.ceil(alpha)).norms[-1]:
-                raise Failure(Status.UNDEFINED, ON_CUT)
+                raise Failure(Cause.ON_CUT)
             return False
         if alpha > 1:
             chain = ProductChain(problem, A, int(alpha))
@@ -93,12 +94,13 @@ class BandSum:
         """A Stieltjes function has a value at t = 0, which a run on any matrix finds."""
         problem = self._problem
         (outputs,) = (self._problem.times == 0).nonzero()
-        if not len(outputs) or forms.is_positive_power(problem.f):
+        if not len(outputs) or problem.f.positive_exponent:
             return
         identity = replace(problem.A, product=self._space.backend.recur, budget=Budget(math.inf))
-        silent = replace(problem.progress, history=[], callback=None)
-        own = replace(problem, A=identity, structure=None, times=np.zeros(1), progress=silent)
-        x = problem.f.solve(own)
+        own = replace(
+            problem, A=identity, spectrum=problem.spectrum.without_entries(), times=np.zeros(1)
+        )
+        x = problem.f.restarted(own, self._context.silenced())
         if x.failure:
             raise x.failure
         for i in outputs.tolist():
@@ -109,15 +111,15 @@ class BandSum:
         problem = self._problem
         solves = self._solves
         times = self._problem.times[outputs]
-        shift = forms.tip(problem.f, times)
+        shift = problem.f.tip(times)
         tip = -shift / direction if shift else 0.0
         high = self._radius + abs(shift)
-        end = low_end(solves, tip, problem.seed)
+        end = low_end(solves, tip, self._context.seed)
         end = end._replace(low=min(end.low, high or end.low))
         high = max(high, end.low)
-        if problem.met:
-            problem.met.note(*(float(abs(times[0])) * z for z in (end.low, high)))
-        integrands = list(forms.integrands(problem.f, times, end.low, high, self._log_size))
+        length = float(abs(times[0]))
+        self._ritz_range = self._ritz_range.joined(length * end.low, length * high)
+        integrands = list(problem.f.integrands(times, end.low, high, self._log_size))
         for integrand in integrands:
             density, *_ = next(iter(integrand.parts(end.low)))
             bands = placements(solves, end, tip, end.low if density.is_pole else high)
@@ -145,11 +147,11 @@ class BandSum:
     def _assume_zero(self, outputs: Host, exponent: float, radius: float) -> None:
         problem = self._problem
         assumed = np.zeros(len(self._x.norms))
-        logarithms = problem.f.alpha * np.log(np.abs(problem.times[outputs])) + self._log_size
-        assumed[outputs] = np.exp(logarithms) * radius**exponent * problem.b_norm
-        folding = (
-            forms.FOLDING_ERROR * forms.FOLDING_SHARE**exponent * self._x.norms * (assumed > 0)
+        logarithms = (
+            problem.f.positive_exponent * np.log(np.abs(problem.times[outputs])) + self._log_size
         )
+        assumed[outputs] = np.exp(logarithms) * radius**exponent * problem.b_norm
+        folding = FOLDING_ERROR * FOLDING_SHARE**exponent * self._x.norms * (assumed > 0)
         self._errors += Errors.of(len(assumed), assumed=assumed, quadrature=folding)
         self._null_radius = radius
 
@@ -175,7 +177,7 @@ class BandSum:
             return
 
         is_folded = bool(integrand.exponent and end.has_null and not place.a)
-        place = place._replace(a=forms.FOLDING_SHARE * end.low) if is_folded else place
+        place = place._replace(a=FOLDING_SHARE * end.low) if is_folded else place
 
         def band_of(cut: Cut) -> Band:
             beyond = max(cut.shift - shift / scale, 0.0)
@@ -196,29 +198,27 @@ class BandSum:
             )
 
         parts: list[tuple[ErrorFunction, Host]] = []
-        for density, cut, own in integrand.parts(scale):
+        for density, cut, served in integrand.parts(scale):
             if (band := band_of(cut)).b > 0:
                 turn = 1 / cut.direction
                 factor = size * (turn ** (density.order + 1) if integrand.root is None else 1)
                 mapped = BandCut(
                     turn,
-                    cut.explanation,
+                    cut.cause,
                     only_zero=cut.only_zero,
                     band=band,
                     floor=ZERO_ROUNDINGS * G.space.eps * (band.b == math.inf),
                 )
                 if is_folded:
-                    density = forms.Folded(density, integrand.exponent, band.a)
+                    density = Folded(density, integrand.exponent, band.a)
                 function = BandResolvent(
                     BandDensity(density, band, factor), mapped, start_error / size
                 )
-                parts.append((function, outputs[own]))
-        rtol = problem.tolerance.rtol
-        atol = problem.tolerance.atol
-        tolerance = Tolerance(share * rtol, share * atol)
-        own_problem = replace(problem, b=start, b_norm=size, tolerance=tolerance, is_partial=True)
+                parts.append((function, outputs[served]))
+        own = replace(problem.starting_from(start, size), tolerance=problem.tolerance.scaled(share))
         self._x = integrate(
-            own_problem,
+            own,
+            replace(self._context, is_partial=True),
             G,
             lambda: bundled(parts, len(problem.times)),
             self._x,
@@ -231,7 +231,7 @@ class BandSum:
     def _start_vector(
         self, inverse: Inverse, scale: float, root: complex | None, power: int
     ) -> tuple[Array, float]:
-        """G^power b, or else (A - root) G b / unit; and its error."""
+        """G^power b, or else (A - root) G b / scale; and its error."""
         pencil = self._solves.pencil
         space = self._space
         error = inverse.accuracy.error
@@ -250,7 +250,7 @@ class BandSum:
             return summed
         v, other = (
             inverse.solve(pencil.residual(factor * self._start, root)) / -factor
-            for factor in (1.0, _GENERIC_FACTOR)
+            for factor in (1.0, GENERIC_FACTOR)
         )
         start_error = max(_ROUNDING_MARGIN * space.norm(v - other), error * space.norm(v))
         return (v, start_error) if start_error < summed[1] else summed

@@ -5,41 +5,32 @@ from dataclasses import dataclass
 import numpy as np
 
 from ... import _small
+from ..._failure import Cause, Failure
 from ..._krylov.projection import Projection
 from ..._krylov.rank_one import move_ritz_values
 from ..._operators.enclosure import Enclosure
-from ..._result import Failure, Status
 from ..._types import Host
 
-# Angles from the cut: within the first a Ritz value is moved if it can be, and within the second
-# no rule under the node limit resolves its pole.
-_NEAR, _TOO_NEAR = 0.05, 2e-3
+# Within this angle from the cut, a Ritz value is moved if it can be.
+_NEAR = 0.05
+# Within this one, no rule under the node limit resolves its pole.
+_TOO_NEAR = 2e-3
 # A value within this many roundings of |A| cannot be told from zero.
 ZERO_ROUNDINGS = 8
-# Rounding moves an ill-conditioned zero further: by eps to the minus this times more. Only from
-# the second such factor beyond that on is a value on the cut plainly no zero.
-_DOUBT, _PLAINLY = 0.125, 0.25
-# A Ritz value is spurious if its residual is this share of it: less on the cut, where it cannot
-# stay. It is an eigenvalue if the residual is below the last share.
-_SPURIOUS_NEAR, _SPURIOUS_ON, _ACCURATE = 0.1, 1e-4, 0.3
-# It is moved at least this share of its residual from zero; in at most this many rounds, since
-# rounding may leave one behind.
-_LEAST_MOVE, _ROUNDS = 1e-2, 3
-
-_REMEDY = "Shift A, or remove that eigenvector from b."
-ON_CUT = (
-    "f is undefined: b excites an eigenvalue of tA that is zero or negative (on the branch cut), "
-    f"or too near to tell. {_REMEDY}"
-)
-ON_AXIS = (
-    "The sign is undefined: b excites an eigenvalue of tA that is zero or purely imaginary, "
-    f"or too near to tell. {_REMEDY}"
-)
-AT_POLE = f"f is undefined: b excites an eigenvalue of A that is zero, up to rounding. {_REMEDY}"
-BELOW_START = (
-    "f is undefined: b excites a real eigenvalue of tA at or below -start (on the branch cut). "
-    f"{_REMEDY}"
-)
+# Rounding moves an ill-conditioned zero further: by eps to the minus this times more.
+_DOUBT = 0.125
+# Only from eps to the minus this beyond that on is a value on the cut plainly no zero.
+_PLAINLY = 0.25
+# A Ritz value near the cut is spurious if its residual is this share of it.
+_SPURIOUS_NEAR = 0.1
+# On the cut, where it cannot stay, this share suffices.
+_SPURIOUS_ON = 1e-4
+# It is taken for an eigenvalue if the residual is below this share.
+_ACCURATE = 0.3
+# It is moved at least this share of its residual from zero.
+_LEAST_MOVE = 1e-2
+# In at most this many rounds, since rounding may leave one behind.
+_ROUNDS = 3
 
 
 @dataclass(frozen=True)
@@ -47,8 +38,8 @@ class Cut:
     """The cut of f in the variable z = direction * (eigenvalue) + shift."""
 
     direction: complex
-    #: What to tell the user about an eigenvalue on it.
-    explanation: str
+    #: The failure for an eigenvalue on it.
+    cause: Cause
     shift: float = 0.0
     #: f has a pole at zero and no cut.
     only_zero: bool = False
@@ -99,7 +90,7 @@ class Cut:
         if allows_zero and radius:
             z = np.where(np.abs(z) <= radius, 2 * radius, z)
         if self._touches(z, projection).any():
-            raise Failure(Status.UNDEFINED, self.explanation)
+            raise Failure(self.cause)
         return z
 
     def cleared(self, projection: Projection) -> Projection:

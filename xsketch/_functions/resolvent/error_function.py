@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ... import _small
+from ..._failure import Cause, Failure
 from ..._krylov.error_function import ErrorFunction
 from ..._krylov.projection import Projection
-from ..._krylov.stopping import Tolerance
 from ..._operators.enclosure import Enclosure
 from ..._problem.approximation import HOST_UNDERFLOW, Errors
-from ..._result import Failure, Status
+from ..._problem.tolerance import Tolerance
 from ..._types import Host
 from .adaptive import AdaptiveQuadrature
 from .cut import Cut
@@ -30,9 +30,10 @@ _DIVERGENCE = 0.6
 _FALLS = 4
 # Before rho(0) has fallen by e to this power, its fall says nothing of what is left.
 _LEAST_FALL = 2.0
-# No update has checked a first cycle's estimate, and its least Ritz value may yet fall this much;
-# or the second, if its residual is about its own size.
-_FIRST_FALLS = (8.0, 300.0)
+# No update has checked a first cycle's estimate, and its least Ritz value may yet fall this much.
+_FIRST_FALL = 8.0
+# Or this much, if its residual is about its own size.
+_FIRST_FALL_IF_ADRIFT = 300.0
 # A probe's Ritz value below this share of |A| is a null space, which b is taken not to excite.
 _ZERO_IN_PROBE = 1e-12
 # H is a section of A, and shows only a part of how far from normal that is.
@@ -45,8 +46,10 @@ _TELLING_DIMENSION = 4
 _PSEUDOSPECTRUM_MARGIN = 20.0
 
 # Where the Krylov error is this many times the tolerance, and rounding as many times below it, the
-# resolvent's norm is not estimated anew, for at most so many cycles in a row.
-_FAR, _FAR_CYCLES = 100.0, 3
+# resolvent's norm is not estimated anew.
+_FAR = 100.0
+# For at most so many cycles in a row, since the Ritz values move.
+_FAR_CYCLES = 3
 
 
 class _Norms(NamedTuple):
@@ -58,9 +61,27 @@ class _Norms(NamedTuple):
     age: int = 0
 
 
+class _Schur(NamedTuple):
+    """H = Z T Z^H in the variable of the cut, with the poles that are T's diagonal."""
+
+    triangle: Host
+    vectors: Host
+    poles: Host
+    #: Those of the kept vectors, in the cycle before.
+    kept: Host
+
+
+class _Solutions(NamedTuple):
+    """The Taylor coefficients of y(s) in Schur coordinates, and the rho(s) that they are for."""
+
+    nodes: Nodes
+    y: list[Host]
+    rho: Host
+
+
 class Findings(NamedTuple):
-    #: Evidence that f is undefined on the spectrum, in words for the user.
-    suspicion: str
+    #: If there are signs that f is undefined on the spectrum.
+    suspicion: Cause | None
     #: The largest eigenvalue that may have been taken for zero.
     null_radius: float
     #: The moduli of all Ritz values lie between these, in the variable of the cut.
@@ -109,58 +130,82 @@ class ResolventErrorFunction(ErrorFunction):
         return self._cut.cleared(projection)
 
     def findings(self) -> tuple[Findings]:
-        suspicion = self._cut.explanation * bool(self._suspect_cycles)
+        suspicion = self._cut.cause if self._suspect_cycles else None
         return (Findings(suspicion, self._null_radius, self._smallest, self._largest),)
 
     def _absorb(self, projection: Projection, tolerance: Tolerance, cycle_length: int) -> None:
-        cut = self._cut
-        quadrature = copy.copy(self._quadrature)
-        triangle, vectors = _small.complex_schur(*projection.schur[:2])
-        z = cut.variable(triangle.diagonal())
-        kept = cut.variable(projection.kept_values)
-        triangle = cut.direction * triangle
-        is_hit = self._is_hit(unmoved := projection.unmoved or projection)
-        if is_hit and not unmoved.is_galerkin:
-            self._margin = _PSEUDOSPECTRUM_MARGIN
-        self._suspect_cycles = self._suspect_cycles + 1 if is_hit else 0
-        self._was_hit |= is_hit
-        z = cut.checked(z, projection, self._allows_zero)
-        quadrature.cover(
-            *self._note_spectrum(z, kept, projection), is_clear=_small.least(z.real) > 0
-        )
-        least = np.abs(z).argmin()
-        is_adrift = 2 * abs(projection.subdiagonal * vectors[-1, least]) > abs(z[least])
-        self._floor = self._smallest / (1 if quadrature.latest else _FIRST_FALLS[int(is_adrift)])
-        z = cut.poles(z)
-        kept = cut.poles(kept)
+        self._quadrature = copy.copy(self._quadrature)
+        is_hit = self._watch_cut(projection.unmoved or projection)
+        schur = self._factorise(projection)
+        solutions = self._apply_and_restart(projection, schur, tolerance)
+        self.growth = _small.peak(self._quadrature.rho[0])
+        if self._suspect_cycles > _SUSPECT_CYCLES or not self.growth < projection.eps**-_DIVERGENCE:
+            raise Failure(self._cut.cause if is_hit else Cause.DIVERGED)
+        self.failure = Failure(Cause.QUADRATURE) if self._quadrature.is_unresolved else None
+        self._update_errors(projection, schur, solutions, tolerance)
 
-        source = projection.start.dot(vectors.conj())
-        eps = projection.eps
-        nodes, solutions, update = quadrature.integrate(triangle, z, source, tolerance, eps)
-        old_rho = quadrature.rho_on(nodes.rule, nodes.thinning)[0]
-        subdiagonals = -cut.direction * projection.subdiagonals
-        subdiagonals[0] *= projection.start[len(kept)]
-        quadrature.restart(z, kept, subdiagonals)
-        self.growth = _small.peak(quadrature.rho[0])
-        if self._suspect_cycles > _SUSPECT_CYCLES or not self.growth < eps**-_DIVERGENCE:
-            raise Failure(Status.UNDEFINED, cut.explanation) if is_hit else Failure(Status.DIVERGED)
-        self.failure = Failure(Status.QUADRATURE) if quadrature.is_unresolved else None
+    def _apply_and_restart(
+        self, projection: Projection, schur: _Schur, tolerance: Tolerance
+    ) -> _Solutions:
+        """The paper's (3.3), with rho(s) the product of gamma_m / phi_m(-s) over the cycles."""
+        quadrature = self._quadrature
+        triangle, vectors, poles, kept = schur
 
+        # err(H) e_1 = integral of g(s) rho(s) (H + s)^-1 e_1 ds
+        e_1 = projection.start.dot(vectors.conj())
+        update, nodes, y, *_ = quadrature.integrate(triangle, poles, e_1, tolerance, projection.eps)
         self.coordinates = vectors.dot(update)
         if projection.is_real and nodes.weights.dtype.kind != "c":
             self.coordinates = self.coordinates.real
-        thin = [vectors.dot(solution[:, :: nodes.thinning]) for solution in solutions]
-        self._quadrature = quadrature
+        solutions = _Solutions(nodes, y, quadrature.rho_on(nodes.rule, nodes.thinning)[0])
+
+        # rho(s) = rho(s) prod(-h[j + 1, j]) / prod(theta_j + s)
+        subdiagonals = -self._cut.direction * projection.subdiagonals
+        subdiagonals[0] *= projection.start[len(kept)]
+        quadrature.restart(poles, kept, subdiagonals)
+        return solutions
+
+    def _watch_cut(self, projection: Projection) -> bool:
+        """Whether this cycle shows signs of an eigenvalue on it."""
+        is_hit = self._is_hit(projection)
+        if is_hit and not projection.is_galerkin:
+            self._margin = _PSEUDOSPECTRUM_MARGIN
+        self._suspect_cycles = self._suspect_cycles + 1 if is_hit else 0
+        self._was_hit |= is_hit
+        return is_hit
+
+    def _factorise(self, projection: Projection) -> _Schur:
+        """Find the Ritz values, and let the quadrature cover them."""
+        cut = self._cut
+        triangle, vectors = _small.complex_schur(*projection.schur[:2])
+        z = cut.checked(cut.variable(triangle.diagonal()), projection, self._allows_zero)
+        kept = cut.variable(projection.kept_values)
+        marks = self._note_spectrum(z, kept, projection)
+        self._quadrature.cover(*marks, is_clear=_small.least(z.real) > 0)
+        self._floor = self._smallest
+        if self._quadrature.latest is None:
+            least = np.abs(z).argmin()
+            is_adrift = 2 * abs(projection.subdiagonal * vectors[-1, least]) > abs(z[least])
+            self._floor /= _FIRST_FALL_IF_ADRIFT if is_adrift else _FIRST_FALL
+        return _Schur(cut.direction * triangle, vectors, cut.poles(z), cut.poles(kept))
+
+    def _update_errors(
+        self, projection: Projection, schur: _Schur, solutions: _Solutions, tolerance: Tolerance
+    ) -> None:
+        nodes = solutions.nodes
+        thin = [schur.vectors.dot(y[:, :: nodes.thinning]) for y in solutions.y]
         normal = self._normal_norm(nodes, self._smallest)
         if known := self._norms_if_far(projection, nodes, normal, tolerance):
             self._known_norms = known
             norms = known.ratios * normal
         else:
-            seen = _small.quick_norms(thin[0]) / (np.abs(old_rho) + 1e-150)
-            norms = self._resolvent_norms(triangle, z, nodes, normal, seen, eps)
+            seen = _small.quick_norms(thin[0]) / (np.abs(solutions.rho) + 1e-150)
+            norms = self._resolvent_norms(
+                schur.triangle, schur.poles, nodes, normal, seen, projection.eps
+            )
             self._known_norms = _Norms(nodes, norms / normal)
-        self._estimate(projection, triangle, nodes, thin, norms)
-        self.needs_confirmation |= len(solutions) > 1 and projection.dropped_residual > 0
+        self._estimate(projection, schur.triangle, nodes, thin, norms)
+        self.needs_confirmation |= len(thin) > 1 and projection.dropped_residual > 0
 
     def _weigh(self, probe: Any) -> None:
         """A steep power magnifies what a breakdown dropped, by eigenvalues that b all but lacks."""
@@ -216,7 +261,7 @@ class ResolventErrorFunction(ErrorFunction):
     def _resolvent_norms(
         self, triangle: Host, z: Host, nodes: Nodes, normal: Host, seen: Host, eps: float
     ) -> Host:
-        """Two guesses at unit |(A + s)^-1|: on rounding errors, and on the residual.
+        """Two guesses at scale |(A + s)^-1|: on rounding errors, and on the residual.
 
         The first is the largest of `normal` = 1 / (least Ritz value so far + s), 1 / distance(-s,
         Ritz values), `seen` = |y| / |rho|, and the part of |(T + s)^-1| that non-normality adds.
@@ -237,7 +282,7 @@ class ResolventErrorFunction(ErrorFunction):
         return np.array([on_rounding, np.maximum(on_rounding, beyond)])
 
     def _normal_norm(self, nodes: Nodes, least: float) -> Host:
-        """unit |(A + s)^-1| for a Hermitian A with this least eigenvalue."""
+        """scale |(A + s)^-1| for a Hermitian A with this least eigenvalue."""
         s, scale, _ = nodes.thin
         return scale / (least + s)
 

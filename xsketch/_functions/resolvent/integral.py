@@ -1,77 +1,111 @@
-"""A function that is an integral of the resolvent, the paper's (2.1); and its restarted run.
+"""A function that is an integral of the resolvent, the paper's (2.1).
 
 To add one, write a file like logarithm.py and name it in the import at the top of catalog.py.
 """
 
 import abc
-from collections.abc import Callable, Iterable
+import math
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
-from ..._backends.operator import Operator
 from ..._krylov.error_function import ErrorFunction
 from ..._krylov.probe import Probe
-from ..._krylov.restart import Evidence, restart
-from ..._problem.approximation import Approximation
+from ..._krylov.schedule import RestartProfile
+from ..._krylov.shift_invert.solves import Solves
+from ..._problem.approximation import Approximation, RitzRange
+from ..._problem.context import Context
 from ..._problem.problem import Problem
-from ..._result import Failure, Status
 from ..._types import Host
 from ..bundle import bundled
-from .cut import Cut
+from ..function import MatrixFunction, SolveCount
+from .bands import BandSum
 from .error_function import ResolventErrorFunction
-from .quadrature import Density
+from .integrands import Integrand, Part
+from .run import integrate
 
-#: A density, its cut, and the numbers of the times that it serves.
-Part = tuple[Density, Cut, Host]
+# For a factor e in the error, restarts take at least this times the root of the condition number.
+_STEPS_PER_DIGIT = 0.1
+#: A graded mesh usually takes three bands, each of about so many solves.
+BANDS = SolveCount(shifts=3, solves_per_shift=50)
 
 
-class ResolventIntegral(abc.ABC):
-    is_defined_at_zero = False
+class FunctionWithCut(MatrixFunction):
+    """f has a branch cut or a pole. Solves give it as a sum of integrals, band by band."""
+
+    profile = RestartProfile(has_cut=True, is_thick=True)
+    usual_solves = BANDS
+
+    @property
+    def is_defined_at_zero(self) -> bool:
+        return False
+
+    @property
+    def positive_exponent(self) -> float:
+        """alpha, if f is z^alpha with alpha > 0; or else 0."""
+        return 0.0
+
+    def tip(self, times: Host) -> float:
+        """The least `Cut.shift` of any of these times."""
+        return 0.0
 
     @abc.abstractmethod
+    def integrands(
+        self, times: Host, low: float, high: float, log_size: float
+    ) -> Iterator[Integrand]:
+        """Those that add up to f(t z) for times of one direction, if low < |z| < high.
+
+        `log_size` is that of the whole powers' product, for a unit vector.
+        """
+
+    def shift_inverted(self, problem: Problem, context: Context, solves: Solves) -> Approximation:
+        x = BandSum(problem, context, solves).run()
+        if not x.failure:
+            context.progress.record_checks(x.error, is_whole=True)
+        return x
+
+    def expected_products(self, problem: Problem) -> float:
+        condition = problem.spectrum.likely_condition()
+        if condition is None:
+            return super().expected_products(problem)
+        return _STEPS_PER_DIGIT * problem.tolerance.digits * math.sqrt(condition)
+
+
+class ResolventIntegral(FunctionWithCut):
+    @abc.abstractmethod
     def parts(self, times: Host, scale: float) -> Iterable[Part]:
-        """f(t unit z) for each t, as integrals in z, which stands for A / unit.
+        """f(t scale z) for each t, as integrals in z, which stands for A / scale.
 
         `bundle.rays` groups the times by direction. Each direction has its own cut.
         """
 
-    def solve(self, problem: Problem) -> Approximation:
+    def tip(self, times: Host) -> float:
+        return min((cut.shift for _, cut, _ in self.parts(times, 1.0)), default=0.0)
+
+    def integrands(
+        self, times: Host, low: float, high: float, log_size: float
+    ) -> Iterator[Integrand]:
+        yield Integrand(lambda scale: self.parts(times, scale))
+
+    def restarted(self, problem: Problem, context: Context) -> Approximation:
         """One run from b serves every t."""
         A = problem.A.fresh()
-        structure = problem.structure
+        structure = problem.spectrum.structure
         is_local = problem.is_local
         discs = structure.discs if structure and not problem.tolerance.is_zero else None
 
         def make_function() -> ErrorFunction:
             enclosure = discs and discs.scaled(1 / A.scale)
-            parts = self.parts(problem.times, A.scale)
             functions = [
-                (ResolventErrorFunction(g, cut, enclosure, is_local), outputs)
-                for g, cut, outputs in parts
+                (ResolventErrorFunction(density, cut, enclosure, is_local), outputs)
+                for density, cut, outputs in self.parts(problem.times, A.scale)
             ]
             return bundled(functions, len(problem.times))
 
-        own = replace(problem, tolerance=problem.tolerance.with_capped_atol(problem.b_norm))
-        x = integrate(own, A, make_function, problem.zeros(), Probe(problem, A))
-        if problem.met:
-            scale = float(abs(problem.times[0])) * A.scale
-            for found in x.diagnostics.findings:
-                problem.met.note(scale * found.least, scale * found.largest)
-        return x
-
-
-def integrate(
-    problem: Problem,
-    A: Operator,
-    make_function: Callable[[], ErrorFunction],
-    x: Approximation,
-    evidence: Evidence = lambda *_: None,
-    amplitude: float | None = None,
-) -> Approximation:
-    """`restart`; where signs of an eigenvalue on the cut explain any failure."""
-    x = restart(problem, A, make_function, x, evidence, amplitude)
-    suspicion = max((found.suspicion for found in x.diagnostics.findings), default="")
-    if suspicion and not (
-        problem.progress.is_stopped or problem.tolerance.is_met(x.errors, x.norms)
-    ):
-        return replace(x, failure=Failure(Status.UNDEFINED, suspicion))
-    return x
+        capped = replace(problem, tolerance=problem.tolerance.with_capped_atol(problem.b_norm))
+        probe = Probe(problem, context.seed, A)
+        x = integrate(capped, context, A, make_function, problem.zeros(), probe)
+        stretch = float(abs(problem.times[0])) * A.scale
+        ritz_range = RitzRange()
+        for found in x.diagnostics.findings:
+            ritz_range = ritz_range.joined(stretch * found.least, stretch * found.largest)
+        return x.with_diagnostics(ritz_range=ritz_range)

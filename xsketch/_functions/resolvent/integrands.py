@@ -1,34 +1,38 @@
-"""Each function of the resolvent family as the integral that solves serve best.
+"""Functions with a cut as the integrals that solves serve best.
 
 A product with A ahead of the run would lose the small eigenvalues of a graded matrix. So positive
 powers and the logarithm keep it in the integrand, as (z - c) / (z + s), which is bounded.
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import Laguerre, Polynomial
 from numpy.polynomial.laguerre import lagval
 
+from ..._failure import Cause
 from ..._types import Host
 from ..bundle import rays
-from .cut import ON_AXIS, ON_CUT, Cut
-from .integral import Part, ResolventIntegral
-from .logarithm import Logarithm
-from .powers import PowerDensity, PowerFunction, Sign
+from .cut import Cut
 from .quadrature import Density
 
-# With k moments the relative error is about k! L_k(-1) times the share to the power k. A smaller
-# share would magnify rounding errors more.
-_MOMENTS, FOLDING_SHARE, FOLDING_ERROR = 6, 2e-3, 1e-12
+#: A density, its cut, and the numbers of the times that it serves.
+Part = tuple[Density, Cut, Host]
+
+# With k moments the relative error is about k! L_k(-1) times the share to the power k.
+_MOMENTS = 6
+#: A smaller share would magnify rounding errors more.
+FOLDING_SHARE = 2e-3
+#: That error.
+FOLDING_ERROR = 1e-12
 
 
 class Integrand(NamedTuple):
     """For the times of one direction."""
 
-    #: As `ResolventIntegral.parts`, for a unit.
+    #: As `ResolventIntegral.parts`, for a scale of A.
     parts: Callable[[float], Iterable[Part]]
     #: If not None, the resolvent acts on (A - root) b.
     root: complex | None = None
@@ -73,48 +77,13 @@ class Folded(Density):
         return (1 + folded) * self._whole.weights(log_s, log_scale)
 
 
-def tip(f: object, times: Host) -> float:
-    """The least `Cut.shift` of any of these times."""
-    parts = f.parts(times, 1.0) if isinstance(f, ResolventIntegral) else ()
-    return 0.0 if is_positive_power(f) else min((cut.shift for _, cut, _ in parts), default=0.0)
-
-
-def is_positive_power(f: object) -> bool:
-    return isinstance(f, PowerFunction) and f.alpha > 0
-
-
-def integrands(
-    f: object, times: Host, low: float, high: float, log_size: float
-) -> Iterator[Integrand]:
-    """Those that add up to f(t z) for times of one direction, if low < |z| < high.
-
-    `log_size` is that of the whole powers' product, for a unit vector.
-    """
+def logarithm_integrand(
+    times: Host, turn: complex, c: float, factor: complex, cause: Cause
+) -> Integrand:
+    """factor log(turn z / c) for times of one direction, where z is that direction times A."""
     ((direction, outputs),) = rays(times).items()
-
-    def logarithm(turn: complex, c: float, factor: complex, explanation: str) -> Integrand:
-        cut = Cut(turn * direction, explanation)
-        factors = np.full(len(outputs), factor)
-        return Integrand(
-            lambda scale: [(_Reciprocal(c / scale, factors), cut, outputs)], c / cut.direction
-        )
-
-    if isinstance(f, Sign):  # sign(z) = (log(i z) - log(-i z)) / (i pi)
-        for turn in (1j, -1j):
-            yield logarithm(turn, math.sqrt(low) * math.sqrt(high), -turn / math.pi, ON_AXIS)
-    elif isinstance(f, Logarithm):
-        c = float(np.clip(1 / np.abs(times).max(), low, high))
-        yield logarithm(1, c, 1.0, ON_CUT)._replace(constants=np.log(c * np.abs(times)))
-    elif isinstance(f, PowerFunction) and f.alpha > 0:
-        alpha = f.alpha
-        (whole, fraction) = divmod(f.alpha, 1)
-
-        def parts(scale: float) -> Iterable[Part]:
-            sizes = np.exp(alpha * np.log(np.abs(times)) + fraction * math.log(scale) + log_size)
-            density = PowerDensity(1 - fraction, sizes * direction ** int(whole))
-            return [(density, Cut(direction, ON_CUT), outputs)]
-
-        yield Integrand(parts, 0.0, exponent=fraction)
-    else:
-        assert isinstance(f, ResolventIntegral)
-        yield Integrand(lambda scale: f.parts(times, scale))
+    cut = Cut(turn * direction, cause)
+    factors = np.full(len(outputs), factor)
+    return Integrand(
+        lambda scale: [(_Reciprocal(c / scale, factors), cut, outputs)], c / cut.direction
+    )

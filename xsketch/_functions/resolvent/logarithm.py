@@ -6,11 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._failure import Cause
 from ..._types import Host
 from ..bundle import rays
+from ..derivatives import FrechetTerm, Kernel, Multiple, ShiftIntegral
 from ..names import NAMES
-from .cut import ON_CUT, Cut
-from .integral import Part, ResolventIntegral
+from .cut import Cut
+from .integral import ResolventIntegral
+from .integrands import Integrand, Part, logarithm_integrand
 from .quadrature import Density
 
 
@@ -18,7 +21,20 @@ from .quadrature import Density
 class Logarithm(ResolventIntegral):
     def parts(self, times: Host, scale: float) -> Iterator[Part]:
         for direction, outputs in rays(times * scale).items():
-            yield LogDensity(np.abs(times[outputs] * scale)), Cut(direction, ON_CUT), outputs
+            yield LogDensity(np.abs(times[outputs] * scale)), Cut(direction, Cause.ON_CUT), outputs
+
+    def integrands(
+        self, times: Host, low: float, high: float, log_size: float
+    ) -> Iterator[Integrand]:
+        c = float(np.clip(1 / np.abs(times).max(), low, high))
+        integrand = logarithm_integrand(times, 1, c, 1.0, Cause.ON_CUT)
+        yield integrand._replace(constants=np.log(c * np.abs(times)))
+
+    def time_derivatives(self, t: complex) -> Iterator[list[Multiple]]:
+        yield [Multiple(1 / t, None)]
+
+    def frechet_terms(self, t: complex) -> list[FrechetTerm]:
+        return [ShiftIntegral(t, Kernel(1.0), t)]
 
 
 class LogDensity(Density):

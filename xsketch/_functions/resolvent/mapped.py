@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._krylov.projection import Projection
-from ..._krylov.stopping import Tolerance
+from ..._problem.tolerance import Tolerance
 from ..._types import Host
 from .cut import ZERO_ROUNDINGS, Cut
 from .error_function import ResolventErrorFunction
@@ -21,7 +21,7 @@ from .quadrature import Density, Nodes, Rule
 
 
 class Band(NamedTuple):
-    """In the variable z of the cut, whose unit makes |G| about 1."""
+    """In the variable z of the cut, whose scale makes |G| about 1."""
 
     a: float
     b: float

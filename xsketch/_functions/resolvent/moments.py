@@ -15,35 +15,14 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.special
 
+from ..._failure import Cause
 from ..._types import Host
+from ..derivatives import Kernel
 from .cut import Cut
-from .integral import Part, ResolventIntegral
+from .integral import ResolventIntegral
+from .integrands import Part
 from .quadrature import Density
-from .stieltjes import StieltjesFunction, UserDensity
-
-NO_DERIVATIVE = (
-    "The gradient is undefined: b excites an eigenvalue of tA on the branch cut of f or at its "
-    "end, or too near to tell. A fractional power has no derivative in a singular A. Shift A."
-)
-
-
-@dataclass(frozen=True)
-class Kernel:
-    """The density s^(rise - 1) of an integral whose two resolvents have `degree` powers in all."""
-
-    rise: float
-    degree: int = 2
-    #: Its density multiplies that power, and its start is added to t A.
-    stieltjes: StieltjesFunction | None = None
-
-    @property
-    def fall(self) -> float:
-        """The integrand in log s falls like s to the minus this."""
-        return self.degree - self.rise
-
-    @property
-    def start(self) -> float:
-        return self.stieltjes.start if self.stieltjes else 0.0
+from .stieltjes import UserDensity
 
 
 @dataclass(frozen=True)
@@ -91,7 +70,7 @@ class Moments(ResolventIntegral):
     def parts(self, times: Host, scale: float) -> Iterator[Part]:
         stretch = float(abs(times[0] * scale))
         cut = Cut(
-            times[0].item() / abs(times[0].item()), NO_DERIVATIVE, self.kernel.start / stretch
+            times[0].item() / abs(times[0].item()), Cause.NO_DERIVATIVE, self.kernel.start / stretch
         )
         yield _MomentDensity(self, stretch / self.window.high), cut, np.arange(len(times))
 
@@ -141,7 +120,9 @@ class _MomentDensity(Density):
         first = factor * np.exp(logarithm)
         rows = _jacobi(kernel, np.exp(log_y), first, moments.degrees)
         rows[1:] = [row + first for row in rows[1:]]
-        return np.array(rows + [np.exp(kernel.rise * log_s - log_scale)] * moments.has_integral)
+        if moments.has_integral:
+            rows.append(np.exp(kernel.rise * log_s - log_scale))
+        return np.array(rows)
 
 
 def _log_log1p(logarithm: Host) -> Host:
@@ -165,20 +146,6 @@ def _jacobi(kernel: Kernel, y: Host, first: Host, degrees: tuple[int, ...]) -> l
         before, now = now, ((2 * y - 1 - centre) * now - below * before) / above
         centre = (b * b - a * a) / (n * (n + 2))
         below = above
-        rows += [now] * (k in wanted)
+        if k in wanted:
+            rows.append(now)
     return rows
-
-
-@dataclass(frozen=True)
-class StieltjesSlope(StieltjesFunction):
-    """The derivative of a Stieltjes function."""
-
-    def _density(self, stretches: Host) -> Density:
-        return _SlopeDensity(self.density, self.start, stretches)
-
-
-class _SlopeDensity(UserDensity):
-    order = 1
-
-    def weights(self, log_s: Host, log_scale: Host) -> Host:
-        return -super().weights(log_s, log_scale) * np.exp(-log_scale) / self._stretches

@@ -1,34 +1,36 @@
-"""Powers and the sign: some products with A, then one run for a negative power."""
+"""The powers z^alpha. A positive one takes some products with A, then a run for a negative one."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import scipy.special
 
-from ..._backends.operator import NonFiniteProduct, Operator
+from ..._backends.operator import Operator
 from ..._backends.signs import SignPattern
+from ..._failure import NULL_VECTOR, Assumed, Assumption, Cause, Failure
 from ..._krylov.error_function import ErrorFunction
-from ..._problem.approximation import NULL_VECTOR, Approximation
+from ..._krylov.schedule import RestartProfile
+from ..._krylov.shift_invert.solves import Solves
+from ..._problem.approximation import Approximation
+from ..._problem.context import Context
 from ..._problem.problem import Problem
-from ..._result import Failure, Status
 from ..._types import Array, Host
-from ..bundle import bundled, rays
+from ..bundle import rays
+from ..derivatives import FrechetTerm, Kernel, Multiple, OuterProduct, ShiftIntegral
+from ..function import MatrixFunction
 from ..names import NAMES
 from .after_products import ResolventAfterProducts
-from .cut import AT_POLE, ON_AXIS, ON_CUT, Cut
-from .integral import Part, ResolventIntegral, integrate
+from .cut import Cut
+from .integral import FunctionWithCut, ResolventIntegral
+from .integrands import Integrand, Part
+from .product_chain import ProductChain
 from .quadrature import Density
 
 # A row this near to the rounding of the largest has eigenvalues that cannot be told from zero.
 _GRADED = 1e3
-# An assumption that could cost this share of the tolerance is simply counted as an error.
-_NEGLIGIBLE = 0.01
-NULL_SPACE = (
-    "It is assumed that the eigenvalues below {radius:.0e} |A|, where rounding could have moved a "
-    "zero, are exactly zero."
-)
 
 
 class PowerDensity(Density):
@@ -53,107 +55,179 @@ class PowerDensity(Density):
         return self._factors * np.exp(logarithm)
 
 
+def power(alpha: float) -> MatrixFunction:
+    if alpha < 0:
+        return NegativePower(alpha)
+    return FractionalPower(alpha) if alpha % 1 else WholePower(alpha)
+
+
 @dataclass(frozen=True)
-class PowerFunction(ResolventIntegral):
+class _Power(MatrixFunction):
     alpha: float
 
-    @property
-    def is_defined_at_zero(self) -> bool:  # type: ignore[override]
-        return self.alpha >= 0
+    def time_derivatives(self, t: complex) -> Iterator[list[Multiple]]:
+        if not self.alpha:
+            yield []
+        elif t:
+            yield [Multiple(self.alpha / t, self)]
+        else:
+            yield [Multiple(self.alpha, power(self.alpha - 1), has_product=True)]
 
+
+@dataclass(frozen=True)
+class NegativePower(_Power, ResolventIntegral):
     def parts(self, times: Host, scale: float) -> Iterator[Part]:
         a = -self.alpha
         for direction, outputs in rays(times).items():
             factors = _sizes(-a, times[outputs], scale)
-            cut = Cut(direction, ON_CUT)
-            if not a % 1:
-                factors = factors * direction ** -int(a)
-                cut = Cut(1, AT_POLE, only_zero=True)
-            yield PowerDensity(a, factors), cut, outputs
+            if a % 1:
+                yield PowerDensity(a, factors), Cut(direction, Cause.ON_CUT), outputs
+            else:
+                pole = Cut(1, Cause.AT_POLE, only_zero=True)
+                yield PowerDensity(a, factors * direction ** -int(a)), pole, outputs
 
-    def solve(self, problem: Problem) -> Approximation:
-        if (alpha := self.alpha) < 0:
-            return super().solve(problem)
-        return _fractional_power(alpha, problem) if alpha % 1 else _whole_power(int(alpha), problem)
+    def frechet_terms(self, t: complex) -> list[FrechetTerm]:
+        """Those of the integral of `PowerDensity`; or z^-p [z, w] = -sum of z^(i - p - 1) w^-i."""
+        whole, fraction = divmod(self.alpha, 1)
+        if not fraction:
+            p = -int(whole)
+            return [
+                OuterProduct(-t, power(i - p - 1.0), power(-float(i)), (p + 1 - i, i))
+                for i in range(p, 0, -1)
+            ]
+        kernel = Kernel(rise=self.alpha - whole, degree=1 - int(whole))
+        weight = math.exp(-scipy.special.betaln(kernel.rise, -self.alpha))
+        value_weight = weight if kernel.degree == 2 else 0.0
+        return [ShiftIntegral(-t * weight, kernel, t, value_weight=value_weight)]
 
 
 @dataclass(frozen=True)
-class Sign:
-    """sign(tA) b = ((tA)^2)^(-1/2) tA b."""
+class FractionalPower(_Power, FunctionWithCut):
+    """A positive one."""
 
-    is_defined_at_zero = False
+    @property
+    def is_defined_at_zero(self) -> bool:
+        return True
 
-    def solve(self, problem: Problem) -> Approximation:
-        chain = ProductChain(problem, problem.A.fresh(degree=2), 1)
-        if not chain.norms[0]:
-            raise Failure(Status.UNDEFINED, ON_AXIS)
+    @property
+    def is_differentiable_at_zero(self) -> bool:
+        return self.alpha > 1
+
+    @property
+    def positive_exponent(self) -> float:
+        return self.alpha
+
+    def restarted(self, problem: Problem, context: Context) -> Approximation:
+        """(tA)^alpha b = (tA)^(alpha - p) (tA)^p b, which keeps clear of a null space."""
+        if not problem.times.any():
+            return problem.zeros()
+        A = problem.A.fresh()
+        alpha = self.alpha
+        p = math.ceil(alpha)
+        structure = problem.spectrum.structure
+        chain = ProductChain(problem, A, p)
+        if not chain.norms[-1]:
+            assumption = NULL_VECTOR if len(chain.norms) == 1 else None
+            return problem.zeros().with_diagnostics(assumption=assumption)
 
         def part(direction: complex, times: Host) -> ErrorFunction:
-            sizes = np.full(len(times), chain.norms[0])
-            cut = Cut(direction**2, ON_AXIS)
-            density = PowerDensity(0.5, sizes * direction)
-            return ResolventAfterProducts(density, cut, 0, chain.norms, sizes)
+            sizes = _sizes(alpha, times, A.scale, chain.norms)
+            density = PowerDensity(p - alpha, sizes * direction**p)
+            cut = Cut(direction, Cause.ON_CUT)
+            return ResolventAfterProducts(density, cut, alpha - (p - 1), chain.norms, sizes)
 
-        return chain.run(part, lambda witness, w: chain.multiply(witness) - w)
+        def unexplained(witness: Array, w: Array) -> Array:
+            rest = witness - w
+            return structure.without_null_vectors(rest, A.space.width) if structure else rest
 
+        x = chain.run(context, part, unexplained)
+        return x if x.failure else _with_null_space(problem, context.seed, A, x)
 
-NAMES.update(invsqrt=PowerFunction(-0.5), sqrt=PowerFunction(0.5), sign=Sign())
+    def integrands(
+        self, times: Host, low: float, high: float, log_size: float
+    ) -> Iterator[Integrand]:
+        ((direction, outputs),) = rays(times).items()
+        whole, fraction = divmod(self.alpha, 1)
 
+        def parts(scale: float) -> Iterable[Part]:
+            logarithms = self.alpha * np.log(np.abs(times)) + fraction * math.log(scale) + log_size
+            density = PowerDensity(1 - fraction, np.exp(logarithms) * direction ** int(whole))
+            return [(density, Cut(direction, Cause.ON_CUT), outputs)]
 
-def is_polynomial(f: object) -> bool:
-    return isinstance(f, PowerFunction) and f.alpha >= 0 and not f.alpha % 1
+        yield Integrand(parts, 0.0, exponent=fraction)
 
-
-def _fractional_power(alpha: float, problem: Problem) -> Approximation:
-    """(tA)^alpha b = (tA)^(alpha - p) (tA)^p b, which keeps clear of a null space."""
-    A = problem.A.fresh()
-    p = math.ceil(alpha)
-    structure = problem.structure
-    chain = ProductChain(problem, A, p if problem.times.any() else 0)
-    if not (chain.norms and chain.norms[-1]):
-        return problem.zeros().with_diagnostics(assumption=NULL_VECTOR * (chain.norms == [0]))
-
-    def part(direction: complex, times: Host) -> ErrorFunction:
-        sizes = _sizes(alpha, times, A.scale, chain.norms)
-        cut = Cut(direction, ON_CUT)
-        density = PowerDensity(p - alpha, sizes * direction**p)
-        return ResolventAfterProducts(density, cut, alpha - (p - 1), chain.norms, sizes)
-
-    def unexplained(witness: Array, w: Array) -> Array:
-        rest = witness - w
-        return structure.without_null_vectors(rest, A.space.width) if structure else rest
-
-    x = chain.run(part, unexplained)
-    return x if x.failure else _with_null_space(problem, A, x)
+    def frechet_terms(self, t: complex) -> list[FrechetTerm]:
+        whole, fraction = divmod(self.alpha, 1)
+        weight = t * math.sin(math.pi * min(fraction, 1 - fraction)) / math.pi
+        integral = ShiftIntegral(weight, Kernel(1 + fraction), t, left=_factor(whole))
+        return [*_leibniz_terms(self.alpha, t), integral]
 
 
-def _with_null_space(problem: Problem, A: Operator, x: Approximation) -> Approximation:
+@dataclass(frozen=True)
+class WholePower(_Power):
+    """A polynomial, which takes products alone."""
+
+    profile = RestartProfile(has_cut=False, is_thick=False)
+
+    @property
+    def is_polynomial(self) -> bool:
+        return True
+
+    def restarted(self, problem: Problem, context: Context) -> Approximation:
+        return _whole_power(int(self.alpha), problem, context.seed)
+
+    def shift_inverted(self, problem: Problem, context: Context, solves: Solves) -> Approximation:
+        return self.restarted(problem, context)
+
+    def expected_products(self, problem: Problem) -> float:
+        return self.alpha
+
+    def frechet_terms(self, t: complex) -> list[FrechetTerm]:
+        return _leibniz_terms(self.alpha, t)
+
+
+NAMES.update(invsqrt=power(-0.5), sqrt=power(0.5))
+
+
+def _factor(exponent: float) -> MatrixFunction | None:
+    return power(exponent) if exponent else None
+
+
+def _leibniz_terms(alpha: float, t: complex) -> list[FrechetTerm]:
+    """The sum in (z^p h)[z, w] = z^p h[z, w] + sum over i < p of z^(p - 1 - i) w^i h(w)."""
+    whole, fraction = divmod(alpha, 1)
+    return [
+        OuterProduct(t, _factor(whole - 1 - i), _factor(fraction + i)) for i in range(int(whole))
+    ]
+
+
+def _with_null_space(problem: Problem, seed: int, A: Operator, x: Approximation) -> Approximation:
     """State the assumption of a null space where it matters, or drop it for a graded matrix."""
-    radius = max(f.null_radius for f in x.diagnostics.findings)
+    radius = max(found.null_radius for found in x.diagnostics.findings)
     tolerance = problem.tolerance
     doubted = x.without_assumption()
-    is_negligible = (x.errors.assumed <= _NEGLIGIBLE * tolerance.allowed(x.norms)).all()
-    if is_negligible or tolerance.is_met(doubted.errors, x.norms):
+    if tolerance.can_neglect(x.errors.assumed, x.norms) or tolerance.is_met(
+        doubted.errors, x.norms
+    ):
         return doubted
-    if A.budget.left >= 2 and _least_row(problem, A) < _GRADED * radius:
-        # As for a large leak, no repetition would show this error.
+    if A.budget.left >= 2 and _least_row(problem, seed, A) < _GRADED * radius:
+        # As for a large dropped residual, no repetition would show this error.
         return doubted.with_diagnostics(dropped_residual=max(x.diagnostics.dropped_residual, 1.0))
     relative = radius * A.scale / x.diagnostics.norm
-    return x.with_diagnostics(assumption=NULL_SPACE.format(radius=relative))
+    return x.with_diagnostics(assumption=Assumption(Assumed.NULL_SPACE, relative))
 
 
-def _least_row(problem: Problem, A: Operator) -> float:
+def _least_row(problem: Problem, seed: int, A: Operator) -> float:
     """Roughly the norm of the smallest row that is not zero. One product would cancel by chance."""
-    if problem.matrix.has_mass:  # whose inverse spreads a large row over all others
-        return problem.matrix.pencil(problem.progress.A).least_row / A.scale
+    if problem.spectrum.has_mass:  # whose inverse spreads a large row over all others
+        return problem.spectrum.pencil.least_row / A.scale
     space = A.space
     xp = A.space.backend.xp
-    seed = problem.seed
     sizes = xp.maximum(*(xp.abs(A.image(space.random_vector(seed ^ i))) for i in (0, 1 << 20)))
     return float(-space.largest_entries([-xp.where(sizes > 0, sizes, sizes + math.inf)])[0])
 
 
-def _whole_power(p: int, problem: Problem) -> Approximation:
+def _whole_power(p: int, problem: Problem, seed: int) -> Approximation:
     """rounding = eps (p + |A|^p |b| / |A^p b|) |x|: later products magnify the earlier errors."""
     x = problem.zeros()
     space = problem.A.space
@@ -167,13 +241,13 @@ def _whole_power(p: int, problem: Problem) -> Approximation:
     norms = _sizes(p, times, A.scale, [*chain.norms, problem.b_norm])
     last = chain.norms[-1]
     if not norms.max() < space.largest:
-        raise Failure(Status.OVERFLOW)
+        raise Failure(Cause.OVERFLOW)
     if last:
         for direction, outputs in rays(times).items():
             for i in outputs.tolist():
                 x.outputs[i, :] = chain.result / last * (norms[i].item() * direction**p)
         if p > 1:  # a rough vector shows |A|, whatever b is
-            signs = SignPattern(1, space.length, problem.seed, 1, space.offset)
+            signs = SignPattern(1, space.length, seed, 1, space.offset)
             rough = space.backend.sign_entries(signs, space.backend.xp.int32)[0]
             norm = max(space.norm(chain.multiply(rough)) / space.size**0.5, *chain.norms)
             amplification = math.prod(norm / each for each in chain.norms)
@@ -185,54 +259,3 @@ def _whole_power(p: int, problem: Problem) -> Approximation:
 def _sizes(alpha: float, times: Host, scale: float, factors: Any = ()) -> Host:
     """|t unit| ** alpha times the factors. Logarithms keep the parts from overflowing."""
     return np.exp(alpha * (np.log(np.abs(times)) + math.log(scale)) + np.log(factors).sum())
-
-
-class ProductChain:
-    """Products with A / unit from b on, each of a unit vector; `norms` are those of the results."""
-
-    def __init__(self, problem: Problem, A: Operator, products: int) -> None:
-        self._problem = problem
-        self._A = A
-        if products > max(A.budget.left, 1):
-            raise Failure(
-                Status.BUDGET,
-                f"This power takes at least {products:,} products, which exceeds the budget. "
-                "Raise max_matvecs.",
-            )
-        self.norms: list[float] = []
-        self.result = A.space.backend.copy(problem.b)
-        norm = problem.b_norm
-        while len(self.norms) < products and norm:
-            self._w = self.result[None, :]
-            A.space.normalise(self._w, 0, norm)
-            self.result = self.multiply(self._w[0, :])
-            if not math.isfinite(norm := A.space.norm(self.result)):
-                raise NonFiniteProduct
-            self.norms.append(norm)
-
-    def multiply(self, vector: Array) -> Array:
-        if self._A.budget.left < 1:
-            raise Failure(Status.BUDGET)
-        return self._A.image(vector)
-
-    def run(
-        self,
-        part: Callable[[complex, Host], ErrorFunction],
-        unexplained: Callable[[Array, Array], Array],
-    ) -> Approximation:
-        """Run from the last result. `unexplained` compares the witness with w."""
-        problem = self._problem
-        times = self._problem.times
-        norm = self.norms[-1]
-
-        def make_function() -> ErrorFunction:
-            parts = [(part(z, times[i]), np.append(i, len(times))) for z, i in rays(times).items()]
-            return bundled(parts, len(times) + 1)
-
-        def evidence(outputs: Array, *_: Any) -> float:
-            witness = outputs[len(times), :] / problem.b_norm
-            return self._A.space.norm(unexplained(witness, self._w[0, :] / norm))
-
-        start = replace(problem, b=self.result, b_norm=norm)
-        x = problem.zeros(extra=1)
-        return integrate(start, self._A, make_function, x, evidence, amplitude=problem.b_norm)

@@ -9,12 +9,17 @@ import numpy as np
 
 from ..._types import Host
 
-# The window reaches this far in log s below and above what it must hold, so that the spectrum can
-# spread before the nodes change; it changes when less than the last is left below.
-_ROOM_BELOW, _ROOM_ABOVE, _LEAST_ROOM = 2.5, 1.0, 0.5
-# exp(-this) is below double precision; and beyond this distance from the window, in log s, a
-# scaled resolvent no longer changes.
-_DIGITS, _FAR = 38, 45
+# The window reaches this far in log s below what it must hold, so that the spectrum can spread
+# before the nodes change.
+_ROOM_BELOW = 2.5
+# And this far above, where Ritz values settle sooner.
+_ROOM_ABOVE = 1.0
+# It changes when less than this is left below.
+_LEAST_ROOM = 0.5
+# exp(-this) is below double precision.
+_DIGITS = 38
+# Beyond this distance from the window, in log s, a scaled resolvent no longer changes.
+_FAR = 45
 # Error bounds need one digit, which every so many nodes give.
 _THINNING = 4
 
@@ -36,7 +41,7 @@ class Density(abc.ABC):
 
     @abc.abstractmethod
     def weights(self, log_s: Host, log_scale: Host) -> Host:
-        """s g(s) / unit ** (order + 1), one row for each output."""
+        """s g(s) / scale ** (order + 1), one row for each output."""
 
     def at(self, rule: "Rule") -> tuple[Host, Host, Host]:
         """The `shifts`, `scale` and `weights` of `Nodes`."""

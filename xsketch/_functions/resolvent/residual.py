@@ -7,13 +7,15 @@ import numpy as np
 from ..._small import serial_dot
 from ..._types import Host
 
-# Up to this many ratios cannot overflow on the way to their product; more go in groups.
-_SHORT_PRODUCT, _GROUP = 24, 8
+# Up to this many ratios cannot overflow on the way to their product.
+_SHORT_PRODUCT = 24
+# More go in groups of this many, whose logarithms are added.
+_GROUP = 8
 
 
 @dataclass(frozen=True)
 class ResidualFactor:
-    """One cycle's factor of rho: prod(gains) prod(kept + s) / prod(ritz + s).
+    """One cycle's factor of rho: prod(-h) prod(kept + s) / prod(ritz + s).
 
     Without kept vectors that is gamma_m / phi_m of the paper's (3.3), at t = -s.
     The factors of all cycles are linked, so that rho can be found at new nodes.
@@ -26,7 +28,7 @@ class ResidualFactor:
     earlier: "ResidualFactor | None"
 
     def times(self, series: Host, s: Host, scale: Host) -> Host:
-        """Multiply the Taylor series of rho(s - unit d) in d, one row for each power."""
+        """Multiply the Taylor series of rho(s - scale d) in d, one row for each power."""
         poles = self.ritz_values[:, None] + s
         zeros = self.kept_values[:, None] + s
         ratios = np.empty(poles.shape, complex)

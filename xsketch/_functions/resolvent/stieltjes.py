@@ -7,15 +7,19 @@ from typing import Any
 
 import numpy as np
 
+from ..._failure import Cause
 from ..._types import Host
 from ..bundle import rays
-from .cut import BELOW_START, Cut
-from .integral import Part, ResolventIntegral
+from ..derivatives import FrechetTerm, Kernel, Multiple, ShiftIntegral
+from .cut import Cut
+from .integral import ResolventIntegral
+from .integrands import Part
 from .quadrature import Density
 
-# start + distance tells the distance to 7 digits where that is this share of start. Nearer, the
-# density is continued as a power, if the rule comes within this factor of there.
-_RESOLUTION, _APPROACH = 2.0**-30, 2**10
+# start + distance tells the distance to 7 digits where that is this share of start.
+_RESOLUTION = 2.0**-30
+# Nearer, the density is continued as a power, if the rule comes within this factor of there.
+_APPROACH = 2**10
 # Beyond this |log s|, a formula may overflow although its value is negligible.
 _FAR_OUT = 100
 
@@ -26,7 +30,7 @@ class StieltjesFunction(ResolventIntegral):
     start: float = field(default=0.0, repr=False)
 
     @property
-    def is_defined_at_zero(self) -> bool:  # type: ignore[override]
+    def is_defined_at_zero(self) -> bool:
         return self.start > 0
 
     def parts(self, times: Host, scale: float) -> Iterator[Part]:
@@ -35,8 +39,14 @@ class StieltjesFunction(ResolventIntegral):
         for direction, outputs in (rays(times * scale) | {0: np.flatnonzero(times == 0)}).items():
             # The cut starts at -start / |t|, so then each t has its own shifts.
             for group in outputs[:, None] if self.start or not len(outputs) else [outputs]:
-                cut = Cut(direction, BELOW_START, shift=self.start / stretches[group[0]])
+                cut = Cut(direction, Cause.BELOW_START, shift=self.start / stretches[group[0]])
                 yield self._density(stretches[group]), cut, group
+
+    def time_derivatives(self, t: complex) -> Iterator[list[Multiple]]:
+        yield [Multiple(1.0, StieltjesSlope(self.density, self.start), has_product=True)]
+
+    def frechet_terms(self, t: complex) -> list[FrechetTerm]:
+        return [ShiftIntegral(-t, Kernel(1.0, stieltjes=self), t)]
 
     def _density(self, stretches: Host) -> Density:
         return UserDensity(self.density, self.start, stretches)
@@ -93,3 +103,18 @@ class UserDensity(Density):
             return self._density(s)
         except ArithmeticError:
             return math.nan
+
+
+@dataclass(frozen=True)
+class StieltjesSlope(StieltjesFunction):
+    """The derivative of a Stieltjes function."""
+
+    def _density(self, stretches: Host) -> Density:
+        return _SlopeDensity(self.density, self.start, stretches)
+
+
+class _SlopeDensity(UserDensity):
+    order = 1
+
+    def weights(self, log_s: Host, log_scale: Host) -> Host:
+        return -super().weights(log_s, log_scale) * np.exp(-log_scale) / self._stretches

@@ -55,24 +55,26 @@ class SketchedProcess(SketchingProcess):
             self._add_dual(j, tests[j, :])
 
     def extend(self, dimension: int) -> None:
-        xp = self.xp
-        backend = self.backend
-        size = self.plan.sketch_size
         self.basis.reserve(dimension + 1, self.dimension + 1)
-        room = backend.zeros(dimension + 1 - self._sketches.shape[0], size)
-        self._sketches = xp.concat([self._sketches, room])
-        self._duals = xp.concat([self._duals, room])
-        rows = self.basis.vectors
-        for j in range(self.dimension, dimension):
-            self.operator.step(rows, j + 1)
-            # b[j] is sketched afresh in the same pass: by recurrence, P would drift from S B.
-            pair = self._sketch(size, rows[j : j + 2, :])
-            self._sketches[j, :] = pair[0, :]
-            image = pair[1, :]
-            self._add_dual(j, image if self.plan.harmonic else pair[0, :])
-            sketches = self._sketches[: j + 1, :]
-            duals = self._duals[: j + 1, :]
-            self._finish_step(0, backend.sketched_column(sketches, duals, image))
+        room = self.backend.zeros(dimension + 1 - self._sketches.shape[0], self.plan.sketch_size)
+        self._sketches = self.xp.concat([self._sketches, room])
+        self._duals = self.xp.concat([self._duals, room])
+        while self.dimension < dimension:
+            self._step()
+
+    def _step(self) -> None:
+        """The body of the loop in Algorithm 2, or in Algorithm 3 if harmonic."""
+        B = self.basis.vectors
+        j = self.dimension
+        self.operator.step(B, j + 1)  # b_(j+1) = A b_j
+        # b_j is sketched afresh in the same pass: by recurrence, P would drift from S B.
+        pair = self._sketch(self.plan.sketch_size, B[j : j + 2, :])
+        self._sketches[j, :] = pair[0, :]  # p_j = S b_j
+        image = pair[1, :]  # S A b_j
+        self._add_dual(j, image if self.plan.harmonic else pair[0, :])  # the test vector
+        P = self._sketches[: j + 1, :]
+        column = self.backend.sketched_column(P, self._duals[: j + 1, :], image)  # h = W^H S A b_j
+        self._finish_step(0, column)  # b_(j+1) = (b_(j+1) - B h) / h_(j+1,j)
 
     def _add_dual(self, j: int, test: Array) -> None:
         # Rows after the kept ones are orthogonal to the earlier duals by construction.

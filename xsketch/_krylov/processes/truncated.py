@@ -26,6 +26,7 @@ class TruncatedProcess(SketchingProcess, ArnoldiProcess):
         self._condition = 1.0
 
     def extend(self, dimension: int) -> None:
+        """Algorithm 4, with the test of cond(S B) after every few steps."""
         plan = self.plan
         while self.dimension < dimension and self._condition <= plan.max_condition:
             steps = plan.check_every - (self.dimension - self.kept) % plan.check_every

@@ -1,4 +1,4 @@
-"""Where the spectrum begins, and the shifts and bands that cover it. Lengths are in A's unit."""
+"""Where the spectrum begins, and the shifts and bands that cover it. Lengths are in A's scale."""
 
 import math
 from itertools import pairwise
@@ -9,15 +9,22 @@ import numpy as np
 from ..projection import Projection
 from .solves import Solves
 
-# The probe's shift is eps to this power times the least row; if that hits, so many times more.
-_TINY, _RETRY = 0.75, 1e3
-# Its most steps: with that shift, and with a given one, which may be far from the low end.
-_STEPS, _STEPS_IF_GIVEN = 30, 150
-# Rounding can move a zero by this many times a solve's error, or these roundings of the rows.
-_NULL_MARGIN, _NULL_ROUNDINGS = 16.0, 4.0
-# A Ritz value stands for an eigenvalue once it is known to this share; so many steps must have gone
-# beyond a null space.
-_SETTLED, _BEYOND_NULL = 0.3, 9
+# The probe's shift is eps to this power times the least row.
+_TINY = 0.75
+# If that hits an eigenvalue, the next is this many times larger.
+_RETRY = 1e3
+# Its most steps with that shift.
+_STEPS = 30
+# With a given one, which may be far from the low end.
+_STEPS_IF_GIVEN = 150
+# Rounding can move a zero by this many times a solve's error.
+_NULL_MARGIN = 16.0
+# Or by these roundings of the rows.
+_NULL_ROUNDINGS = 4.0
+# A Ritz value stands for an eigenvalue once it is known to this share.
+_SETTLED = 0.3
+# With a null space, so many steps must have been taken to see beyond it.
+_BEYOND_NULL = 9
 # Below this many roundings of the largest, a Ritz value means nothing.
 _UNRESOLVED = 1e3
 # A band from p / r to p r takes about this many times sqrt(r) steps.

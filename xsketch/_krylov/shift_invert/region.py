@@ -13,36 +13,40 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._functions.exponential.pade import NEGLIGIBLE
+from ..._failure import Assumed, Assumption
 from ..._operators.bounds import Bounds
 from ..._operators.inverse import Inverse
 from ..._types import Host
 from ..projection import Projection
 from .solves import Solves
 
-# The points lie on so many rays, at radii that grow by this factor; and so many on each edge.
-_RAYS, _RADIUS_STEP, _ON_EDGE = 16, 1.5, 33
+# The points lie on so many rays.
+_RAYS = 16
+# Their radii grow by this factor.
+_RADIUS_STEP = 1.5
+# And so many lie on each edge of the rectangle.
+_ON_EDGE = 33
 # A mode within this angle of the negative axis is damped in time with its frequency.
 _DAMPED = math.radians(35)
-# A probe clears the moduli within this factor of its shift, in at most so many steps.
-_PROBE_REACH, _PROBE_STEPS = 25.0, 100
+# A probe clears the moduli within this factor of its shift.
+_PROBE_REACH = 25.0
+# That takes at most so many steps.
+_PROBE_STEPS = 100
 # It overlooks an eigenvalue about once in this many times.
 _CHANCE = 300.0
 # A Ritz value is taken for an eigenvalue if its residual cannot move it by more than this share.
 _SEEN = 0.05
 # Between two scalings the polynomials cannot overflow.
 _STEPS_UNSCALED = 4
-UNSEEN = (
-    "It is assumed that every mode with an eigenvalue beyond {radius:.0e} has decayed; further "
-    "shifts would check that."
-)
+#: A mode that has decayed by e to this power is below rounding.
+NEGLIGIBLE = 40.0
 
 
 class Region(NamedTuple):
     points: Host
     #: Eigenvalues that probes have found outside the damped sector.
     found: Host
-    assumption: str = ""
+    assumption: Assumption | None = None
 
 
 def polynomials(hessenberg: Host, points: Host) -> Host:
@@ -57,7 +61,7 @@ def polynomials(hessenberg: Host, points: Host) -> Host:
 
 
 def with_subdiagonal(projection: Projection, hessenberg: Host) -> Host:
-    """With the row of the exit gain below, for which a breakdown has its rounding error."""
+    """With the row of h[m + 1, m] below, for which a breakdown has its rounding error."""
     gain = projection.subdiagonal or projection.eps * projection.norm
     return np.vstack([hessenberg, gain * np.eye(1, len(hessenberg), len(hessenberg) - 1)])
 
@@ -94,7 +98,7 @@ def survey(
         if own is None:
             if is_doubtful(_outer_eigenvalues(solves, seed)).any():
                 break
-            return Region(points[~open_], found, UNSEEN.format(radius=reached))
+            return Region(points[~open_], found, Assumption(Assumed.DECAY, reached))
         reached = max(abs(own.sigma) * _PROBE_REACH, least)
         targets = is_doubtful(points) & (np.abs(points) <= reached) & open_
         is_clear, seen, suspects = _probe(solves, own, points, targets, seed)

@@ -7,11 +7,11 @@ import numpy as np
 
 from ..._backends.cpu.factors import Singular
 from ..._backends.operator import Operator
+from ..._failure import Cause, Failure
 from ..._operators.inverse import Inverse
 from ..._operators.pencil import Pencil
 from ..._problem.approximation import Approximation
 from ..._problem.methods import ShiftInvert
-from ..._result import Failure, Status
 from ..processes.arnoldi import ArnoldiProcess
 from ..processes.process import Basis, CyclePlan
 from ..projection import Projection
@@ -26,17 +26,17 @@ _NUDGE = 1.37
 _USELESS = 0.03
 # A probe takes our solves as they are, but the user's are refined to this.
 _ROUGH = 1e-3
-# A probe looks at its Ritz values after this many steps, and then after half as many more.
+# A probe checks its Ritz values after this many steps, and then after half as many more.
 _FIRST_CHECK = 6
-_SINGULAR = (
-    "The tolerance is unreachable: A - sigma M is singular in floating point, since the shift "
-    "vanishes beside the diagonal of A. Use a shorter t, or shift A."
-)
 
 
 class Solves:
-    def __init__(self, pencil: Pencil, method: ShiftInvert, aim: float, room: float) -> None:
+    def __init__(
+        self, pencil: Pencil, method: ShiftInvert, aim: float, room: float, most_order: int
+    ) -> None:
         """`aim` is the relative error to refine a solve to; `room` the bytes for factors."""
+        #: No cycle of an exponential's run begins once their chain has this order.
+        self.most_order = most_order
         self.pencil = pencil
         self._method = method
         self._aim = aim
@@ -60,7 +60,7 @@ class Solves:
             except Singular as error:
                 cause = cause or error.__cause__
         if not self._method.solver:
-            raise Failure(Status.UNREACHABLE, _SINGULAR)
+            raise Failure(Cause.SINGULAR_SHIFT)
         raise cause or ValueError(
             f"Solves with A - sigma M give zero, NaN or Inf for sigma = {shifts[0]:g} and others. "
             "Check the entries of A and M, or what the solver returns."
@@ -79,7 +79,7 @@ class Solves:
         inverse = self.given_or(given, distance, [own * _NUDGE**i for i in range(3)])
         self.error = max(self.error, inverse.accuracy.error)
         if not inverse.accuracy.error < _USELESS:
-            raise Failure(Status.UNREACHABLE)
+            raise Failure(Cause.ROUNDING)
         return inverse
 
     def charged(self, inverse: Inverse, x: Approximation) -> Approximation:

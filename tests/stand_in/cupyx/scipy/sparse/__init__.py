@@ -20,7 +20,8 @@ class spmatrix:
     def __init__(self, arg1, shape=None):
         host = arg1.copy() if scipy.sparse.issparse(arg1) else unwrap(arg1)
         self._host = getattr(scipy.sparse, f"{self.format}_matrix")(host, shape=shape)
-        self._device, self._is_scanned = runtime.getDevice(), False
+        self._device = runtime.getDevice()
+        self._is_scanned = False
         if self.dtype.char not in "?fdFD":
             raise ValueError("Only bool, float32, float64, complex64 and complex128 are supported")
 

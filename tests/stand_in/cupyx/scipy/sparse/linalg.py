@@ -1,7 +1,10 @@
 class LinearOperator:
     def __init__(self, shape, matvec, rmatvec=None, matmat=None, dtype=None, rmatmat=None):
-        self.shape, self.dtype = shape, dtype
-        self.matvec, self.matmat, self._adjoint = matvec, matmat, (rmatvec, rmatmat)
+        self.shape = shape
+        self.dtype = dtype
+        self.matvec = matvec
+        self.matmat = matmat
+        self._adjoint = (rmatvec, rmatmat)
 
     def __matmul__(self, x):
         return self.matvec(x) if x.ndim == 1 else self.matmat(x)

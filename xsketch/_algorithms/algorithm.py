@@ -1,0 +1,78 @@
+"""The interface of an algorithm, as the driver sees it."""
+
+import abc
+import enum
+from typing import ClassVar
+
+from .._problem.approximation import Approximation
+from .._problem.context import Context
+from .._problem.problem import Problem
+
+
+class Transform(enum.Flag):
+    """What the driver changes in a problem before an algorithm runs, and undoes afterwards."""
+
+    NONE = 0
+    #: Although x is single.
+    DOUBLE_PRECISION = enum.auto()
+    #: Although x is real, since the shifts are not.
+    COMPLEX = enum.auto()
+    #: By a diagonal similarity.
+    BALANCED = enum.auto()
+    #: With long cycles and an orthonormal basis.
+    FULLY_ORTHOGONALISED = enum.auto()
+
+
+class Algorithm(abc.ABC):
+    """An instance serves one call, and holds what depends on f, A and t but not on b.
+
+    Costs are for one column, in the nanoseconds of `_operators/cost.py`.
+    """
+
+    #: For `Result.algorithms`.
+    name: ClassVar[str]
+    #: Its cost hardly depends on b, so it may take over from an algorithm that has overrun its own.
+    is_predictable: ClassVar[bool] = True
+    #: It goes on until it meets the tolerance or finds why it cannot. If not, a miss only means
+    #: that the next algorithm should try.
+    is_conclusive: ClassVar[bool] = False
+    #: The fewest columns that it is of use for.
+    least_width: ClassVar[int] = 1
+
+    def __init__(self, problem: Problem, context: Context) -> None:
+        """`problem` has the norms of all columns, but no b."""
+        self.problem = problem
+        self.context = context
+
+    @property
+    def overhead(self) -> float:
+        """Its `cost` is asked only while the best so far costs more than this.
+
+        That saves a prediction which would cost more than it could gain.
+        """
+        return 0.0
+
+    @abc.abstractmethod
+    def cost(self) -> float:
+        """Infinite if it does not apply."""
+
+    @abc.abstractmethod
+    def run(self, problem: Problem, context: Context) -> Approximation:
+        """For at most `width` columns, after the `transforms`. It may raise a `Failure`.
+
+        It spends from `problem.A.budget`, calls `context.report` at least once, and leaves the
+        verdict on its errors to the driver.
+        """
+
+    @property
+    def width(self) -> int:
+        """The columns that it takes at once."""
+        return 1
+
+    @property
+    def transforms(self) -> Transform:
+        return Transform.NONE
+
+    def remaining(self, products: float, error: float) -> float:
+        """The cost still to come, after so many products for each column and with this error."""
+        return 0.0

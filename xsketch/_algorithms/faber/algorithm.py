@@ -1,0 +1,69 @@
+"""A Faber or Chebyshev series: no inner products, and one plan for all columns."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+from ..._failure import Cause, Failure
+from ..._operators import cost
+from ..._problem.approximation import Approximation
+from ..._problem.context import Context
+from ..._problem.problem import Problem
+from ..algorithm import Algorithm
+from ..grouping import budget_share, may_use_series, series_terms, series_width
+from .forecast import Forecast, forecast
+from .series import SeriesPlan
+
+# An enclosure and a plan take about the time of so many terms.
+_PLANNING_TERMS = 40
+# A forecast may exceed the products of its plan by this factor.
+_OVERESTIMATE = 2
+
+
+@dataclass
+class _Planned:
+    forecast: Forecast | None
+    #: Made at the first run.
+    plan: SeriesPlan | None = None
+
+
+class FaberSeries(Algorithm):
+    name = "Faber series"
+
+    def __init__(self, problem: Problem, context: Context) -> None:
+        super().__init__(problem, context)
+        self._budget = budget_share(problem)
+
+    @cached_property
+    def overhead(self) -> float:
+        problem = self.problem
+        if not (problem.spectrum.structure and may_use_series(problem)):
+            return math.inf
+        step = cost.series_step(problem.A.space, problem.A.row_work)
+        return _PLANNING_TERMS * step / problem.width
+
+    def cost(self) -> float:
+        A = self.problem.A
+        found = self._planned.forecast
+        if not (found and found.products <= _OVERESTIMATE * self._budget):
+            return math.inf
+        return found.products * cost.series_step(A.space, A.row_work, self.width)
+
+    @cached_property
+    def width(self) -> int:
+        return series_width(self.problem, self.context)
+
+    @cached_property
+    def _planned(self) -> _Planned:
+        problem = self.problem
+        return problem.spectrum.remembered(
+            "series", (problem.rtol, problem.width), lambda: _Planned(forecast(problem))
+        )
+
+    def run(self, problem: Problem, context: Context) -> Approximation:
+        planned = self._planned
+        if planned.plan is None:
+            planned.plan = problem.A.space.comm.on_root(SeriesPlan.of, problem, planned.forecast)
+        if planned.plan.products > min(self._budget, problem.A.budget.left / problem.width):
+            raise Failure(Cause.MISSED)
+        return planned.plan.sum(problem, context, series_terms(self.problem, context))

@@ -1,0 +1,69 @@
+"""The paper's restarted Krylov methods, with the schedule that the method gives."""
+
+import math
+from functools import cached_property
+
+from .._krylov.auto_schedule import can_span, is_tiny
+from .._operators import cost
+from .._problem.approximation import Approximation
+from .._problem.context import Context
+from .._problem.problem import Problem
+from .algorithm import Algorithm, Transform
+from .product_errors import with_product_errors
+
+# The rate of convergence so far is believed up to this many times the work so far.
+_EXTRAPOLATION = 4.0
+# However near the end seems, this share of the work so far is reckoned to be still to come. So a
+# run never takes more than twice what its rival would have.
+_LEAST_REMAINDER = 0.5
+
+
+class RestartedKrylov(Algorithm):
+    name = "restarted Krylov"
+    is_predictable = False
+    is_conclusive = True
+
+    @property
+    def overhead(self) -> float:
+        return cost.krylov_start(self.problem.A.space) / self.width
+
+    def cost(self) -> float:
+        problem = self.problem
+        spectrum = problem.spectrum
+        total = self.overhead + self.expected_products() * self.step_cost
+        if spectrum.has_mass and spectrum.is_on_host:
+            factors = cost.FactorCost.guessed(problem.A.space, spectrum.row_work)
+            total += factors.factorisation / (problem.width * spectrum.calls)
+        return total
+
+    def expected_products(self) -> float:
+        products = self.problem.f.expected_products(self.problem)
+        size = self.problem.A.space.size
+        # Thick cycles grow until one spans a small space; the others take time steps instead.
+        will_span = can_span(size) if self.problem.f.profile.is_thick else is_tiny(size)
+        return min(size, products) if will_span else products
+
+    @cached_property
+    def step_cost(self) -> float:
+        return cost.krylov_step(self.problem.A.space, self.problem.A.row_work, self.width)
+
+    def remaining(self, products: float, error: float) -> float:
+        spent = products * self.step_cost
+        if not self.problem.f.profile.has_cut:  # the error falls only near the end
+            return spent
+        extrapolated = math.inf
+        if 0 < error < 1:
+            extrapolated = spent * (self.problem.tolerance.digits / -math.log(error) - 1)
+        believed = min(extrapolated, max(_EXTRAPOLATION * spent, self.cost()))
+        return max(believed, _LEAST_REMAINDER * spent)
+
+    @property
+    def transforms(self) -> Transform:
+        may_balance = self.context.is_automatic and not self.problem.tolerance.is_zero
+        if may_balance and self.problem.spectrum.is_grossly_unbalanced:
+            return Transform.BALANCED
+        return Transform.NONE
+
+    def run(self, problem: Problem, context: Context) -> Approximation:
+        x = problem.f.restarted(problem, context).first(len(problem.times))
+        return with_product_errors(problem, context, x)

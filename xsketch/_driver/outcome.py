@@ -1,0 +1,99 @@
+"""What a call has achieved, as data. The API makes a `Result` of it."""
+
+import math
+from dataclasses import dataclass
+
+from .._algorithms.algorithm import Algorithm
+from .._failure import Assumption, Cause, Failure
+from .._problem.approximation import RitzRange
+from .._problem.context import Context
+from .._problem.problem import Problem
+from .._result import Cycle, Status
+from .._types import Array
+from .plan import History, Plan
+from .verdict import DOUBT
+
+# A first-order estimate of rounding errors is trusted only where this many times it leaves a digit.
+_ROUNDING_DOUBT = 200
+# It is of typical ones; the accuracy that a failure states allows for this much worse.
+_WORST_ROUNDING = 2
+
+
+@dataclass(frozen=True)
+class Outcome:
+    x: Array
+    #: That of the first column that has not converged.
+    failure: Failure | None
+    #: The largest relative error.
+    error: float
+    assumption: Assumption | None
+    #: Each of those that ran, once.
+    plans: tuple[Plan, ...]
+    history: tuple[Cycle, ...]
+    products: int
+    solves: int
+    ritz_range: RitzRange
+
+    @property
+    def status(self) -> Status:
+        return self.failure.status if self.failure else Status.CONVERGED
+
+    @property
+    def sole_algorithm(self) -> Algorithm | None:
+        """That which has met the tolerance by itself, if one has."""
+        return self.plans[0].algorithm if len(self.plans) == 1 and not self.failure else None
+
+
+class Tally:
+    """Gathers the columns' histories."""
+
+    def __init__(self, problem: Problem, context: Context) -> None:
+        self._budget = problem.A.budget
+        self._context = context
+        self._failure: Failure | None = None
+        self._error = 0.0
+        self._assumption: Assumption | None = None
+        self._plans: dict[Plan, None] = {}
+        self._ritz_range = RitzRange()
+
+    def add(self, history: History) -> None:
+        x = history.best.x
+        self._failure = self._failure or x.failure
+        self._error = max(self._error, x.error)
+        self._assumption = self._assumption or x.diagnostics.assumption
+        for plan, own in history.attempts:
+            self._plans[plan] = None
+            self._ritz_range = self._ritz_range.joined(*own.diagnostics.ritz_range)
+
+    def outcome(self, is_complete: bool) -> Outcome:
+        """Unless it is complete, the callback has stopped the call before some columns."""
+        failure = self._failure
+        error = self._error
+        if not is_complete:
+            failure = failure or Failure(Cause.STOPPED)
+            error = max(error, 1.0)
+        progress = self._context.progress
+        return Outcome(
+            progress.x(),
+            failure,
+            _honest_error(error, failure.status) if failure else error,
+            self._assumption,
+            tuple(self._plans),
+            tuple(progress.history),
+            self._budget.products,
+            self._budget.solves,
+            self._ritz_range,
+        )
+
+
+def _honest_error(error: float, status: Status) -> float:
+    """So far it is relative to x, which may be mostly error: |truth| >= |x| (1 - doubt)."""
+    if status is Status.STOPPED:
+        return error
+    if status in (Status.UNDEFINED, Status.OVERFLOW):
+        return math.inf
+    doubt = DOUBT * error
+    if status is Status.UNREACHABLE:
+        doubt = _ROUNDING_DOUBT * error
+        error *= _WORST_ROUNDING
+    return error / (1 - doubt) if doubt < 1 else math.inf

@@ -1,0 +1,91 @@
+"""What every f tells the algorithms and the gradients. Nothing else knows what kind it is of."""
+
+import abc
+from collections.abc import Iterator
+from typing import ClassVar, NamedTuple
+
+from .._krylov.schedule import RestartProfile
+from .._krylov.shift_invert.solves import Solves
+from .._problem.approximation import Approximation
+from .._problem.context import Context
+from .._problem.problem import Problem
+from .derivatives import FrechetTerm, Multiple
+from .exponential.ode import LinearODE
+
+# The products of a Krylov run on which theory is silent: those of a mild problem.
+_USUAL_PRODUCTS = 100.0
+
+
+class SolveCount(NamedTuple):
+    """The work of shift-and-invert."""
+
+    #: Each has a factorisation and a run of its own.
+    shifts: float
+    solves_per_shift: float
+
+
+class MatrixFunction(abc.ABC):
+    profile: ClassVar[RestartProfile]
+    #: As far as it is known without a look at A; None if `Auto` should never try solves.
+    usual_solves: ClassVar[SolveCount | None] = None
+
+    @abc.abstractmethod
+    def restarted(self, problem: Problem, context: Context) -> Approximation:
+        """By restarted Krylov runs on A."""
+
+    @abc.abstractmethod
+    def shift_inverted(self, problem: Problem, context: Context, solves: Solves) -> Approximation:
+        """By runs on (A - sigma M)^-1 M."""
+
+    @property
+    def ode(self) -> LinearODE | None:
+        """The equation that f(tA) b solves, if there is one. Series and time steps work on it."""
+        return None
+
+    @property
+    def is_polynomial(self) -> bool:
+        return False
+
+    @property
+    def is_defined_at_zero(self) -> bool:
+        return True
+
+    @property
+    def needs_complex_shifts(self) -> bool:
+        return False
+
+    def expected_products(self, problem: Problem) -> float:
+        """Those of `restarted`, for one column."""
+        return _USUAL_PRODUCTS
+
+    def expected_solves(self, problem: Problem) -> SolveCount | None:
+        """Those of `shift_inverted`, for one column; None if solves would not help."""
+        return self.usual_solves
+
+    # Derivatives
+
+    @property
+    def is_differentiable(self) -> bool:
+        """Whether the formulas below are known."""
+        return True
+
+    @property
+    def is_differentiable_at_zero(self) -> bool:
+        return self.is_defined_at_zero
+
+    @property
+    def is_multiplicative(self) -> bool:
+        """Whether f(z + w) = f(z) f(w)."""
+        return False
+
+    def time_derivatives(self, t: complex) -> Iterator[list[Multiple]]:
+        """Sums that each give d/dt f(tA), the cheapest first."""
+        raise NotImplementedError
+
+    def frechet_terms(self, t: complex) -> list[FrechetTerm]:
+        """They add up to the derivative of g^T f(tA) b in A."""
+        raise NotImplementedError
+
+    def frechet_terms_for_solves(self, t: complex) -> list[FrechetTerm]:
+        """Others, if those would not suit an A that needs solves."""
+        return []

@@ -1,0 +1,70 @@
+"""What a call may spend, and whom it tells. Its budget of products is that of its `Operator`."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._backends.operator import Operator
+from .._operators.cost import MEMORY_SHARE
+from .._operators.spectral_info import SpectralInfo
+from .._types import Array
+from .methods import Auto, Method
+from .progress import Progress
+
+#: A, and what is known of it, in a given dtype.
+Prepare = Callable[[np.dtype[Any]], tuple[Operator, SpectralInfo]]
+
+
+@dataclass(frozen=True)
+class Context:
+    method: Method
+    seed: int
+    progress: Progress
+    prepare: Prepare
+    #: A run may copy its best outputs, in case later cycles are worse. That doubles their memory.
+    keeps_best: bool = True
+    #: The ways back from the outputs of a transformed problem to the user's, the innermost first.
+    inverse_transforms: tuple[Callable[[Array], Array], ...] = ()
+    #: Some outputs wait for later runs.
+    is_partial: bool = False
+    #: Called before each cycle. It raises `OVERTAKEN` if another algorithm would now cost less.
+    check_rivals: Callable[[], None] = lambda: None
+
+    @property
+    def is_automatic(self) -> bool:
+        return isinstance(self.method, Auto)
+
+    @property
+    def is_stopped(self) -> bool:
+        return self.progress.is_stopped
+
+    @property
+    def max_vectors(self) -> float:
+        """The limit that the user has set."""
+        return getattr(self.method, "max_vectors", None) or math.inf
+
+    def room(self, A: Operator) -> float:
+        """The vectors that an algorithm may hold."""
+        return min(self.max_vectors, MEMORY_SHARE * A.capacity)
+
+    def silenced(self) -> "Context":
+        """For a run on a helper problem, which the user does not see."""
+        progress = Progress(self.progress.A, (0, 0), (True, True), [], None)
+        return Context(self.method, self.seed, progress, self.prepare)
+
+    def within(self, inverse_transform: Callable[[Array], Array]) -> "Context":
+        return replace(self, inverse_transforms=(inverse_transform, *self.inverse_transforms))
+
+    def restored(self, outputs: Array) -> Array:
+        """Those of the user's problem, one for each t."""
+        outputs = outputs[: self.progress.shape[0], :]
+        for inverse_transform in self.inverse_transforms:
+            outputs = inverse_transform(outputs)
+        return outputs
+
+    def report(self, outputs: Array, dimension: int, error: float) -> None:
+        """After each cycle. The callback may then have set `is_stopped`."""
+        self.progress.record(lambda: self.restored(outputs), dimension, error, self.is_partial)
