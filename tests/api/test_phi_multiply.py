@@ -91,7 +91,7 @@ def test_a_stiff_mesh_with_a_mass_matrix(has_solver):
 
 def test_the_callback_and_the_budget():
     seen = []
-    result = phi_multiply(diagonal(D), VECTORS, t=9, callback=lambda i: seen.append(i.x) or True)
+    result = phi_multiply(diagonal(D), VECTORS, t=9j, callback=lambda i: seen.append(i.x) or True)
     assert (result.status, seen[0].shape) == (Status.STOPPED, (300,))
     result = phi_multiply(diagonal(D), VECTORS, t=9, max_matvecs=20, on_failure="ignore")
     assert (result.status, result.x.shape) == (Status.BUDGET, (300,))

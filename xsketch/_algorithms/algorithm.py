@@ -44,17 +44,13 @@ class Algorithm(abc.ABC):
         self.problem = problem
         self.context = context
 
-    @property
-    def overhead(self) -> float:
-        """Its `cost` is asked only while the best so far costs more than this.
-
-        That saves a prediction which would cost more than it could gain.
-        """
-        return 0.0
-
     @abc.abstractmethod
-    def cost(self) -> float:
-        """Infinite if it does not apply."""
+    def cost(self, ceiling: float) -> float:
+        """Infinite if it does not apply.
+
+        A prediction takes time too. So once the `ceiling` is plainly out of reach, or too low to
+        repay that time, any figure that is not below it will do.
+        """
 
     @abc.abstractmethod
     def run(self, problem: Problem, context: Context) -> Approximation:

@@ -23,14 +23,13 @@ class RestartedKrylov(Algorithm):
     is_predictable = False
     is_conclusive = True
 
-    @property
-    def overhead(self) -> float:
-        return cost.krylov_start(self.problem.A.space) / self.width
-
-    def cost(self) -> float:
+    def cost(self, ceiling: float) -> float:
         problem = self.problem
         spectrum = problem.spectrum
-        total = self.overhead + self.expected_products() * self.step_cost
+        start = cost.krylov_start(problem.A.space) / self.width
+        if start >= ceiling:
+            return start
+        total = start + self.expected_products() * self.step_cost
         if spectrum.has_mass and spectrum.is_on_host:
             factors = cost.FactorCost.guessed(problem.A.space, spectrum.row_work)
             total += factors.factorisation / (problem.width * spectrum.calls)
@@ -54,7 +53,7 @@ class RestartedKrylov(Algorithm):
         extrapolated = math.inf
         if 0 < error < 1:
             extrapolated = spent * (self.problem.tolerance.digits / -math.log(error) - 1)
-        believed = min(extrapolated, max(_EXTRAPOLATION * spent, self.cost()))
+        believed = min(extrapolated, max(_EXTRAPOLATION * spent, self.cost(math.inf)))
         return max(believed, _LEAST_REMAINDER * spent)
 
     @property

@@ -1,6 +1,7 @@
 """Krylov runs on (A - sigma M)^-1 M, whose steps hardly grow with the norm of A."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 
@@ -45,48 +46,43 @@ class ShiftInvertKrylov(Algorithm):
     #: A factorisation has failed, and no later column tries again.
     _lacks_memory = False
 
-    @cached_property
-    def overhead(self) -> float:
-        """The cost without any fill; or if that is more, what makes an analysis of A worth it."""
+    def cost(self, ceiling: float) -> float:
+        problem = self.problem
+        has_work = any(problem.times.tolist()) and not problem.tolerance.is_zero
+        can_afford = problem.A.budget.left >= _LEAST_BUDGET and not self._lacks_memory
+        if not (has_work and can_afford and problem.spectrum.is_on_host):
+            return math.inf
+        for forecast in self._forecasts():
+            if forecast >= ceiling:
+                return forecast
+        return forecast
+
+    def _forecasts(self) -> Iterator[float]:
+        """Each knows more than the one before, and takes longer to find."""
         problem = self.problem
         spectrum = problem.spectrum
         space = problem.A.space
-        count = problem.f.usual_solves
-        has_work = any(problem.times.tolist()) and not problem.tolerance.is_zero
-        if not (count and has_work and spectrum.is_on_host):
-            return math.inf
-        analysis = cost.analysis(space, spectrum.row_work) / self._sharers
-        return max(cost.STAKE * analysis, self._cost_of(count, self._least_factors, math.inf))
-
-    @property
-    def _least_factors(self) -> FactorCost:
-        return FactorCost.guessed(self.problem.A.space, self.problem.spectrum.row_work, _LEAST_FILL)
-
-    def cost(self) -> float:
-        if self._lacks_memory or self.problem.A.budget.left < _LEAST_BUDGET:
-            return math.inf
-        return self._analysed_cost
-
-    @cached_property
-    def _analysed_cost(self) -> float:
-        """Infinite if the factors would not fit, or not help."""
-        problem = self.problem
-        room = _factor_room(problem, self.context)
-        if self.overhead == math.inf or self._least_factors.bytes > room:
-            return math.inf
-        count = problem.f.expected_solves(problem)
-        if count is None:
-            return math.inf
-        factors = problem.spectrum.pencil.cost
+        yield cost.STAKE * cost.analysis(space, spectrum.row_work) / self._sharers
+        usual = problem.f.usual_solves(problem)
+        yield self._cost_of(usual, FactorCost.guessed(space, spectrum.row_work, _LEAST_FILL))
+        factors = spectrum.pencil.cost
         if Transform.COMPLEX in self._arithmetic:
             factors = factors.in_complex()
-        return self._cost_of(count, factors, room) if factors.bytes <= room else math.inf
+        yield self._cost_of(usual, factors)
+        yield self._cost_of(problem.f.expected_solves(problem), factors)
 
-    def _cost_of(self, count: SolveCount, factors: FactorCost, room: float) -> float:
-        sharers = self._sharers if count.shifts * factors.bytes < room else 1
+    def _cost_of(self, count: SolveCount | None, factors: FactorCost) -> float:
+        """Infinite if the factors would not help, or not fit."""
+        if count is None or factors.bytes > self._room:
+            return math.inf
+        sharers = self._sharers if count.shifts * factors.bytes < self._room else 1
         host = _STARTS_PER_SHIFT * cost.krylov_start(self.problem.A.space)
         solves = count.solves_per_shift * factors.solve
         return count.shifts * (factors.factorisation / sharers + solves + host)
+
+    @cached_property
+    def _room(self) -> float:
+        return _factor_room(self.problem, self.context)
 
     @property
     def _sharers(self) -> int:

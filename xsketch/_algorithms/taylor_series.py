@@ -60,7 +60,7 @@ class _Growth(NamedTuple):
 class TaylorSeries(Algorithm):
     name = "Taylor series"
 
-    def cost(self) -> float:
+    def cost(self, ceiling: float) -> float:
         A = self.problem.A
         step = self._step
         if step is None:

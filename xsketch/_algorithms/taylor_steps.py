@@ -70,7 +70,7 @@ class TaylorSteps(Algorithm):
         super().__init__(problem, context)
         self._worthwhile = worthwhile
 
-    def cost(self) -> float:
+    def cost(self, ceiling: float) -> float:
         """Unknown until its own power iteration has run."""
         return math.inf
 

@@ -156,9 +156,9 @@ def _repeated(case: Case) -> Plan | None:
 def _shift_and_invert(case: Case) -> Plan | None:
     worth = max(case.problem.A.budget.left, _WORTH_OF_AN_ANSWER) * case.krylov.step_cost
     solves = case.selection[ShiftInvertKrylov]
-    if solves.overhead == math.inf or _is_plainly_undefined(case):
-        return None
-    return Plan.of(solves) if solves.cost() < worth else None
+    if solves.cost(worth) < worth and not _is_plainly_undefined(case):
+        return Plan.of(solves)
+    return None
 
 
 def _is_plainly_undefined(case: Case) -> bool:

@@ -104,11 +104,8 @@ def cheapest(algorithms: Iterable[Algorithm], ceiling: float = math.inf) -> Algo
     """None unless one costs less than the ceiling."""
     best = None
     for algorithm in algorithms:
-        if not algorithm.overhead < ceiling:
-            _log.debug("%s: overhead of %.3g ms a column", algorithm.name, algorithm.overhead / 1e6)
-            continue
-        cost = algorithm.cost()
-        _log.debug("%s would take %.3g ms a column", algorithm.name, cost / 1e6)
+        cost = algorithm.cost(ceiling)
+        _log.debug("%s: %.3g ms a column, to beat %.3g", algorithm.name, cost / 1e6, ceiling / 1e6)
         if cost < ceiling:
             best = algorithm
             ceiling = cost

@@ -26,8 +26,6 @@ class SolveCount(NamedTuple):
 
 class MatrixFunction(abc.ABC):
     profile: ClassVar[RestartProfile]
-    #: As far as it is known without a look at A; None if `Auto` should never try solves.
-    usual_solves: ClassVar[SolveCount | None] = None
 
     @abc.abstractmethod
     def restarted(self, problem: Problem, context: Context) -> Approximation:
@@ -58,9 +56,13 @@ class MatrixFunction(abc.ABC):
         """Those of `restarted`, for one column."""
         return _USUAL_PRODUCTS
 
-    def expected_solves(self, problem: Problem) -> SolveCount | None:
+    def usual_solves(self, problem: Problem) -> SolveCount | None:
         """Those of `shift_inverted`, for one column; None if solves would not help."""
-        return self.usual_solves
+        return None
+
+    def expected_solves(self, problem: Problem) -> SolveCount | None:
+        """No fewer, after a closer look at A."""
+        return self.usual_solves(problem)
 
     # Derivatives
 

@@ -31,7 +31,7 @@ _FACTOR_ENTRY = 20  # for each entry of the factors
 _FACTOR_OPERATION = 0.46  # for each row, times the square of the factors' entries in a row
 _SOLVE_ROW = 50  # a solve and its Arnoldi step, for each row
 _SOLVE_ENTRY = 1.5  # for each entry of the factors
-_ANALYSIS_START = 5e5  # the bounds and the fill of a pencil, however small
+_ANALYSIS_START = 5e5  # the fill of a pencil, however small
 _ANALYSIS_ENTRY = 30  # for each entry of A
 
 # Beside the product, a term of a series takes these multiplications for each entry of a vector.
@@ -65,7 +65,7 @@ def dense_product(space: Space) -> float:
 
 
 def analysis(space: Space, row_work: float) -> float:
-    """Of finding `Pencil.bounds` and `Pencil.cost`."""
+    """Of finding `Pencil.cost`."""
     return _ANALYSIS_START + _ANALYSIS_ENTRY * row_work * space.size
 
 

@@ -105,7 +105,11 @@ class Pencil:
 
     @property
     def cost(self) -> FactorCost:
-        return self.remembered("cost", lambda: FactorCost.of(self.shifted(-math.pi), self.space))
+        def find() -> FactorCost:
+            pattern = self.shifted(-math.pi) if self.mass else self.stored
+            return FactorCost.of(pattern, self.space)
+
+        return self.remembered("cost", find)
 
     @property
     def bounds(self) -> Bounds:

@@ -41,18 +41,18 @@ class BlockKrylov(RestartedKrylov):
         super().__init__(problem, context)
         self._budget = budget_share(problem)
 
-    @cached_property
-    def overhead(self) -> float:
-        if self.problem.width == 1 or self._budget < _AMPLE_BUDGET or not may_group(self.problem):
+    def cost(self, ceiling: float) -> float:
+        problem = self.problem
+        if problem.width == 1 or self._budget < _AMPLE_BUDGET or not may_group(problem):
             return math.inf
-        return super().overhead if self.width > 1 else math.inf
-
-    def cost(self) -> float:
-        if self.problem.spectrum.is_grossly_unbalanced:
+        if self.width == 1:
             return math.inf
-        if self._may_have_outliers and not may_deflate(self.problem):
+        total = super().cost(ceiling)
+        if total >= ceiling:
+            return total
+        if problem.spectrum.is_grossly_unbalanced:
             return math.inf
-        return super().cost()
+        return math.inf if self._may_have_outliers and not may_deflate(problem) else total
 
     def expected_products(self) -> float:
         return _EXTRA_STEPS * super().expected_products()

@@ -34,16 +34,14 @@ class FaberSeries(Algorithm):
         super().__init__(problem, context)
         self._budget = budget_share(problem)
 
-    @cached_property
-    def overhead(self) -> float:
+    def cost(self, ceiling: float) -> float:
         problem = self.problem
+        A = problem.A
         if not (problem.spectrum.structure and may_use_series(problem)):
             return math.inf
-        step = cost.series_step(problem.A.space, problem.A.row_work)
-        return _PLANNING_TERMS * step / problem.width
-
-    def cost(self) -> float:
-        A = self.problem.A
+        planning = _PLANNING_TERMS * cost.series_step(A.space, A.row_work) / problem.width
+        if planning >= ceiling:
+            return planning
         found = self._planned.forecast
         if not (found and found.products <= _OVERESTIMATE * self._budget):
             return math.inf

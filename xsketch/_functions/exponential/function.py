@@ -36,7 +36,6 @@ class Exponential(MatrixFunction):
     equation: LinearODE
 
     profile = RestartProfile(has_cut=False, is_thick=False)
-    usual_solves = SolveCount(1, _SOLVES)
 
     @property
     def ode(self) -> LinearODE:
@@ -78,12 +77,13 @@ class Exponential(MatrixFunction):
             products *= min(_RADIUS_OVER_IMAGE * image / radius, 1.0)
         return products
 
-    def expected_solves(self, problem: Problem) -> SolveCount | None:
+    def usual_solves(self, problem: Problem) -> SolveCount | None:
         structure = problem.spectrum.structure
+        is_mild = structure and min(structure.discs.rates(-problem.longest_time)) <= _STIFF
+        return None if self.ode.is_wave or is_mild else SolveCount(1, _SOLVES)
+
+    def expected_solves(self, problem: Problem) -> SolveCount | None:
         t = problem.longest_time
-        # The call's own discs come first: the pencil's bounds cost more.
-        if self.ode.is_wave or (structure and min(structure.discs.rates(-t)) <= _STIFF):
-            return None
         bounds = problem.spectrum.pencil.bounds
         if not bounds.rate(-t) > _STIFF:
             return None

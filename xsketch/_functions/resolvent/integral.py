@@ -33,7 +33,6 @@ class FunctionWithCut(MatrixFunction):
     """f has a branch cut or a pole. Solves give it as a sum of integrals, band by band."""
 
     profile = RestartProfile(has_cut=True, is_thick=True)
-    usual_solves = BANDS
 
     @property
     def is_defined_at_zero(self) -> bool:
@@ -62,6 +61,9 @@ class FunctionWithCut(MatrixFunction):
         if not x.failure:
             context.progress.record_checks(x.error, is_whole=True)
         return x
+
+    def usual_solves(self, problem: Problem) -> SolveCount | None:
+        return BANDS
 
     def expected_products(self, problem: Problem) -> float:
         condition = problem.spectrum.likely_condition()

@@ -28,7 +28,8 @@ _TURNS = (1j, -1j)
 
 @dataclass(frozen=True)
 class Sign(FunctionWithCut):
-    usual_solves = SolveCount(len(_TURNS) * BANDS.shifts, BANDS.solves_per_shift)
+    def usual_solves(self, problem: Problem) -> SolveCount | None:
+        return BANDS._replace(shifts=len(_TURNS) * BANDS.shifts)
 
     @property
     def needs_complex_shifts(self) -> bool:
