@@ -68,9 +68,7 @@ def _scaling_gap(problem: Problem, x: Approximation) -> float:
     sample = problem.spectrum.product_sample
     if not (0 < seen.dropped_residual < math.inf and seen.norm and sample):
         return 1.0
-    gap = sample.norm / seen.norm
-    if structure:
-        gap = min(structure.norm_bound / seen.norm, structure.imbalance)
+    gap = (structure.norm_bound if structure else sample.norm) / seen.norm
     limit = _USUAL_GAP if problem.f.profile.has_cut else _PROBED_GAP / problem.A.space.eps
     return gap if gap > limit else 1.0
 

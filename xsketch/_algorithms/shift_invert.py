@@ -150,8 +150,7 @@ def _until_accurate(problem: Problem, context: Context) -> Approximation:
         allowed = wanted.allowed(x.norms)
         failing = x.errors.total > allowed
         room = (allowed - x.errors.fixed)[failing]
-        can_refine = min(aim, x.diagnostics.solve_error) > _REFINED * eps
-        if can_refine and (room < allowed[failing] / 2).any():
+        if min(aim, x.diagnostics.solve_error) > _REFINED * eps:
             aim = eps
         elif failing.any() and (room > 0).all():
             tolerance = tolerance.scaled((room / x.errors.krylov[failing]).min() / _AMPLY)

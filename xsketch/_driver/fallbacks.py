@@ -94,7 +94,7 @@ def _products_after_solves(case: Case) -> Plan | None:
     plan, x = case.history.latest
     if case.history.finished(RestartedKrylov) or not isinstance(plan.algorithm, ShiftInvertKrylov):
         return None
-    if problem.f.profile.has_cut and x.error < LINEAR:
+    if x.error < LINEAR:
         return None
     # A Krylov basis puts rounding errors of eps |b| into every mode, and also into the slowest.
     floor = _DOUBLE_EPS * problem.b_norm * x.diagnostics.amplification
@@ -102,7 +102,7 @@ def _products_after_solves(case: Case) -> Plan | None:
         return None
     # A cycle may span the space, or the part of it that b reaches.
     may_span = can_span(problem.A.space.size) or x.diagnostics.dropped_residual < math.inf
-    is_too_long = x.error < math.inf and case.krylov.expected_products() > problem.A.budget.left
+    is_too_long = case.krylov.expected_products() > problem.A.budget.left
     return None if is_too_long and not may_span else Plan.of(case.krylov)
 
 

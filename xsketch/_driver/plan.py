@@ -7,7 +7,6 @@ from typing import NamedTuple
 from .._algorithms.algorithm import Algorithm, Transform
 from .._failure import Cause, Failure
 from .._problem.approximation import Approximation
-from .._result import Status
 
 #: These say nothing of the problem: another algorithm should simply go on.
 INCONCLUSIVE = frozenset({Cause.MISSED, Cause.OVERTAKEN})
@@ -98,5 +97,4 @@ def _is_better(latest: Approximation, earlier: Approximation, is_stopped: bool) 
         return False
     if latest.error == math.inf:  # a series that has missed by so much may hold anything
         return earlier.error == math.inf and earlier.failure.cause is Cause.MISSED
-    is_as_good = latest.error == earlier.error and latest.failure.status is not Status.BUDGET
-    return is_stopped or is_as_good or latest.error < earlier.error
+    return is_stopped or latest.error < earlier.error

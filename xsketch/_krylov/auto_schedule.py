@@ -35,10 +35,6 @@ _HOST_COST = 2e6
 _USUAL_STEPS = 13
 # Longer Newton bases are seldom well conditioned.
 _LONGEST = 25
-# Shorter ones do not repay their dense work.
-_SHORTEST = 5
-# A first cycle of this many steps is enough to see where the spectrum lies.
-_FIRST_STEPS = 8
 # The logarithm of the factor by which a Newton step worsens the condition, before any is measured.
 _FIRST_RATE = 0.5
 # It is trusted with this margin.
@@ -134,8 +130,8 @@ class AutoSchedule(Schedule):
 
     def first(self, usable_condition: float) -> CyclePlan:
         steps = self._dimension
-        if not (self._is_orthonormal or steps > _MODEST_VECTORS or steps == self._size):
-            steps = max(2 * steps // 3, min(steps, _FIRST_STEPS))
+        if steps <= _MODEST_VECTORS and steps < self._size:  # it only has to find the spectrum
+            steps = 2 * steps // 3
         self._plan = self._arnoldi(steps, usable_condition, self._dimension - steps)
         return self._plan
 
@@ -186,7 +182,7 @@ class AutoSchedule(Schedule):
         steps = self.cycle_length
         usable = min(cycle.usable_condition, self._space.eps ** (-1 / 3))
         reach = int(math.log(max(usable, 1.0)) / self._rate * _RATE_MARGIN)
-        if reach >= max(_SHORTEST, steps / 2) and not (self._is_orthonormal or self._sketched):
+        if reach >= steps / 2 and not (self._is_orthonormal or self._sketched):
             recurrence = self._plan.recurrence
             steps = min(steps, reach)
             is_worn = cycle.conditions[-1] > min(_WELL_CONDITIONED, usable / 10)

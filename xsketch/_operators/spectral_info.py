@@ -23,7 +23,7 @@ _GROSS_IMBALANCE = 30.0
 _TIGHTENING_PRODUCTS = 25
 # For any A it is found up to this many entries for each column: the time of a few Krylov cycles.
 _CHEAP_TIGHTENING = 3e5
-# Rows whose norms differ by this factor show a graded mesh.
+# Rows whose norms differ by this factor show a graded mesh. Only that repays the pencil's bounds.
 _GRADED = 16
 # On a mesh, the least eigenvalue is about this times a row's norm over the depth squared: pi^2.
 _DIFFUSION = 10.0
