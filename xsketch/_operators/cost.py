@@ -18,7 +18,7 @@ from .graph import Shape, shape_of
 #: A basis, a group of columns and the factors may each take this share of the memory.
 MEMORY_SHARE = 0.25
 #: A prediction is made only where this many times its own cost is at stake.
-STAKE = 10
+STAKE = 30
 
 # The rates, fitted to meshes.
 _MULTIPLICATION = 0.5  # of a sparse product
@@ -32,7 +32,7 @@ _FACTOR_OPERATION = 0.46  # for each row, times the square of the factors' entri
 _SOLVE_ROW = 50  # a solve and its Arnoldi step, for each row
 _SOLVE_ENTRY = 1.5  # for each entry of the factors
 _ANALYSIS_START = 5e5  # the fill of a pencil, however small
-_ANALYSIS_ENTRY = 30  # for each entry of A
+_ANALYSIS_ENTRY = 40  # for each entry of A
 
 # Beside the product, a term of a series takes these multiplications for each entry of a vector.
 _SERIES_WORK = 3

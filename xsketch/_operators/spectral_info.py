@@ -23,7 +23,7 @@ _GROSS_IMBALANCE = 30.0
 _TIGHTENING_PRODUCTS = 25
 # For any A it is found up to this many entries for each column: the time of a few Krylov cycles.
 _CHEAP_TIGHTENING = 3e5
-# Rows whose norms differ by this factor show a graded mesh. Only that repays the pencil's bounds.
+# Rows whose norms differ by this factor show a graded mesh. Only that repays a look at its depth.
 _GRADED = 16
 # On a mesh, the least eigenvalue is about this times a row's norm over the depth squared: pi^2.
 _DIFFUSION = 10.0
@@ -118,9 +118,14 @@ class SpectralInfo:
             if not self.structure.norm_bound > _GRADED * self.pencil.least_row:
                 return None
         pencil = self.pencil
-        clearance = -min(pencil.bounds.reaches[:2])
+        if self.structure:
+            discs = self.structure.discs
+            clearance = max(discs.least_real_part(1), discs.least_real_part(-1))
+            norm = self.structure.norm_bound
+        else:
+            clearance = -min(pencil.bounds.reaches[:2])
+            norm = pencil.bounds.radius
         least = max(clearance, _DIFFUSION * pencil.least_row / pencil.cost.depth**2)
-        norm = self.structure.norm_bound if self.structure else pencil.bounds.radius
         return float(norm / least) if least else math.inf
 
     def remembered(self, name: str, key: Any, compute: Callable[[], T]) -> T:
