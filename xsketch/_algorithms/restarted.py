@@ -11,6 +11,8 @@ from .._problem.problem import Problem
 from .algorithm import Algorithm, Transform
 from .product_errors import with_product_errors
 
+# A forecast takes about the time of so many steps.
+_FORECAST_STEPS = 8
 # The rate of convergence so far is believed up to this many times the work so far.
 _EXTRAPOLATION = 4.0
 # However near the end seems, this share of the work so far is reckoned to be still to come. So a
@@ -27,8 +29,8 @@ class RestartedKrylov(Algorithm):
         problem = self.problem
         spectrum = problem.spectrum
         start = cost.krylov_start(problem.A.space) / self.width
-        if start >= ceiling:
-            return start
+        if (least := start + _FORECAST_STEPS * self.step_cost) >= ceiling:
+            return least
         total = start + self.expected_products() * self.step_cost
         if spectrum.has_mass and spectrum.is_on_host:
             factors = cost.FactorCost.guessed(problem.A.space, spectrum.row_work)

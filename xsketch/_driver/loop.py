@@ -38,13 +38,13 @@ def solve(problem: Problem, context: Context, block: Array) -> Outcome:
 def _first_attempt(
     plan: Plan, group: range, problem: Problem, selection: Selection
 ) -> list[History]:
-    """One history for the whole group if that has converged; or else one for each column."""
+    """One history for the whole group if that is final; or else one for each column."""
     context = selection.watching(plan, len(group), None)
     context.progress.columns = group
     x = run_plan(plan, problem, context)
     context.progress.store(x.outputs)
     whole = History(group, judge(plan, x, problem, context))
-    if whole.cause is None or len(group) == 1:
+    if whole.cause in (None, Cause.FULL_PRECISION) or len(group) == 1:
         return [whole]
     return [
         History(group[j : j + 1], judge(plan, x.column(j, len(group)), problem, context))

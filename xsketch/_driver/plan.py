@@ -45,7 +45,7 @@ class Attempt(NamedTuple):
 
 
 class History:
-    """Only one that has converged at its first attempt is of more than one column."""
+    """Only one whose first attempt is final is of more than one column."""
 
     def __init__(self, columns: range, first: Attempt) -> None:
         self.columns = columns
