@@ -146,3 +146,8 @@ def test_nor_for_one_that_overflows(f, A, t):
     result = failure(f, A, np.ones(A.shape[0], A.dtype), t=t)
     assert result.status is Status.OVERFLOW
     assert result.matvecs + result.solves < 700
+
+
+def test_a_tolerance_below_single_precision_asks_for_double():
+    A = laplacian_1d(240).astype(np.float32)
+    assert "double" in failure("log", A, np.ones(240, np.float32), rtol=1e-10).message

@@ -227,3 +227,8 @@ def test_an_operator_asks_the_solver_again_once_a_callable_has_changed():
     for _ in range(2):
         d *= 3
         assert error(operator @ np.ones(300), d**-0.5) < 1e-8
+
+
+def test_a_budget_that_covers_the_solves_is_enough():
+    result = funm_multiply("exp", MESH.K, B, t=-0.1, max_matvecs=60)
+    assert error(result.x, MESH.apply(lambda z: np.exp(-0.1 * z), B)) < 1e-8

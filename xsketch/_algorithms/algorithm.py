@@ -2,6 +2,8 @@
 
 import abc
 import enum
+import math
+from collections.abc import Iterator
 from typing import ClassVar
 
 from .._problem.approximation import Approximation
@@ -45,19 +47,26 @@ class Algorithm(abc.ABC):
         self.context = context
 
     @abc.abstractmethod
-    def cost(self, ceiling: float) -> float:
-        """Infinite if it does not apply.
+    def forecasts(self) -> Iterator[float]:
+        """Figures for its cost, each of which takes longer to find. The last is the prediction.
 
-        A prediction takes time too. So once the `ceiling` is plainly out of reach, or too low to
-        repay that time, any figure that is not below it will do.
+        The next is asked for only while no other algorithm promises less. So the earlier ones are
+        lower bounds, or what must be at stake to repay a closer look. Infinity ends them.
         """
+
+    def cost(self) -> float:
+        """Infinite if it does not apply."""
+        for cost in self.forecasts():
+            if cost == math.inf:
+                break
+        return cost
 
     @abc.abstractmethod
     def run(self, problem: Problem, context: Context) -> Approximation:
         """For at most `width` columns, after the `transforms`. It may raise a `Failure`.
 
-        It spends from `problem.A.budget`, calls `context.report` at least once, and leaves the
-        verdict on its errors to the driver.
+        It keeps within `problem.A.budget` and spends from it, calls `context.report` at least once,
+        and leaves the verdict on its errors to the driver.
         """
 
     @property

@@ -1,6 +1,7 @@
 """The paper's restarted Krylov methods, with the schedule that the method gives."""
 
 import math
+from collections.abc import Iterator
 from functools import cached_property
 
 from .._krylov.auto_schedule import can_span, is_tiny
@@ -25,17 +26,16 @@ class RestartedKrylov(Algorithm):
     is_predictable = False
     is_conclusive = True
 
-    def cost(self, ceiling: float) -> float:
+    def forecasts(self) -> Iterator[float]:
         problem = self.problem
         spectrum = problem.spectrum
         start = cost.krylov_start(problem.A.space) / self.width
-        if (least := start + _FORECAST_STEPS * self.step_cost) >= ceiling:
-            return least
+        yield start + _FORECAST_STEPS * self.step_cost
         total = start + self.expected_products() * self.step_cost
         if spectrum.has_mass and spectrum.is_on_host:
             factors = cost.FactorCost.guessed(problem.A.space, spectrum.row_work)
             total += factors.factorisation / (problem.width * spectrum.calls)
-        return total
+        yield total
 
     def expected_products(self) -> float:
         products = self.problem.f.expected_products(self.problem)
@@ -55,7 +55,7 @@ class RestartedKrylov(Algorithm):
         extrapolated = math.inf
         if 0 < error < 1:
             extrapolated = spent * (self.problem.tolerance.digits / -math.log(error) - 1)
-        believed = min(extrapolated, max(_EXTRAPOLATION * spent, self.cost(math.inf)))
+        believed = min(extrapolated, max(_EXTRAPOLATION * spent, self.cost()))
         return max(believed, _LEAST_REMAINDER * spent)
 
     @property

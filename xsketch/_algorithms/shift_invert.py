@@ -31,8 +31,6 @@ _TRIES = 3
 _MOST_ORDER = 600
 # For `Auto`, which has other algorithms.
 _MOST_ORDER_IF_CHOSEN = 160
-# `Auto` begins them only with this much of the budget left, which several bands may take.
-_LEAST_BUDGET = 300
 # The probes and the convergence checks of a shift cost the host as much as so many Krylov runs.
 _STARTS_PER_SHIFT = 4
 # Even without fill, the factors and the analysis take this many times the entries of A.
@@ -46,23 +44,13 @@ class ShiftInvertKrylov(Algorithm):
     #: A factorisation has failed, and no later column tries again.
     _lacks_memory = False
 
-    def cost(self, ceiling: float) -> float:
-        problem = self.problem
-        has_work = any(problem.times.tolist()) and not problem.tolerance.is_zero
-        can_afford = problem.A.budget.left >= _LEAST_BUDGET and not self._lacks_memory
-        if not (has_work and can_afford and problem.spectrum.is_on_host):
-            return math.inf
-        for forecast in self._forecasts():
-            if forecast >= ceiling:
-                return forecast
-        return forecast
-
-    def _forecasts(self) -> Iterator[float]:
-        """Each knows more than the one before, and takes longer to find."""
+    def forecasts(self) -> Iterator[float]:
         problem = self.problem
         spectrum = problem.spectrum
         space = problem.A.space
-        yield cost.STAKE * cost.analysis(space, spectrum.row_work) / self._sharers
+        has_work = any(problem.times.tolist()) and not problem.tolerance.is_zero
+        stake = cost.STAKE * cost.analysis(space, spectrum.row_work) / self._sharers
+        yield stake if has_work and spectrum.is_on_host and not self._lacks_memory else math.inf
         usual = problem.f.usual_solves(problem)
         yield self._cost_of(usual, FactorCost.guessed(space, spectrum.row_work, _LEAST_FILL))
         factors = spectrum.pencil.cost
@@ -72,8 +60,10 @@ class ShiftInvertKrylov(Algorithm):
         yield self._cost_of(problem.f.expected_solves(problem), factors)
 
     def _cost_of(self, count: SolveCount | None, factors: FactorCost) -> float:
-        """Infinite if the factors would not help, or not fit."""
+        """Infinite if the factors would not help, or not fit; or the solves exceed the budget."""
         if count is None or factors.bytes > self._room:
+            return math.inf
+        if count.shifts * count.solves_per_shift > self.problem.A.budget.left:
             return math.inf
         sharers = self._sharers if count.shifts * factors.bytes < self._room else 1
         host = _STARTS_PER_SHIFT * cost.krylov_start(self.problem.A.space)

@@ -5,6 +5,7 @@ docs/estimates.md derives the error bound. Terms are measured several at a time:
 """
 
 import math
+from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -60,12 +61,12 @@ class _Growth(NamedTuple):
 class TaylorSeries(Algorithm):
     name = "Taylor series"
 
-    def cost(self, ceiling: float) -> float:
-        A = self.problem.A
+    def forecasts(self) -> Iterator[float]:
+        problem = self.problem
+        yield 0.0 if problem.f.ode else math.inf
         step = self._step
-        if step is None:
-            return math.inf
-        return step.expected_degree() * cost.series_step(A.space, A.row_work, self.width)
+        term = cost.series_step(problem.A.space, problem.A.row_work, self.width)
+        yield step.expected_degree() * term if step else math.inf
 
     @cached_property
     def width(self) -> int:

@@ -9,7 +9,7 @@ unit of |tA|. Its error is the disagreement of runs with different steps.
 import functools
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -70,9 +70,9 @@ class TaylorSteps(Algorithm):
         super().__init__(problem, context)
         self._worthwhile = worthwhile
 
-    def cost(self, ceiling: float) -> float:
+    def forecasts(self) -> Iterator[float]:
         """Unknown until its own power iteration has run."""
-        return math.inf
+        yield math.inf
 
     def run(self, problem: Problem, context: Context) -> Approximation:
         return _Series(problem, replace(context, is_partial=True)).measure(self._worthwhile)

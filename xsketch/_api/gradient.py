@@ -192,7 +192,7 @@ class Differentiator:
             found.failure, found.cancelling, found.error, runs.matvecs, runs.solves
         )
         return Gradient(
-            pattern and pattern.matrix(xp, xp.conj(values)),
+            pattern and pattern.matrix(backend, xp.conj(values)),
             xp.conj(found.b.T if axes == 2 else found.b[0, :]),
             t if times.ndim else t.item(),
             found.failure is None,

@@ -198,7 +198,7 @@ def of_gradient(
 
 def _cause(failure: Failure | None, error: float, variants: dict[Cause, str]) -> str:
     if failure is None:
-        return "The tolerance is met."
+        return "The tolerance is met." if error < 1 else "The absolute tolerance is met."
     data: dict[str, Any] = {"b": "b"} | failure.data
     templates = _CAUSES | variants | (_BY_SOLVES if data.get("by_solves") else {})
     phrases = [_REMEDIES[remedy].format(**data) for remedy in data.get("remedies", ())]

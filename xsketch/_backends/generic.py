@@ -16,7 +16,7 @@ from .coefficients import Coefficients
 from .entries import DenseEntries, Entries
 from .gather_sketch import GatherSketch
 from .memory import host_capacity
-from .pattern import Pattern, SparsePattern
+from .pattern import Pattern
 from .signs import SignPattern
 
 #: alpha, beta and gamma.
@@ -297,12 +297,6 @@ class Backend(Coefficients):
     def transformed(self, weights: Host, rows: Array) -> Array:
         """weights @ rows, for a block of columns of the basis."""
         return self.upload(weights) @ rows
-
-    def on_pattern(self, pattern: Pattern, left: Array, weights: Host, right: Array) -> Array:
-        """The pattern's entries of left.T @ diag(weights) @ right, as one vector."""
-        if isinstance(pattern, SparsePattern):
-            return self.sampled(left, weights, right, pattern.rows, pattern.columns)
-        return self.flattened((left.T * self.upload(weights)) @ right)
 
     def sampled(
         self, left: Array, weights: Host, right: Array, rows: Array, columns: Array

@@ -4,9 +4,23 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
-from .._types import Array
+from .._types import Array, Host
+
+
+class Sampler(Protocol):
+    """What a pattern needs of a `Backend`."""
+
+    xp: Any
+
+    def upload(self, small: Host) -> Array: ...
+
+    def flattened(self, block: Array) -> Array: ...
+
+    def sampled(
+        self, left: Array, weights: Host, right: Array, rows: Array, columns: Array
+    ) -> Array: ...
 
 
 @dataclass(frozen=True)
@@ -27,12 +41,16 @@ class Pattern:
     def size(self) -> int:
         return self.order**2
 
+    def sample(self, backend: Sampler, left: Array, weights: Host, right: Array) -> Array:
+        """The entries of left.T @ diag(weights) @ right, as one vector."""
+        return backend.flattened((left.T * backend.upload(weights)) @ right)
+
     def may_connect(self, b: Array, g: Array, steps: int) -> bool:
         """False if so many steps show that no path leads from an entry of b to one of g."""
         return True
 
-    def matrix(self, xp: Any, values: Array) -> Any:
-        return xp.reshape(values, (self.order, self.order))
+    def matrix(self, backend: Sampler, values: Array) -> Any:
+        return backend.xp.reshape(values, (self.order, self.order))
 
 
 @dataclass(frozen=True)
@@ -53,6 +71,9 @@ class SparsePattern(Pattern):
     def size(self) -> int:
         return int(self.rows.shape[0])
 
+    def sample(self, backend: Sampler, left: Array, weights: Host, right: Array) -> Array:
+        return backend.sampled(left, weights, right, self.rows, self.columns)
+
     def may_connect(self, b: Array, g: Array, steps: int) -> bool:
         reached = b != 0
         targets = g != 0
@@ -65,5 +86,5 @@ class SparsePattern(Pattern):
                 return False
         return True
 
-    def matrix(self, xp: Any, values: Array) -> Any:
+    def matrix(self, backend: Sampler, values: Array) -> Any:
         return self.build(values)

@@ -12,8 +12,7 @@ from torch.autograd import forward_ad
 
 from .._types import Host
 from . import choice
-from .generic import Backend
-from .pattern import Pattern
+from .pattern import Pattern, Sampler
 from .torch_backend import coalesced, detached, full_precision, in_layout_of
 
 # The graphs of so many products are held at once.
@@ -151,10 +150,10 @@ class _Parameters(Pattern):
     def size(self) -> int:
         return sum(map(_real_size, self.A.params))
 
-    def sample(self, backend: Backend, left: Tensor, weights: Host, right: Tensor) -> Tensor:
+    def sample(self, backend: Sampler, left: Tensor, weights: Host, right: Tensor) -> Tensor:
         return self.A.derivatives(backend.upload(weights)[:, None] * left, right)
 
-    def matrix(self, backend: Backend, values: Tensor) -> list[Tensor]:
+    def matrix(self, backend: Sampler, values: Tensor) -> list[Tensor]:
         parts = torch.split(values.real, [_real_size(each) for each in self.A.params])
         return [*map(_shaped_as, self.A.params, parts)]
 

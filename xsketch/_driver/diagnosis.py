@@ -56,7 +56,10 @@ def _of_plain_rounding(
     needed = max(attempt.x.diagnostics.products_needed for attempt in history.attempts)
     if needed:
         remedies.append(Remedy.RAISE_BUDGET)
-    if space.is_single and Transform.DOUBLE_PRECISION not in plan.transforms:
+    # After a run in double precision, only the rounding of x itself is single's fault.
+    if space.is_single and (
+        x.error < space.eps or Transform.DOUBLE_PRECISION not in plan.transforms
+    ):
         remedies.append(Remedy.DOUBLE_PRECISION)
     least_effect = max(_STIFF_SHARE * min(x.error, 1), _STIFF_ERROR)
     is_stiff = x.diagnostics.sensitivity * space.eps > least_effect

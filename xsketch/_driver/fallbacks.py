@@ -94,7 +94,7 @@ def _products_after_solves(case: Case) -> Plan | None:
     plan, x = case.history.latest
     if case.history.finished(RestartedKrylov) or not isinstance(plan.algorithm, ShiftInvertKrylov):
         return None
-    if x.error < LINEAR:
+    if problem.f.profile.has_cut and x.error < LINEAR:
         return None
     # A Krylov basis puts rounding errors of eps |b| into every mode, and also into the slowest.
     floor = _DOUBLE_EPS * problem.b_norm * x.diagnostics.amplification
@@ -156,7 +156,7 @@ def _repeated(case: Case) -> Plan | None:
 def _shift_and_invert(case: Case) -> Plan | None:
     worth = max(case.problem.A.budget.left, _WORTH_OF_AN_ANSWER) * case.krylov.step_cost
     solves = case.selection[ShiftInvertKrylov]
-    if solves.cost(worth) < worth and not _is_plainly_undefined(case):
+    if solves.cost() < worth and not _is_plainly_undefined(case):
         return Plan.of(solves)
     return None
 

@@ -1,5 +1,6 @@
 """The table of algorithms, and the one selection among them: by predicted cost."""
 
+import heapq
 import logging
 import math
 from collections import Counter
@@ -18,8 +19,7 @@ from .._problem.methods import ShiftInvert
 from .._problem.problem import Problem
 from .plan import INCONCLUSIVE, History, Plan
 
-#: Those that `Auto` selects from. The sooner one finishes where it applies, the earlier it stands,
-#: so that a short call never pays for the others' predictions.
+#: Those that `Auto` selects from. Of two that cost the same, it takes the earlier.
 ALGORITHMS: list[type[Algorithm]] = [
     TaylorSeries,
     FaberSeries,
@@ -84,6 +84,7 @@ class Selection:
             remaining = running.remaining((budget.used - products_before) / width, error)
             rivals = (each for each in self._untried(history) if each.is_predictable)
             if rival := cheapest(rivals, remaining):
+                _log.debug("%s has %.3g ms a column to go", running.name, remaining / 1e6)
                 raise Failure(Cause.OVERTAKEN, rival=rival)
 
         return replace(self._context, check_rivals=check)
@@ -101,12 +102,14 @@ class Selection:
 
 
 def cheapest(algorithms: Iterable[Algorithm], ceiling: float = math.inf) -> Algorithm | None:
-    """None unless one costs less than the ceiling."""
-    best = None
-    for algorithm in algorithms:
-        cost = algorithm.cost(ceiling)
-        _log.debug("%s: %.3g ms a column, to beat %.3g", algorithm.name, cost / 1e6, ceiling / 1e6)
-        if cost < ceiling:
-            best = algorithm
-            ceiling = cost
-    return best
+    """None unless one costs less than the ceiling. Only the least forecast is ever refined."""
+    queue = [(0.0, i, each, each.forecasts()) for i, each in enumerate(algorithms)]
+    while queue and queue[0][0] < ceiling:
+        _, i, algorithm, forecasts = queue[0]
+        if (forecast := next(forecasts, None)) is None:
+            if _log.isEnabledFor(logging.DEBUG):
+                figures = (f"{each.name} {cost / 1e6:.3g}" for cost, _, each, _ in sorted(queue))
+                _log.debug("Least forecasts, in ms a column: %s", ", ".join(figures))
+            return algorithm
+        heapq.heapreplace(queue, (forecast, i, algorithm, forecasts))
+    return None

@@ -1,5 +1,6 @@
 """The one place that transforms a problem, and takes the result back to the user's."""
 
+import logging
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -25,10 +26,12 @@ from .plan import Plan
 _BALANCED_MARGIN = 1e-3
 # A solve with M costs about this many times a product with A.
 _MASS_WORK = 30
+_log = logging.getLogger(__name__)
 
 
 def run_plan(plan: Plan, problem: Problem, context: Context) -> Approximation:
     """Transform the problem, run the algorithm, and return x as the user would get it."""
+    _log.debug("Running %s on %d columns", plan.name, problem.width)
     own_problem = problem
     own_context = context
     for transform in plan.transforms:

@@ -71,7 +71,7 @@ class OuterProducts:
         space = runs.space(left.array, right.array)
         factors = (space.backend.cast(runs.flat(v.array)) for v in (left, right))
         own = np.repeat(weights, left.array.shape[1])
-        value = space.backend.on_pattern(self.pattern, next(factors), own, next(factors))
+        value = self.pattern.sample(space.backend, next(factors), own, next(factors))
         value = runs.scaled(factor, value)
         error = abs(factor) * (error + run_error) + (1 + abs(factor)) * space.underflow * bool(
             run_error

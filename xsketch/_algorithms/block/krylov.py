@@ -1,6 +1,7 @@
 """Several columns as one long vector: they share the products with A and the host's work."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 
@@ -41,18 +42,15 @@ class BlockKrylov(RestartedKrylov):
         super().__init__(problem, context)
         self._budget = budget_share(problem)
 
-    def cost(self, ceiling: float) -> float:
+    def forecasts(self) -> Iterator[float]:
         problem = self.problem
-        if problem.width == 1 or self._budget < _AMPLE_BUDGET or not may_group(problem):
-            return math.inf
-        if self.width == 1:
-            return math.inf
-        total = super().cost(ceiling)
-        if total >= ceiling:
-            return total
+        may_share = problem.width > 1 and self._budget >= _AMPLE_BUDGET and may_group(problem)
+        yield 0.0 if may_share and self.width > 1 else math.inf
+        yield from super().forecasts()
         if problem.spectrum.is_grossly_unbalanced:
-            return math.inf
-        return math.inf if self._may_have_outliers and not may_deflate(problem) else total
+            yield math.inf
+        if self._may_have_outliers and not may_deflate(problem):
+            yield math.inf
 
     def expected_products(self) -> float:
         return _EXTRA_STEPS * super().expected_products()

@@ -1,6 +1,7 @@
 """A Faber or Chebyshev series: no inner products, and one plan for all columns."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -34,18 +35,16 @@ class FaberSeries(Algorithm):
         super().__init__(problem, context)
         self._budget = budget_share(problem)
 
-    def cost(self, ceiling: float) -> float:
+    def forecasts(self) -> Iterator[float]:
         problem = self.problem
         A = problem.A
-        if not (problem.spectrum.structure and may_use_series(problem)):
-            return math.inf
         planning = _PLANNING_TERMS * cost.series_step(A.space, A.row_work) / problem.width
-        if planning >= ceiling:
-            return planning
+        yield planning if problem.spectrum.structure and may_use_series(problem) else math.inf
         found = self._planned.forecast
-        if not (found and found.products <= _OVERESTIMATE * self._budget):
-            return math.inf
-        return found.products * cost.series_step(A.space, A.row_work, self.width)
+        if found and found.products <= _OVERESTIMATE * self._budget:
+            yield found.products * cost.series_step(A.space, A.row_work, self.width)
+        else:
+            yield math.inf
 
     @cached_property
     def width(self) -> int:
