@@ -1,10 +1,19 @@
+import contextlib
 import os
 from pathlib import Path
 
 import pytest
 
-from tests import libraries
+from tests import helpers, libraries
 from xsketch._backends import choice
+
+
+@pytest.fixture(autouse=True)
+def _dense_only_if_marked(request):
+    """Most tests have small matrices, on which the dense algorithms would hide all others."""
+    is_marked = request.node.get_closest_marker("dense") or request.config.option.dense
+    with contextlib.nullcontext() if is_marked else helpers.with_dense():
+        yield
 
 
 @pytest.fixture(params=["numpy", "numba", "strict", "torch", "cupy-stand-in", "cupy"])

@@ -1,5 +1,7 @@
 """Matrices with known functions, and the methods to try on them."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 import scipy.linalg as la
@@ -7,6 +9,8 @@ import scipy.sparse as sp
 
 import xsketch
 from xsketch import AdaptiveArnoldi, Arnoldi, Auto, SketchedArnoldi
+from xsketch._algorithms.dense.algorithm import DenseAlgorithm
+from xsketch._driver import selection
 
 METHODS = {
     "auto": Auto(),
@@ -30,6 +34,15 @@ every_method = pytest.mark.parametrize(
     ],
 )
 every_dtype = pytest.mark.parametrize("dtype", ["float32", "float64", "complex64", "complex128"])
+
+
+_ALGORITHMS = tuple(selection.ALGORITHMS)
+
+
+def with_dense(*kinds):
+    """A context in which `Auto` has only these of its dense algorithms."""
+    table = [each for each in _ALGORITHMS if each in kinds or not issubclass(each, DenseAlgorithm)]
+    return mock.patch.object(selection, "ALGORITHMS", table)
 
 
 def error(x, reference):

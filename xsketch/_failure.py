@@ -57,7 +57,7 @@ class Cause(enum.Enum):
     UNDERFLOW = Status.UNREACHABLE
     INEXACT_SOLVES = Status.UNREACHABLE
     INEXACT_PRODUCTS = Status.UNREACHABLE
-    #: The tolerance is below the unit roundoff, and x as accurate as the precision allows.
+    #: The tolerance is below the unit roundoff, and x as accurate as the precision allows (eps).
     FULL_PRECISION = Status.UNREACHABLE
     SINGULAR_SHIFT = Status.UNREACHABLE
     REPEATED_RITZ_VALUES = Status.UNREACHABLE

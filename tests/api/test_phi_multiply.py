@@ -21,6 +21,19 @@ def exact(t, vectors=VECTORS, d=D):
     return sum(t**k * phi(k, t * d) * v for k, v in enumerate(vectors))
 
 
+@pytest.mark.parametrize("dtype", ["F", "D"])
+def test_a_real_solver_gets_real_vectors_although_the_others_are_complex(dtype):
+    d = -np.linspace(1, 400, 200)
+    b = np.full(200, 1 + 1j, dtype)
+
+    def solver(sigma):
+        return lambda v: v.astype(float, casting="safe") / (d - sigma)
+
+    method = ShiftInvert(solver=solver)
+    x = phi_multiply(diagonal(d).astype(dtype.lower()), [b, b], method=method).x
+    assert error(x, (np.exp(d) + np.expm1(d) / d) * b) < (1e-4 if dtype == "F" else 1e-8)
+
+
 def test_on_every_library(xp):
     result = phi_multiply(xp.matrix(diagonal(D)), xp.array(VECTORS), t=[0.5, 0, 0.1j])
     assert max(map(error, xp.host(result.x), map(exact, [0.5, 0, 0.1j]))) < 1e-8

@@ -65,7 +65,8 @@ class Pin(NamedTuple):
 @functools.cache
 def read(name):
     pins = {}
-    for line in (FOLDER / f"{name}.txt").read_text().splitlines():
+    path = FOLDER / f"{name}.txt"
+    for line in path.read_text().splitlines() if path.exists() else []:
         seed, *words = line.split()
         pins[int(seed)] = Pin(Outcome(words[0], int(words[1])), Outcome(words[-2], int(words[-1])))
     return pins

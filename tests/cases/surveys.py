@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 
 import xsketch
-from tests.cases import applications, blocks, extended, gradients, models, pencils, spectra
+from tests.cases import applications, blocks, extended, gradients, hard_dense, models, pencils, spectra
 from tests.cases.applications import BUDGET, Case, Trial, explicit_method, try_xsketch
 from tests.cases.problems import cached
+from tests.helpers import with_dense
+from xsketch._algorithms.dense.algorithm import DenseEvaluation, Diagonalisation
 
 #: `Auto` has its default budget, on which its choices depend, and is stopped after this work.
 PATIENCE = 6_000
@@ -26,10 +28,16 @@ class Survey:
     seeds: list[int]
     #: From a seed and the source of its reference; a list of cases that differ only in b.
     make: Callable[[int, Callable], list[Any]]
-    solve: Callable[[list[Any]], Trial]
+    run: Callable[[list[Any]], Trial]
     needs_extended_precision: bool = True
     #: A converged result may be this many times above the tolerance.
     allowance: float = 1.0
+    #: The dense algorithms that `Auto` may take. On small matrices they would hide all others.
+    dense: tuple[type, ...] = ()
+
+    def solve(self, cases):
+        with with_dense(*self.dense):
+            return self.run(cases)
 
 
 def computed(_name, compute):
@@ -42,7 +50,7 @@ def from_cache(name, compute):
 
 @functools.cache
 def _version():
-    modules = (applications, models, extended)
+    modules = (applications, models, extended, hard_dense)
     return hashlib.sha1(b"".join(Path(m.__file__).read_bytes() for m in modules)).hexdigest()[:8]
 
 
@@ -63,6 +71,10 @@ def spectrum_cases(seed, _source, columns=1):
         return Case(seed, own.kind, name, f, own.A, True, own.b, own.t, own.rtol, 0.0, reference)
 
     return [case(column) for column in range(columns)]
+
+
+def hard_cases(seed, source):
+    return [hard_dense.make_case(seed, source)]
 
 
 def mass_cases(seed, _source):
@@ -143,6 +155,8 @@ def _seeds(count, more=()):
 _application_blocks = functools.partial(application_cases, columns=blocks.COLUMNS)
 _spectrum_blocks = functools.partial(spectrum_cases, columns=blocks.COLUMNS)
 
+_DENSE = (Diagonalisation, DenseEvaluation)
+
 SURVEYS = {
     "applications": Survey(_seeds(1320, ONCE_WRONG), application_cases, by_auto),
     "applications-explicit": Survey(
@@ -158,4 +172,10 @@ SURVEYS = {
     "masses-explicit": Survey(_seeds(80), mass_cases, by_explicit_method),
     "masses-solves": Survey(_seeds(120), mass_cases, by_solves),
     "gradients": Survey(_seeds(150, HARD_GRADIENTS), gradient_cases, differentiated, False),
+    "hard-diagonalisation": Survey(_seeds(280), hard_cases, by_auto, False, dense=_DENSE[:1]),
+    "hard-evaluation": Survey(_seeds(280), hard_cases, by_auto, False, dense=_DENSE[1:]),
+}
+SURVEYS |= {
+    f"{name}-dense": replace(SURVEYS[name], dense=_DENSE)
+    for name in ("applications", "applications-blocks", "spectra", "masses", "gradients")
 }

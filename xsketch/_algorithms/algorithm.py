@@ -9,6 +9,7 @@ from typing import ClassVar
 from .._problem.approximation import Approximation
 from .._problem.context import Context
 from .._problem.problem import Problem
+from .._types import Array, Host
 
 
 class Transform(enum.Flag):
@@ -40,6 +41,8 @@ class Algorithm(abc.ABC):
     is_conclusive: ClassVar[bool] = False
     #: The fewest columns that it is of use for.
     least_width: ClassVar[int] = 1
+    #: It has `repeat`.
+    can_repeat: ClassVar[bool] = False
 
     def __init__(self, problem: Problem, context: Context) -> None:
         """`problem` has the norms of all columns, but no b."""
@@ -69,14 +72,27 @@ class Algorithm(abc.ABC):
         and leaves the verdict on its errors to the driver.
         """
 
+    def repeat(self, b: Array, norms: Host) -> Approximation:
+        """After a run: for other columns, outside any call, with no budget and no report."""
+        raise NotImplementedError
+
     @property
     def width(self) -> int:
         """The columns that it takes at once."""
         return 1
 
     @property
+    def is_single(self) -> bool:
+        """Whether it works in single precision, unless it is transformed."""
+        return self.problem.A.space.is_single
+
+    @property
     def transforms(self) -> Transform:
         return Transform.NONE
+
+    def spent(self, products: float) -> float:
+        """The cost so far of a run that is not predictable, after so many for each column."""
+        return 0.0
 
     def remaining(self, products: float, error: float) -> float:
         """The cost still to come, after so many products for each column and with this error."""

@@ -46,10 +46,13 @@ class RestartedKrylov(Algorithm):
 
     @cached_property
     def step_cost(self) -> float:
-        return cost.krylov_step(self.problem.A.space, self.problem.A.row_work, self.width)
+        return cost.krylov_step(self.problem.A, self.width)
+
+    def spent(self, products: float) -> float:
+        return products * self.step_cost
 
     def remaining(self, products: float, error: float) -> float:
-        spent = products * self.step_cost
+        spent = self.spent(products)
         if not self.problem.f.profile.has_cut:  # the error falls only near the end
             return spent
         extrapolated = math.inf

@@ -60,13 +60,15 @@ class _Growth(NamedTuple):
 
 class TaylorSeries(Algorithm):
     name = "Taylor series"
+    can_repeat = True
 
     def forecasts(self) -> Iterator[float]:
         problem = self.problem
-        yield 0.0 if problem.f.ode else math.inf
+        start = cost.series_start(problem.A.space) / problem.width
+        yield start if problem.f.ode else math.inf
         step = self._step
-        term = cost.series_step(problem.A.space, problem.A.row_work, self.width)
-        yield step.expected_degree() * term if step else math.inf
+        term = cost.series_step(problem.A, self.width)
+        yield start + step.expected_degree() * term if step else math.inf
 
     @cached_property
     def width(self) -> int:
@@ -81,7 +83,6 @@ class TaylorSeries(Algorithm):
         return x
 
     def repeat(self, b: Array, norms: Host) -> Approximation:
-        """For another column, outside any call: with no budget, and no report."""
         assert self._step is not None
         return self._step.sum(b, norms)
 
@@ -164,7 +165,7 @@ class _Step:
                 aim *= float(sizes[0].min())
             for own in np.maximum.reduce(sizes, axis=1).tolist():
                 n += 1
-                speed = n * own / size
+                speed = n * own / size if own else 0.0
                 size = own
                 total += own
                 if not speed <= _MOST_STRETCH:
@@ -189,7 +190,7 @@ class _Step:
         for j in range(first, end):
             weights = (self._length / (n + 1 + j - first), 0.0, 0.0)
             guarded(A.product, terms[j - 1, :], terms, j, weights)
-        return A.space.column_norms(terms[first:end, :])
+        return np.sqrt(A.space.column_squares(terms[first:end, :]))
 
     def _errors(self, rest: float, total: float, stretch: float, norms: Host) -> Host:
         """Each term rounds as it is added, and in its product with A."""

@@ -27,8 +27,8 @@ from .._types import Array, Host
 from .algorithm import Algorithm
 from .repetition import MARGINS, by_agreement
 
-# |A^k|^(1/k) is measured for this k, and bounds the terms from there on.
-_POWERS = 20
+#: |A^k|^(1/k) is measured for this k, and bounds the terms from there on.
+POWERS = 20
 # A step spans at least this many radii of the spectrum; shorter ones only add products.
 _SHORTEST = 2.5
 # And at most this many, since its terms reach exp of that.
@@ -87,7 +87,7 @@ class _Series:
         self._space = problem.A.space
         self._lengths = np.abs(problem.times)
         self._terms = self._space.outputs(_ROWS)
-        start = random_start(self._A, context.seed, [problem.b], _POWERS)
+        start = random_start(self._A, context.seed, [problem.b], POWERS)
         self._rays = [
             Ray(direction, rows, *spectral_disc(self._A, start, direction, not self._ode.is_wave))
             for direction, rows in rays(problem.times).items()
@@ -192,18 +192,18 @@ def add_terms(
         last = min(first + group, degree)
         orders = range(first + 1, last + 1)
         A.steps(terms, 1, [(factor * A.scale / n, -shift / n, 0.0) for n in orders])
-        carry = np.eye(1, last - first + 1, last - first)
-        combinations = np.vstack([carry, weights[:, first : last + 1]])
-        if first:  # the group before has added it
-            combinations[:, 0] = 0
+        combinations = np.zeros((1 + len(weights), 1 + last - first), weights.dtype)
+        combinations[0, -1] = 1
+        new = min(first, 1)  # the group before has added the first row
+        combinations[1:, new:] = weights[:, first + new : last + 1]
         A.space.backend.combine(terms, combinations, sums)
-        if is_enough():
+        if last < degree and is_enough():
             return
 
 
 def degree_for(span: float, eps: float) -> int:
     """The remainder is below rounding even for the mode that decays most."""
-    degree = _POWERS
+    degree = POWERS
     limit = math.log(eps) - span
     while degree * math.log(span) - math.lgamma(degree + 1) > limit:
         degree += 1
@@ -236,13 +236,13 @@ def power_steps(
 ) -> tuple[float, complex]:
     """For B = direction A - centre: |B^k|^(1/k) in Frobenius's norm, and a Rayleigh quotient."""
     space = A.space
-    if A.steps_left < _POWERS + 1:
+    if A.steps_left < POWERS + 1:
         raise Failure(Cause.BUDGET)
     rows = space.backend.zeros(2, space.length)
     norm = space.norm(start)
     rows[1, :] = start
     logarithm = math.log(norm)
-    for _ in range(_POWERS):
+    for _ in range(POWERS):
         rows[0, :] = rows[1, :]
         space.normalise(rows, 0, norm)
         A.step(rows, 1)
@@ -254,7 +254,7 @@ def power_steps(
             return 0.0, 0.0
         logarithm += math.log(norm)
     (quotient,) = space.backend.download(space.inner(rows[:1, :], rows[1:, :]))
-    return math.exp(logarithm / _POWERS) * A.scale, quotient.item() * A.scale
+    return math.exp(logarithm / POWERS) * A.scale, quotient.item() * A.scale
 
 
 _gauss_rule = functools.cache(np.polynomial.legendre.leggauss)

@@ -3,23 +3,31 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
+from .._algorithms.dense.algorithm import DenseEvaluation
 from .._backends import choice
 from .._backends.generic import floating_type
 from .._backends.pattern import Pattern
+from .._driver import selection
 from .._functions.catalog import Phi, Power, Stieltjes
+from .._gradient.dense import dense_cost, dense_derivatives
 from .._gradient.runs import Runs, Solve
 from .._gradient.total import Derivatives, Request, differentiate
+from .._operators import cost
+from .._operators.dense_matrix import DenseMatrix
 from .._operators.transpose import transposed
 from .._problem.tolerance import Tolerance
 from .._result import Status
 from .._types import Array, Host
 from . import messages
 from .multiply import Solver, default_rtol, delivered
+
+# The runs for one t take about the time of so many calls.
+_CALLS = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,8 +172,31 @@ class Differentiator:
                 options.rng,
                 not is_stored,
             )
-            found = differentiate(request, runs)
+            found = self._by_dense_matrices(request, A, b, dtype) or differentiate(request, runs)
             return self._gradient(found, runs, backend, pattern, b.ndim, request.are_real[0])
+
+    def _by_dense_matrices(
+        self, request: Request, A: Any, b: Array, dtype: np.dtype[Any]
+    ) -> Derivatives | None:
+        """Where that is predicted to cost less than the runs. That in b alone takes only one."""
+        is_open = self.options.is_plain(b.shape[0]) and DenseEvaluation in selection.ALGORITHMS
+        has_work = (request.pattern or request.wants_t) and math.prod(request.conjugate_g.shape)
+        if request.is_operator or not (is_open and has_work):
+            return None
+        space = self._solver.matrix.space_for(b, [b.shape[0]], dtype)
+        calls = _CALLS * len(request.times)
+
+        def is_cheaper(radius: float) -> bool:
+            own = dense_cost(request, space, radius) / calls
+            return own < cost.krylov_start(space) or own < krylov_cost()
+
+        krylov_cost = cache(partial(self._solver.krylov_cost, b, dtype))
+        if not is_cheaper(0.0):
+            return None
+        dense = DenseMatrix.of(space.backend, A)
+        if not (dense.is_in_range and is_cheaper(dense.radius)):
+            return None
+        return dense_derivatives(request, space, dense)
 
     def _solver_for(self, A: Any) -> Solve:
         derive = partial(Solver("exp", A, False).for_gradient, self.options)

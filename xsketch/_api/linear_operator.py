@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from array_api_compat import array_namespace
 
-from .._algorithms.taylor_series import TaylorSeries
 from .._backends import choice
 from .._backends.space import Space
 from .._driver.verdict import accept
@@ -70,7 +69,7 @@ def funm_operator(f: Any, A: Any, **options: Any) -> Any:
 
 
 class _Products:
-    """`Solver.solve`, less its checks and set-up where a short step of a small A is repeated.
+    """`Solver.solve`, less its checks and set-up where a short step or a dense form is repeated.
 
     Those take three times as long as the step at order 256. The result has the same bits.
     """
@@ -98,29 +97,29 @@ class _Products:
         if may_repeat and (x := self._repeated(b)) is not None:
             return x
         outcome = solver.solve(b)
-        series = outcome.sole_algorithm
-        if may_repeat and isinstance(series, TaylorSeries) and solver.matrix.is_small:
-            space = series.problem.A.space
-            solver.matrix.facts(space)["repeat", b.shape, b.dtype] = series
+        algorithm = outcome.sole_algorithm
+        if may_repeat and algorithm and algorithm.can_repeat and solver.matrix.is_small:
+            space = algorithm.problem.A.space
+            solver.matrix.facts(space)["repeat", b.shape, b.dtype] = algorithm
             self._space = space
         return solver.deliver(outcome).x
 
     def _repeated(self, b: Host) -> Host | None:
-        """By the series of an earlier product, if A is the same and x meets the tolerance."""
+        """By the algorithm of an earlier product, if A is the same and x meets the tolerance."""
         space = self._space
         if space is None:
             return None
-        series = self.solver.matrix.known_facts(space).get(("repeat", b.shape, b.dtype))
-        if series is None:
+        algorithm = self.solver.matrix.known_facts(space).get(("repeat", b.shape, b.dtype))
+        if algorithm is None:
             return None
         b = space.backend.cast(b)
         with np.errstate(all="ignore"):
             (norms,) = space.column_norms(b[None, :])
             try:
-                x = series.repeat(b, norms)
+                x = algorithm.repeat(b, norms)
             except Failure:
                 return None
-        return x.outputs[0, :] if accept(x, series.problem.tolerance) else None
+        return x.outputs[0, :] if accept(x, algorithm.problem.tolerance) else None
 
     def adjoint(self, b: Any) -> Any:
         """f(tA)^H b is the conjugate of f(t A^T) conj(b), whatever f is."""

@@ -79,7 +79,10 @@ _CAUSES = {
     Cause.OVERFLOW: _OVERFLOW,
     Cause.RESULT_OVERFLOWS: _OVERFLOW,
     Cause.ROUNDING: _ROUNDING,
-    Cause.FULL_PRECISION: _ROUNDING,
+    Cause.FULL_PRECISION: (
+        _UNREACHABLE + " it is below the unit roundoff, {eps:.0e}. The estimate is only a bound, "
+        "so a tolerance below that may still be met. {remedies}"
+    ),
     Cause.UNDERFLOW: _UNREACHABLE + " underflow and rounding errors {effect}. {remedies}",
     Cause.INEXACT_SOLVES: (
         _UNREACHABLE + " solves with A - sigma M, which are accurate only to {accuracy:.0e}, "

@@ -9,12 +9,14 @@ from typing import Any, Literal, Self, TypeVar
 
 import numpy as np
 
+from .._algorithms.restarted import RestartedKrylov
 from .._backends import choice
 from .._backends.generic import NeedsWiderType
 from .._backends.mpi import MpiCommunicator
 from .._backends.operator import Budget, Operator
 from .._backends.space import Communicator
 from .._driver import loop as driver
+from .._driver import short_path
 from .._driver.outcome import Outcome
 from .._driver.transforms import with_mass
 from .._functions.catalog import Phi, Power, Stieltjes
@@ -175,7 +177,7 @@ def result_of(outcome: Outcome, method: Method) -> Result:
         max_dimension=max((cycle.dimension for cycle in history), default=0),
         history=history,
         solves=outcome.solves,
-        algorithms=tuple(dict.fromkeys(plan.name for plan in outcome.plans)),
+        algorithms=outcome.algorithms,
     )
 
 
@@ -221,7 +223,8 @@ class Solver:
     def deliver(self, outcome: Outcome) -> Result:
         return delivered(result_of(outcome, self.options.method), self.options.on_failure, 2)
 
-    def solve(self, b: Any) -> Outcome:
+    def solve(self, b: Any, ceiling: float = math.inf) -> Outcome:
+        """See `Context.ceiling`."""
         options = self.options
 
         def check() -> tuple[int, Any, dict[str, Any]]:
@@ -232,6 +235,8 @@ class Solver:
         lengths, dtypes, shared = zip(*self._comm.allgather(check), strict=True)
         check_agreement(shared)
         dtype = np.result_type(*dtypes, np.complex64 if options.t.dtype.kind == "c" else bool)
+        if outcome := self._by_short_path(b, dtype):
+            return outcome
         limit = options.max_matvecs
         budget = Budget(default_budget(math.prod(b.shape[1:])) if limit is None else limit)
         prepare = self._preparer(b, list(lengths), budget)
@@ -239,12 +244,35 @@ class Solver:
         with choice.working_on(b):
             while True:
                 try:
-                    return self._solve_in(dtype, b, prepare, history)
+                    return self._solve_in(dtype, b, prepare, history, ceiling)
                 except NeedsWiderType as wider:
                     dtype = wider.promoted(dtype)
                 except MemoryError as error:
                     self._comm.release_others(error)
                     raise
+
+    def _by_short_path(self, b: Array, dtype: np.dtype[Any]) -> Outcome | None:
+        options = self.options
+        matrix = self.matrix
+        if (
+            matrix.has_mass
+            or matrix.is_reused
+            or not (matrix.is_on_host and options.is_plain(len(b)))
+        ):
+            return None
+        space = self.matrix.space_for(b, [b.shape[0]], dtype)
+        if not short_path.may_apply(space):
+            return None
+        A = self.matrix.stored_by(space.backend)
+        with choice.working_on(b):
+            tolerance = self._tolerance(dtype)
+            return short_path.solve(options.f, A, space, b, options.t, tolerance, options.rng)
+
+    def _tolerance(self, dtype: np.dtype[Any]) -> Tolerance:
+        options = self.options
+        return Tolerance(
+            default_rtol(dtype) if options.rtol is None else options.rtol, options.atol
+        )
 
     def _preparer(self, b: Array, lengths: list[int], budget: Budget) -> Prepare:
         method = self.options.method
@@ -262,22 +290,34 @@ class Solver:
         return prepare
 
     def _solve_in(
-        self, dtype: np.dtype[Any], b: Array, prepare: Prepare, history: list[Cycle]
+        self, dtype: np.dtype[Any], b: Array, prepare: Prepare, history: list[Cycle], ceiling: float
     ) -> Outcome:
+        problem, context = self._posed(dtype, b, prepare, history, ceiling)
+        block = b if b.ndim == 2 else b[:, None]
+        if not (self.options.progress and self._comm.rank == 0):
+            return driver.solve(problem, context, block)
+        with context.progress.open_bar(problem.tolerance.rtol):
+            return driver.solve(problem, context, block)
+
+    def _posed(
+        self, dtype: np.dtype[Any], b: Array, prepare: Prepare, history: list[Cycle], ceiling: float
+    ) -> tuple[Problem, Context]:
         options = self.options
         A, spectrum = prepare(dtype)
-        block = b if b.ndim == 2 else b[:, None]
-        rtol = default_rtol(dtype) if options.rtol is None else options.rtol
-        tolerance = Tolerance(rtol, options.atol)
+        tolerance = self._tolerance(dtype)
         problem = Problem(options.f, A, spectrum, options.t.ravel(), tolerance, None, np.zeros(0))
-        shape = (options.t.size, block.shape[1])
+        shape = (options.t.size, math.prod(b.shape[1:]))
         has_axes = (options.t.ndim == 1, b.ndim == 2)
         progress = Progress(A, shape, has_axes, history, options.callback)
-        context = Context(options.method, options.rng, progress, prepare, self._keeps_best)
-        if not (options.progress and self._comm.rank == 0):
-            return driver.solve(problem, context, block)
-        with progress.open_bar(rtol):
-            return driver.solve(problem, context, block)
+        context = Context(options.method, options.rng, progress, prepare, self._keeps_best, ceiling)
+        return problem, context
+
+    def krylov_cost(self, b: Array, dtype: np.dtype[Any]) -> float:
+        """That which is predicted for the checked b, by products and on one rank."""
+        prepare = self._preparer(b, [b.shape[0]], Budget(math.inf))
+        problem, context = self._posed(dtype, b, prepare, [], math.inf)
+        problem = replace(problem, column_norms=np.ones(math.prod(b.shape[1:])))
+        return problem.width * RestartedKrylov(problem, context).cost()
 
 
 def check_agreement(settings: Sequence[dict[str, Any]]) -> None:

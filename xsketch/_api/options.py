@@ -13,9 +13,11 @@ from .._backends import choice
 from .._backends.signs import draw_seed
 from .._checks import check_flag, check_integer, check_real
 from .._functions.catalog import resolve
-from .._problem.methods import check_method
+from .._problem.methods import Auto, check_method
 from .._result import Iterate
 from .._types import Host
+
+_AUTO = Auto()
 
 
 @dataclass
@@ -62,6 +64,13 @@ class Options:
             raise ValueError(f"on_failure must be 'raise', 'warn' or 'ignore', not {given!r}.")
         self.method = check_method(self.method)
         self.rng = make_seed(self.rng)
+
+    def is_plain(self, order: int) -> bool:
+        """Whether the method is the default, with no limit below N and no one to report to."""
+        has_limits = self.method != _AUTO or (
+            self.max_matvecs is not None and self.max_matvecs < order
+        )
+        return not (has_limits or self.callback is not None or self.progress)
 
     def shared(self) -> dict[str, Any]:
         """What must be the same on every MPI rank. Callables cannot be compared."""

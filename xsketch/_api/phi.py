@@ -180,7 +180,7 @@ class _Combination:
         return replace(
             second if failure is None or second.error < first.error else first,
             failure=failure,
-            plans=first.plans + second.plans,
+            algorithms=tuple(dict.fromkeys(first.algorithms + second.algorithms)),
             history=(*first.history, *later),
             products=first.products + second.products,
             solves=first.solves + second.solves,

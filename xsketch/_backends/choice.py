@@ -41,11 +41,17 @@ _SNAPSHOT_ENTRIES = 1 << 18
 
 
 def has_entries(A: Any) -> bool:
-    return scipy.sparse.issparse(A) or _is_cupy_sparse(A) or is_array_api_obj(A)
+    return is_stored_on_host(A) or _is_cupy_sparse(A) or is_array_api_obj(A)
+
+
+def is_dense(A: Any) -> bool:
+    if is_stored_on_host(A):
+        return isinstance(A, np.ndarray)
+    return is_array_api_obj(A) and "sparse" not in str(getattr(A, "layout", ""))
 
 
 def is_stored_on_host(A: Any) -> bool:
-    return scipy.sparse.issparse(A) or isinstance(A, np.ndarray)
+    return isinstance(A, np.ndarray) or scipy.sparse.issparse(A)
 
 
 def is_real(A: Any) -> bool:
@@ -102,6 +108,9 @@ def speaking_of(name: str) -> Iterator[None]:
 
 def describe_matrix(A: Any, ranks: int) -> tuple[Any, tuple[int, ...] | None, Any, float]:
     """A, its shape and dtype if it tells them, and the multiplications for each row of it."""
+    if is_stored_on_host(A) and A.ndim == 2 and A.shape[0] == A.shape[1]:  # as in most calls
+        A = np.asarray(A) if isinstance(A, np.ndarray) else A
+        return A, A.shape, floating_type(A.dtype, "A"), A.size / max(A.shape[0], 1)
     if is_petsc_matrix(A):
         if A.getComm().getSize() not in (1, ranks):
             raise ValueError("A is a PETSc matrix spread over several ranks; pass comm=A.comm.")
@@ -126,8 +135,7 @@ def describe_matrix(A: Any, ranks: int) -> tuple[Any, tuple[int, ...] | None, An
     with _current_device(A):  # counting may take a kernel
         if (count := getattr(A, "nnz", None)) is not None:
             return A, shape, dtype, count / max(shape[0], 1)
-    is_dense = is_array_api_obj(A) and "sparse" not in str(getattr(A, "layout", ""))
-    return A, shape, dtype, shape[0] if is_dense else _OPAQUE_ROW_WORK
+    return A, shape, dtype, shape[0] if is_dense(A) else _OPAQUE_ROW_WORK
 
 
 def as_array(b: Any, name: str = "b") -> Array:
@@ -175,7 +183,7 @@ def _values_of(array: Array, name: str) -> Array:
 
 def check_same_place(A: Any, b: Array) -> None:
     """Refuse to move long vectors between libraries or devices behind the user's back."""
-    if type(b) is np.ndarray and scipy.sparse.issparse(A):
+    if type(b) is np.ndarray and is_stored_on_host(A):
         return
     on_gpu = _is_cupy_sparse(A) or is_cupy_array(A) or _is_cupy_operator(A)
     on_host = (
@@ -212,7 +220,7 @@ def has_double(like: Array) -> bool:
 
 def plain_backend(like: Array, dtype: np.dtype[Any]) -> Backend:
     """The backend for vectors like this one, without compiled kernels."""
-    if is_numpy_array(like):
+    if type(like) is np.ndarray or is_numpy_array(like):
         return ScipyBackend(like, dtype)
     if is_cupy_array(like):
         from .cuda.cupy_backend import CupyBackend

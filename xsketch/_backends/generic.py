@@ -4,6 +4,7 @@ A basis is a 2-D array with one vector in each row. Operations act on this proce
 vectors and return local sums; `Space` makes them global.
 """
 
+import copy
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
@@ -27,6 +28,7 @@ Product = Callable[[Array, Array, int, Weights], None]
 Sketch = Callable[[Array], Array]
 # `dtype.name` takes as long as a small product.
 _NAMES = {"f": "float32", "d": "float64", "F": "complex64", "D": "complex128"}
+_EPS = {code: float(np.finfo(code).eps) for code in "fd"}
 #: `Backend.host_weight` of a GPU: the ratio of its memory bandwidth to that of a few cores.
 GPU_HOST_WEIGHT = 30.0
 
@@ -73,8 +75,12 @@ class Backend(Coefficients):
 
     def __init__(self, like: Array, dtype: np.dtype[Any]) -> None:
         self.xp, self.device = self._place_of(like)
+        self._set_dtype(dtype)
+
+    def _set_dtype(self, dtype: np.dtype[Any]) -> None:
         self.dtype = dtype
         self.is_complex = dtype.kind == "c"
+        self.eps = _EPS[dtype.char.lower()]
         #: That of a real part; and that of the host's arrays, which is in double precision.
         self.part_dtype = np.dtype(dtype.char.lower())
         self.wide_dtype = np.dtype("D" if self.is_complex else "d")
@@ -312,6 +318,50 @@ class Backend(Coefficients):
             products *= xp.take(right, columns[part], axis=1)
             values[part] = own @ products
         return values
+
+    # Dense matrices of order N
+
+    def widened(self, is_complex: bool = False) -> "Backend":
+        """In double precision if the device has it; and complex if this is, or if asked for."""
+        code = "d" if self.has_double else "f"
+        return self.in_dtype(np.dtype(code.upper() if is_complex or self.is_complex else code))
+
+    def in_dtype(self, dtype: np.dtype[Any]) -> "Backend":
+        if dtype == self.dtype:
+            return self
+        other = copy.copy(self)
+        other._set_dtype(dtype)
+        return other
+
+    def dense(self, A: Any) -> Array:
+        """A stored matrix as an array. It may be A itself."""
+        return self.cast(A)
+
+    def identity(self, order: int) -> Array:
+        return self.xp.eye(order, dtype=self.array_dtype, device=self.device)
+
+    def inverse(self, matrices: Array) -> Array:
+        """Not finite if one of them is singular."""
+        try:
+            return self.xp.linalg.inv(matrices)
+        except np.linalg.LinAlgError:
+            return matrices * math.nan
+
+    def one_norm(self, matrices: Array) -> float:
+        """The largest of them all."""
+        xp = self.xp
+        return float(xp.max(xp.sum(xp.abs(matrices), axis=-2)))
+
+    def squared_moduli(self, array: Array) -> Host:
+        return np.abs(self.download(array)[0]) ** 2
+
+    def block_norms(self, blocks: Array) -> Host:
+        """Those of the columns, on the host."""
+        return np.sqrt(self.download(self.xp.sum(self.conj(blocks) * blocks, axis=-2))[0].real)
+
+    def block_peaks(self, blocks: Array) -> Host:
+        """The largest modulus in each column, on the host."""
+        return self.download(self.xp.max(self.xp.abs(blocks), axis=-2))[0].real
 
     # The sketch
 

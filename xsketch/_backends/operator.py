@@ -68,6 +68,8 @@ class Operator:
     is_scaled: bool = False
     #: The memory that a faster form of A may take.
     spare_bytes: float = 0.0
+    #: Its products are those of BLAS.
+    is_dense: bool = False
 
     def __post_init__(self) -> None:
         self.scale = 1.0

@@ -45,6 +45,10 @@ class Pattern:
         """The entries of left.T @ diag(weights) @ right, as one vector."""
         return backend.flattened((left.T * backend.upload(weights)) @ right)
 
+    def entries(self, backend: Sampler, matrix: Array) -> Array:
+        """Those of a dense matrix, as one vector."""
+        return backend.flattened(matrix)
+
     def may_connect(self, b: Array, g: Array, steps: int) -> bool:
         """False if so many steps show that no path leads from an entry of b to one of g."""
         return True
@@ -73,6 +77,9 @@ class SparsePattern(Pattern):
 
     def sample(self, backend: Sampler, left: Array, weights: Host, right: Array) -> Array:
         return backend.sampled(left, weights, right, self.rows, self.columns)
+
+    def entries(self, backend: Sampler, matrix: Array) -> Array:
+        return matrix[self.rows, self.columns]
 
     def may_connect(self, b: Array, g: Array, steps: int) -> bool:
         reached = b != 0

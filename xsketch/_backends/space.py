@@ -90,10 +90,12 @@ class Space:
         space.eps = eps
         return space
 
+    def column_squares(self, rows: Array) -> Host:
+        return self.comm.sum_host(self.backend.column_squares(rows, self.width))
+
     def column_norms(self, rows: Array) -> Host:
         """For each row, the norm of each column of its block; NaN if its square is out of range."""
-        squares = self.comm.sum_host(self.backend.column_squares(rows, self.width))
-        norms = np.sqrt(squares)
+        norms = np.sqrt(self.column_squares(rows))
         limit = self.safe_magnitude**3
         each = norms.ravel().tolist()
         if each and 1 / limit < min(each) and sum(each) < limit:

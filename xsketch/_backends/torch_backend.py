@@ -39,6 +39,13 @@ class TorchBackend(Backend):
             return super().entries(A, sign)
         return _SparseEntries(A.to_sparse_coo().to(getattr(torch, self.entry_dtype(A).name)), sign)
 
+    def dense(self, A: Any) -> Array:
+        return self.cast(A.to_dense())
+
+    def inverse(self, matrices: Array) -> Array:
+        inverses, pivots = torch.linalg.inv_ex(matrices)
+        return torch.where(pivots[..., None, None] == 0, inverses, torch.nan)
+
     def pattern(self, A: Any) -> Pattern:
         if A.layout == torch.strided:
             return super().pattern(A)

@@ -43,6 +43,9 @@ def diagnose(history: History, problem: Problem, context: Context) -> Failure | 
             remedies.append(Remedy.SOLVES_FOR_MASS)
         accuracy = roundoff_factor * space.eps
         return Failure(Cause.INEXACT_PRODUCTS, remedies=remedies, accuracy=accuracy)
+    if history.best.cause is Cause.FULL_PRECISION:
+        double = [Remedy.DOUBLE_PRECISION] if space.is_single else []
+        return Failure(Cause.FULL_PRECISION, remedies=[Remedy.LOOSEN_RTOL, *double], eps=space.eps)
     return _of_plain_rounding(history, problem, context, remedies)
 
 

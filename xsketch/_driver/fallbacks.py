@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._algorithms.algorithm import Transform
+from .._algorithms.dense.algorithm import DenseAlgorithm
 from .._algorithms.repetition import RepeatedKrylov
 from .._algorithms.restarted import RestartedKrylov
 from .._algorithms.shift_invert import ShiftInvertKrylov
@@ -18,7 +19,7 @@ from .._problem.context import Context
 from .._problem.problem import Problem
 from .._result import Status
 from .plan import INCONCLUSIVE, History, Plan
-from .selection import Selection
+from .selection import Selection, cheapest
 
 # A fallback that cannot meet the tolerance must promise this factor in the best result so far.
 _USEFUL_GAIN = 1e3
@@ -30,7 +31,7 @@ _ROOM_FOR_COPY = 8
 _SMALL_RESIDUAL = 0.1
 # Beyond removing the inflation, an orthonormal basis may gain this factor: it has fewer cycles.
 _ORTHONORMAL_GAIN = 0.3
-# Rather than fail, solves may take the time of this many products: those of the default budget.
+# Rather than fail, a fallback may take the time of this many products: those of the default budget.
 _WORTH_OF_AN_ANSWER = 100_000
 _DOUBLE_EPS = float(np.finfo(np.float64).eps)
 
@@ -48,6 +49,11 @@ class Case(NamedTuple):
         """The relative error that would make a further attempt worth while."""
         x = self.history.best.x
         return max(self.problem.tolerance.relative(x.norms), min(x.error, 1) / _USEFUL_GAIN)
+
+    @property
+    def worth(self) -> float:
+        """The cost that is better spent than a failure."""
+        return max(self.problem.A.budget.left, _WORTH_OF_AN_ANSWER) * self.krylov.step_cost
 
     @property
     def precision(self) -> Transform:
@@ -75,7 +81,9 @@ def _may_go_on(case: Case) -> bool:
     A = case.problem.A
     if case.context.is_stopped or not case.context.is_automatic or A.budget.left < 1:
         return False
-    return case.history.cause in INCONCLUSIVE or case.aim > A.space.eps / 2
+    if case.history.cause in INCONCLUSIVE:
+        return True
+    return case.context.ceiling == math.inf and case.aim > A.space.eps / 2
 
 
 def _the_rival(case: Case) -> Plan:
@@ -129,6 +137,14 @@ def _without_inflation(case: Case) -> Plan | None:
     return _fully_orthogonalised(case) if case.problem.tolerance.is_met(hoped, x.norms) else None
 
 
+def _densely(case: Case) -> Plan | None:
+    dense = [
+        each for each in case.selection.untried(case.history) if isinstance(each, DenseAlgorithm)
+    ]
+    algorithm = cheapest(dense, case.worth)
+    return Plan.of(algorithm) if algorithm else None
+
+
 def _in_one_cycle(case: Case) -> Plan | None:
     """One that spans the space needs no time steps, and no chain."""
     A = case.problem.A
@@ -154,9 +170,8 @@ def _repeated(case: Case) -> Plan | None:
 
 
 def _shift_and_invert(case: Case) -> Plan | None:
-    worth = max(case.problem.A.budget.left, _WORTH_OF_AN_ANSWER) * case.krylov.step_cost
     solves = case.selection[ShiftInvertKrylov]
-    if solves.cost() < worth and not _is_plainly_undefined(case):
+    if solves.cost() < case.worth and not _is_plainly_undefined(case):
         return Plan.of(solves)
     return None
 
@@ -195,6 +210,7 @@ FALLBACKS: list[tuple[frozenset[Cause], Callable[[Case], Plan | None]]] = [
     (_BROKEN | _TOO_LONG, _products_after_solves),
     (_BROKEN | _DOUBTFUL, _in_double_precision),
     (_INACCURATE, _without_inflation),
+    (_TOO_LONG | {Cause.STAGNATED, Cause.DIVERGED}, _densely),
     (_TOO_LONG, _in_one_cycle),
     (_UNSTABLE, _fully_orthogonalised),
     (_BROKEN | _TOO_LONG, _balanced),

@@ -27,21 +27,18 @@ class Outcome:
     #: The largest relative error.
     error: float
     assumption: Assumption | None
-    #: Each of those that ran, once.
-    plans: tuple[Plan, ...]
+    #: The names of those that ran, each once.
+    algorithms: tuple[str, ...]
     history: tuple[Cycle, ...]
     products: int
     solves: int
     ritz_range: RitzRange
+    #: That which has met the tolerance by itself, if one has.
+    sole_algorithm: Algorithm | None = None
 
     @property
     def status(self) -> Status:
         return self.failure.status if self.failure else Status.CONVERGED
-
-    @property
-    def sole_algorithm(self) -> Algorithm | None:
-        """That which has met the tolerance by itself, if one has."""
-        return self.plans[0].algorithm if len(self.plans) == 1 and not self.failure else None
 
 
 class Tally:
@@ -78,11 +75,12 @@ class Tally:
             failure,
             _honest_error(error, failure.status) if failure else error,
             self._assumption,
-            tuple(self._plans),
+            tuple(dict.fromkeys(plan.name for plan in self._plans)),
             tuple(progress.history),
             self._budget.products,
             self._budget.solves,
             self._ritz_range,
+            next(iter(self._plans)).algorithm if len(self._plans) == 1 and not failure else None,
         )
 
 

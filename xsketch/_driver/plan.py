@@ -62,7 +62,8 @@ class History:
         """What a fallback would have to mend."""
         if self.best.x.failure:
             return self.latest.cause
-        return Cause.ASSUMPTION if self.best.x.diagnostics.assumption else None
+        is_doubtful = self.best.x.diagnostics.assumption and self.best.plan.algorithm.is_single
+        return Cause.ASSUMPTION if is_doubtful else None
 
     def finished(self, kind: type[Algorithm] | None = None) -> list[Attempt]:
         """The attempts, of this very class if it is given, that no rival has cut short."""

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 from .._algorithms.algorithm import Algorithm
 from .._algorithms.block.krylov import BlockKrylov
+from .._algorithms.dense.algorithm import DenseEvaluation, Diagonalisation
 from .._algorithms.faber.algorithm import FaberSeries
 from .._algorithms.restarted import RestartedKrylov
 from .._algorithms.shift_invert import ShiftInvertKrylov
@@ -26,8 +27,14 @@ ALGORITHMS: list[type[Algorithm]] = [
     RestartedKrylov,
     BlockKrylov,
     ShiftInvertKrylov,
+    Diagonalisation,
+    DenseEvaluation,
 ]
 _log = logging.getLogger(__name__)
+
+
+class TooCostly(Exception):
+    """No algorithm stays below `Context.ceiling`."""
 
 
 class Selection:
@@ -53,13 +60,17 @@ class Selection:
 
     def choose(self, history: History | None = None) -> Plan:
         """For the next group; or for a column that the attempts of this history have missed."""
-        candidates = self._untried(history) if history else list(self._algorithms.values())
+        candidates = self.untried(history) if history else list(self._algorithms.values())
         if len(candidates) == 1:
             return Plan.of(candidates[0])
         proven = (each for each, _ in self._served.most_common() if each in candidates)
-        return Plan.of(next(proven, None) or cheapest(candidates) or self[RestartedKrylov])
+        ceiling = self._context.ceiling
+        chosen = next(proven, None) or cheapest(candidates, ceiling)
+        if chosen is None and ceiling < math.inf:
+            raise TooCostly
+        return Plan.of(chosen or self[RestartedKrylov])
 
-    def _untried(self, history: History | None) -> list[Algorithm]:
+    def untried(self, history: History | None) -> list[Algorithm]:
         """Those that could serve a column by itself."""
         tried = [each.plan.algorithm for each in history.finished()] if history else []
         alone = (each for each in self._algorithms.values() if each.least_width == 1)
@@ -81,10 +92,13 @@ class Selection:
 
         def check() -> None:
             error = cycles[-1].error_estimate if len(cycles) > cycles_before else math.inf
-            remaining = running.remaining((budget.used - products_before) / width, error)
-            rivals = (each for each in self._untried(history) if each.is_predictable)
+            products = (budget.used - products_before) / width
+            if running.spent(products) > self._context.ceiling:
+                raise TooCostly
+            remaining = running.remaining(products, error)
+            rivals = (each for each in self.untried(history) if each.is_predictable)
+            _log.debug("%s has %.3g ms a column to go", running.name, remaining / 1e6)
             if rival := cheapest(rivals, remaining):
-                _log.debug("%s has %.3g ms a column to go", running.name, remaining / 1e6)
                 raise Failure(Cause.OVERTAKEN, rival=rival)
 
         return replace(self._context, check_rivals=check)
@@ -108,8 +122,17 @@ def cheapest(algorithms: Iterable[Algorithm], ceiling: float = math.inf) -> Algo
         _, i, algorithm, forecasts = queue[0]
         if (forecast := next(forecasts, None)) is None:
             if _log.isEnabledFor(logging.DEBUG):
-                figures = (f"{each.name} {cost / 1e6:.3g}" for cost, _, each, _ in sorted(queue))
-                _log.debug("Least forecasts, in ms a column: %s", ", ".join(figures))
+                _log_choice([(each.name, cost) for cost, _, each, _ in sorted(queue)])
             return algorithm
         heapq.heapreplace(queue, (forecast, i, algorithm, forecasts))
     return None
+
+
+def _log_choice(forecasts: list[tuple[str, float]]) -> None:
+    """The others were refined only until they lost."""
+    (name, cost), *others = forecasts
+    bounds = (
+        f"{name} at least {cost / 1e6:.3g}" if cost < math.inf else f"{name} does not apply"
+        for name, cost in others
+    )
+    _log.debug("Choosing %s, for %.3g ms a column; %s", name, cost / 1e6, ", ".join(bounds))

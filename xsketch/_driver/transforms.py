@@ -66,7 +66,7 @@ def with_mass(A: Operator, spectrum: SpectralInfo) -> Operator:
         return space.backend.product(partial(space.image, apply), width)
 
     work = A.row_work + min(_MASS_WORK * A.row_work, space.size)
-    return replace(A, product=apply, block_product=block_product, row_work=work)
+    return replace(A, product=apply, block_product=block_product, row_work=work, is_dense=False)
 
 
 def _in_double_precision(problem: Problem, context: Context) -> tuple[Problem, Context]:

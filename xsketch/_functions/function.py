@@ -1,14 +1,18 @@
 """What every f tells the algorithms and the gradients. Nothing else knows what kind it is of."""
 
 import abc
+import math
 from collections.abc import Iterator
 from typing import ClassVar, NamedTuple
 
+from .._backends.dense import Algebra
 from .._krylov.schedule import RestartProfile
 from .._krylov.shift_invert.solves import Solves
 from .._problem.approximation import Approximation
 from .._problem.context import Context
 from .._problem.problem import Problem
+from .._types import Array, Host
+from .dense import MatrixValues, ScalarValues
 from .derivatives import FrechetTerm, Multiple
 from .exponential.ode import LinearODE
 
@@ -63,6 +67,24 @@ class MatrixFunction(abc.ABC):
     def expected_solves(self, problem: Problem) -> SolveCount | None:
         """No fewer, after a closer look at A."""
         return self.usual_solves(problem)
+
+    # For the dense algorithms
+
+    @property
+    def has_scalar_values(self) -> bool:
+        return False
+
+    def scalar_values(self, z: Host, radii: Host) -> ScalarValues:
+        """At points in a row for each t. It may raise a `Failure`."""
+        raise NotImplementedError
+
+    def matrix_products(self, radius: float) -> float:
+        """The work of `matrix_values`, in products of matrices. Infinite if there are none."""
+        return math.inf
+
+    def matrix_values(self, algebra: Algebra, X: Array, radius: float) -> MatrixValues:
+        """At a stack of like matrices with this `DenseMatrix.radius`. It may raise a `Failure`."""
+        raise NotImplementedError
 
     # Derivatives
 

@@ -11,6 +11,7 @@ import scipy.sparse
 
 from .._backends import choice
 from .._backends.generic import Backend, floating_type
+from .._backends.space import Communicator, Space
 from .._types import Array, Host
 from .matrix import Matrix
 from .product import Map, multiplier
@@ -39,7 +40,10 @@ class Border:
             border = replace(self, columns=xp.stack(images))
             M = Border(xp.zeros_like(self.columns), identity)._on(matrix.mass.value)
         if solver := getattr(method, "solver", None):
-            method = replace(method, solver=partial(border._solver, solver))
+            is_real = choice.is_real(matrix.value) and (
+                not matrix.mass or choice.is_real(matrix.mass.value)
+            )
+            method = replace(method, solver=partial(border._solver, solver, is_real))
         if getattr(method, "shifts", None) is not None:
             method = replace(method, shifts=(self.scale * np.asarray(method.shifts)).tolist())
         return border._on(matrix.value), M, method
@@ -68,10 +72,12 @@ class Border:
     def _scaled(self, x: Array, power: int) -> Array:
         return times_power_of_two(x, power * round(math.log2(self.scale)))
 
-    def _solver(self, solver: Callable[[complex], Map], sigma: complex) -> Map:
-        """By back substitution. `solver` is that for A and M."""
+    def _solver(self, solver: Callable[[complex], Map], is_real: bool, sigma: complex) -> Map:
+        """By back substitution. `solver` is that for A and M, which alone may be real."""
         n = self.columns.shape[1]
         solve = solver(sigma / self.scale)
+        if is_real and not sigma.imag:
+            solve = Space(_backend_of(self.columns), Communicator(), [n]).in_parts(solve)
         inverse = np.linalg.inv(self.corner - sigma * np.identity(len(self.corner)))
 
         def apply(x: Array) -> Array:

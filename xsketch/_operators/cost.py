@@ -12,6 +12,7 @@ import scipy.sparse
 
 from .._backends.cpu.factors import WORKSPACE, Factors, factorise, superlu_can_count
 from .._backends.memory import host_capacity
+from .._backends.operator import Operator
 from .._backends.space import Space
 from .graph import Shape, shape_of
 
@@ -22,8 +23,17 @@ STAKE = 30
 
 # The rates, fitted to meshes.
 _MULTIPLICATION = 0.5  # of a sparse product
-_DENSE_OPERATION = 0.03  # of BLAS 3 or LAPACK
+_DENSE_OPERATION = 0.03  # a multiplication of BLAS 3 or LAPACK
+_DENSE_READING = 0.2  # of an entry, in a product with few vectors
+_DENSE_PASS = 1.0  # for each entry of an entrywise operation
+_OUTPUT_ENTRY = 5.0  # to scale, measure and store one
+_HERMITIAN_CUBE = 0.12  # eigh, for N^3
+_HERMITIAN_ENTRY = 70.0  # and for N^2
+_GENERAL_CUBE = 1.2  # eig, likewise
+_GENERAL_ENTRY = 400.0
+_CALL = 2e3  # of NumPy, on short arrays
 _SERIES_CALLS = 7.5e3  # the host's work in one term of a series
+_SERIES_START = 4e5  # in a series, however short
 _KRYLOV_CALLS = 7.5e4  # in one Krylov step, with its share of the small dense work
 _KRYLOV_START = 2.5e6  # in a Krylov run, however short
 _FACTOR_ROW = 1500  # SuperLU's factorisation, for each row
@@ -46,22 +56,58 @@ _ROW_BYTES = 200
 _PLANE_FILL = 16
 
 
-def series_step(space: Space, row_work: float, width: int = 1) -> float:
-    return _step(space, row_work, width, _SERIES_WORK, _SERIES_CALLS)
+def series_step(A: Operator, width: int = 1) -> float:
+    return _product(A, width) + _passes(A.space, width, _SERIES_WORK, _SERIES_CALLS)
 
 
-def krylov_step(space: Space, row_work: float, width: int = 1) -> float:
-    return _step(space, row_work, width, _KRYLOV_WORK, _KRYLOV_CALLS)
+def krylov_step(A: Operator, width: int = 1) -> float:
+    return _product(A, width) + _passes(A.space, width, _KRYLOV_WORK, _KRYLOV_CALLS)
+
+
+def sparse_krylov_step(space: Space, row_work: float) -> float:
+    """With a matrix other than A."""
+    return _passes(space, 1, row_work + _KRYLOV_WORK, _KRYLOV_CALLS)
+
+
+def series_start(space: Space) -> float:
+    """The least that any algorithm but a dense one takes, the driver's work included."""
+    return space.backend.host_weight * _SERIES_START
 
 
 def krylov_start(space: Space) -> float:
     return space.backend.host_weight * _KRYLOV_START
 
 
-def dense_product(space: Space) -> float:
-    """Of two matrices of order N."""
-    weight = 1 + space.backend.is_complex
-    return weight**2 * 2 * _DENSE_OPERATION * space.size**3 + _SERIES_CALLS
+def dense_product(space: Space, is_complex: bool, stack: int = 1) -> float:
+    """Of so many pairs of matrices of order N, with the sum or the norm that goes with it."""
+    weight = 1 + is_complex
+    arithmetic = weight**2 * _DENSE_OPERATION * space.size**3 + weight * _DENSE_PASS * space.size**2
+    return stack * arithmetic + calls(space, 1)
+
+
+def dense_images(space: Space, vectors: int, stack: int = 1) -> float:
+    """The products of so many dense matrices of order N with vectors, and their norms."""
+    outputs = (1 + space.backend.is_complex) * _OUTPUT_ENTRY * space.size * vectors
+    return stack * (_blas_product(space, vectors) + outputs) + calls(space, 1)
+
+
+def dense_passes(space: Space, count: float, stack: int = 1) -> float:
+    """Calls that each pass over so many matrices of order N."""
+    return count * stack * _DENSE_PASS * space.size**2 + calls(space, count)
+
+
+def eigenvectors(space: Space, is_complex: bool, is_hermitian: bool) -> float:
+    """Their lower-order work is in short steps, which a GPU does no faster than the host."""
+    n = space.size
+    weight = 1 + is_complex
+    if is_hermitian:
+        steps = space.backend.host_weight * _HERMITIAN_ENTRY * n**2
+        return weight * (weight * _HERMITIAN_CUBE * n**3 + steps)
+    return space.backend.host_weight * weight * (_GENERAL_CUBE * n**3 + _GENERAL_ENTRY * n**2)
+
+
+def calls(space: Space, count: float) -> float:
+    return space.backend.host_weight * _CALL * count
 
 
 def analysis(space: Space, row_work: float) -> float:
@@ -69,11 +115,22 @@ def analysis(space: Space, row_work: float) -> float:
     return _ANALYSIS_START + _ANALYSIS_ENTRY * row_work * space.size
 
 
-def _step(space: Space, row_work: float, width: int, vector_work: float, calls: float) -> float:
-    product = row_work * (1 - _READING_SHARE + _READING_SHARE / width)
+def _product(A: Operator, width: int) -> float:
+    if A.is_dense:
+        return _blas_product(A.space, width) / width
+    work = A.row_work * (1 - _READING_SHARE + _READING_SHARE / width)
+    return _passes(A.space, width, work, 0.0)
+
+
+def _passes(space: Space, width: int, work: float, host: float) -> float:
+    """So many multiplications for each entry of a vector, and the host's share."""
+    arithmetic = (1 + space.backend.is_complex) * _MULTIPLICATION * space.longest * work
+    return arithmetic + space.backend.host_weight * host / width
+
+
+def _blas_product(space: Space, vectors: int) -> float:
     weight = 1 + space.backend.is_complex
-    arithmetic = weight * _MULTIPLICATION * space.longest * (product + vector_work)
-    return arithmetic + space.backend.host_weight * calls / width
+    return (weight * _DENSE_READING + weight**2 * _DENSE_OPERATION * vectors) * space.size**2
 
 
 class FactorCost(NamedTuple):

@@ -13,7 +13,7 @@ from .._backends import choice
 from .._backends.cpu.factors import Singular
 from .._backends.space import Space
 from .._types import Array
-from .cost import FactorCost, krylov_step
+from .cost import FactorCost, sparse_krylov_step
 from .fingerprint import sampled_row_sizes
 
 # Scaled by its diagonal, a mass matrix has a condition number below 10 or so on any mesh (Wathen,
@@ -117,7 +117,7 @@ class Mass:
     def _prefers_iteration(self) -> bool:
         space = self._space
         row_work = self.stored.size / space.size
-        iteration = _USUAL_STEPS * krylov_step(space, row_work)
+        iteration = _USUAL_STEPS * sparse_krylov_step(space, row_work)
         is_too_large = self._cost.bytes > FactorCost.room(space)
         return is_too_large or self._cost.factorisation > _WORTH_FACTORS * iteration
 

@@ -96,15 +96,15 @@ class Matrix:
         The values are read anew, since the user may have changed them in place.
         """
         comm = self._comm
-        space = self._space_for(b, lengths, dtype)
+        space = self.space_for(b, lengths, dtype)
         products = []
         backend = space.backend
 
         def convert() -> tuple[float, float, bool]:
-            self._store(backend)
+            self.stored_by(backend)
             if self.mass:
                 with choice.speaking_of("M"):
-                    self.mass._store(backend)
+                    self.mass.stored_by(backend)
             products.append(backend.product(self._stored))
             capacity = backend.capacity() / (dtype.itemsize * max(*lengths, 1))
             return self.row_work, capacity, choice.has_entries(self.value)
@@ -112,9 +112,10 @@ class Matrix:
         row_works, capacities, have_entries = zip(*comm.allgather(convert), strict=True)
         block_product = partial(backend.product, self._stored)
         A = Operator(space, products[0], budget, max(row_works), min(capacities), block_product)
+        A.is_dense = choice.is_dense(self.value) and comm.size == 1
         return A, Structure(A.space, self._stored) if all(have_entries) else None
 
-    def _space_for(self, b: Array, lengths: list[int], dtype: np.dtype[Any]) -> Space:
+    def space_for(self, b: Array, lengths: list[int], dtype: np.dtype[Any]) -> Space:
         comm = self._comm
         known = self._spaces.get(dtype)
         if known and all(comm.allgather(lambda: known.backend.holds(b))):
@@ -132,15 +133,15 @@ class Matrix:
         space = self._spaces[dtype] = Space(backend, comm, lengths)
         return space
 
-    def _store(self, backend: Backend) -> None:
+    def stored_by(self, backend: Backend) -> Any:
         """A backend may have copied a CSR matrix to sort it, and that copy may be stale."""
         is_csr = getattr(self.value, "format", None) == "csr"
         self._stored = backend.stored(self.value if is_csr else self._stored)
+        return self._stored
 
     def current(self, b: Array) -> Any:
         """A as a call on b would see it now: checked, and in CSR if it is sparse."""
-        self._store(choice.plain_backend(*self.check_vectors(b)))
-        return self._stored
+        return self.stored_by(choice.plain_backend(*self.check_vectors(b)))
 
     @property
     def stored_pair(self) -> tuple[Any, Any]:

@@ -11,6 +11,7 @@ import scipy.sparse
 from .._backends.operator import Operator
 from .._types import Array
 from . import cost
+from .dense_matrix import DenseMatrix
 from .enclosure import Enclosure
 from .matrix import Matrix
 from .pencil import Pencil
@@ -46,6 +47,7 @@ class SpectralInfo:
         self._matrix = matrix
         self._A = A
         self._scales: Array = None
+        self._dense: DenseMatrix | None = None
         self.has_mass = matrix.has_mass
         #: None if the problem's operator is known only by its products.
         self.structure = None if self.has_mass else structure
@@ -70,7 +72,7 @@ class SpectralInfo:
     @cached_property
     def pencil(self) -> Pencil:
         space = self._A.space
-        facts = self._matrix.facts(space, is_exact=True)
+        facts = self._exact_facts
         pencil = Pencil.of(space, self._A.budget, self._matrix.stored_pair, facts)
         if self._scales is None or self.has_mass:
             return pencil
@@ -112,7 +114,7 @@ class SpectralInfo:
         if not self.is_on_host:
             return None
         if self.structure:
-            spent = self.calls * A.budget.used * cost.krylov_step(A.space, A.row_work)
+            spent = self.calls * A.budget.used * cost.krylov_step(A)
             if spent < cost.STAKE * cost.analysis(A.space, A.row_work):
                 return None
             if not self.structure.norm_bound > _GRADED * self.pencil.least_row:
@@ -128,19 +130,36 @@ class SpectralInfo:
         least = max(clearance, _DIFFUSION * pencil.least_row / pencil.cost.depth**2)
         return float(norm / least) if least else math.inf
 
-    def remembered(self, name: str, key: Any, compute: Callable[[], T]) -> T:
-        """The latest value of this name serves later calls, while A and the key are the same."""
+    def dense(self, A: Operator) -> DenseMatrix:
+        """That of the problem's operator, which includes M."""
+        if self._dense is None:
+            make = self.structure.dense if self.structure else lambda: DenseMatrix.from_products(A)
+            self._dense = self.remembered("dense", None, make, is_exact=True)
+        return self._dense
+
+    def remembered(
+        self, name: str, key: Any, compute: Callable[[], T], is_exact: bool = False
+    ) -> T:
+        """The latest value of this name serves later calls, while A and the key are the same.
+
+        See `Fingerprint` for `is_exact`.
+        """
         if not self._matrix.is_reused:
             return compute()
-        known = self._facts.get(name)
+        facts = self._exact_facts if is_exact else self._facts
+        known = facts.get(name)
         if known is None or known[0] != key:
-            known = self._facts[name] = (key, compute())
+            known = facts[name] = (key, compute())
         value: T = known[1]
         return value
 
     @cached_property
     def _facts(self) -> dict[Any, Any]:
         return self._matrix.facts(self._A.space)
+
+    @cached_property
+    def _exact_facts(self) -> dict[Any, Any]:
+        return self._matrix.facts(self._A.space, is_exact=True)
 
     def balanced(self, scales: Array) -> "SpectralInfo":
         """That of diag(scales)^-1 A diag(scales), which is never formed for products."""

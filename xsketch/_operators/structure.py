@@ -12,6 +12,7 @@ import numpy as np
 
 from .._backends.space import Space
 from .._types import Array, Host
+from .dense_matrix import DenseMatrix
 from .enclosure import Enclosure
 from .gershgorin import AXES, disc_reaches
 
@@ -49,7 +50,7 @@ class Structure:
         self._space = space
         self._matrix = matrix
         self._xp = space.backend.xp
-        # The sums of |A| by rows and by columns, from `_norms` until `_first_pass` has used them.
+        # The sums of |A| by rows and by columns, from `_norms` until they are taken.
         self._sums: tuple[Array, Array] | None = None
 
     @property
@@ -119,6 +120,9 @@ class Structure:
         exponents = exponents - space.largest_entries([exponents]).item()
         return Balancing(2.0**exponents, norms[0] / norms[-1])
 
+    def dense(self) -> DenseMatrix:
+        return DenseMatrix.of(self._space.backend, self._matrix)
+
     def without_null_vectors(self, vector: Array, width: int) -> Array:
         """Each column of a flattened block, less multiples of the null vectors that entries show.
 
@@ -136,20 +140,46 @@ class Structure:
             block = block - filled.T * (sums[:, 1:] / sums[0, 0])
         return xp.reshape(block, (-1,))
 
-    def least_diagonal(self, sign: float) -> float | None:
-        """That of the real sign * A; None if that has a negative entry off its diagonal."""
-        xp = self._xp
+    def is_metzler(self, sign: float) -> bool:
+        """Whether the real sign * A has no negative entry off its diagonal."""
         space = self._space
-        ones = self._ones()
-        entries = space.backend.entries(self._matrix)
-        diagonal = sign * entries.diagonal()
-        moduli, _ = entries.sums(ones, ones)
-        sums = sign * space.image(space.backend.product(self._matrix), ones)
-        deficit = (moduli - xp.abs(diagonal)) - (sums - diagonal)
-        excess, negated = space.largest_entries(
-            [deficit - self.backward_error * moduli, -diagonal]
+        diagonal, rows, _ = self._disc_parts
+        sums = space.image(space.backend.product(self._matrix), self._ones())
+        deficit = rows - sign * (sums - diagonal)
+        rounding = self.backward_error * (rows + self._xp.abs(diagonal))
+        return bool(space.largest_entries([deficit - rounding])[0] <= 0)
+
+    def diagonal_range(self, z: complex) -> tuple[float, float]:
+        """The least and the largest real part on the diagonal of z A."""
+        backend = self._space.backend
+        parts = backend.real(z * backend.cast(self._disc_parts[0]))
+        negated, largest = self._space.largest_entries([-parts, parts]).tolist()
+        return -negated, largest
+
+    def mean_diagonal(self) -> complex:
+        space = self._space
+        (total,) = space.backend.download(self._xp.sum(self._disc_parts[0], keepdims=True))
+        mean: complex = space.comm.sum_host(total).item() / space.size
+        return mean
+
+    def shifted_norms(self, centre: complex) -> list[float]:
+        """The 1-norm and the infinity norm of A - centre I."""
+        diagonal, rows, columns = self._disc_parts
+        if centre.imag:
+            diagonal = self._space.backend.cast(diagonal)
+        distances = self._xp.abs(diagonal - (centre if centre.imag else centre.real))
+        norms: list[float] = self._space.largest_entries(
+            [columns + distances, rows + distances]
         ).tolist()
-        return -negated if excess <= 0 else None
+        return norms
+
+    @cached_property
+    def _disc_parts(self) -> tuple[Array, Array, Array]:
+        """Gershgorin's: their centres, and their radii by rows and by columns."""
+        rows, columns = self._taken_sums()
+        diagonal = self._space.backend.entries(self._matrix).diagonal()
+        moduli = self._xp.abs(diagonal)
+        return diagonal, rows - moduli, columns - moduli
 
     def random_image(self, centre: complex) -> float:
         """The largest entry of (A - centre) v, for a v with entries of about +-1."""
@@ -183,12 +213,9 @@ class Structure:
     def _first_pass(self) -> _FirstPass:
         xp = self._xp
         space = self._space
+        rows, columns = self._taken_sums()
         norm = max(self._norms.largest_sums)
-        entries = space.backend.entries(self._matrix)
-        # Another thread may have taken them.
-        rows, columns = self._sums or entries.sums(self._ones(), self._ones())
-        self._sums = None
-        diagonal = entries.diagonal()
+        diagonal = space.backend.entries(self._matrix).diagonal()
 
         def measures() -> Iterator[Array]:
             yield xp.sqrt(rows) * xp.sqrt(columns)
@@ -202,6 +229,12 @@ class Structure:
             norm / balanced if balanced else 1.0,
             asymmetry / norm if norm else 0.0,
         )
+
+    def _taken_sums(self) -> tuple[Array, Array]:
+        """Those that `_norms` has left, unless another use or thread has taken them."""
+        sums = self._sums if self._norms else None
+        self._sums = None
+        return sums or self._space.backend.entries(self._matrix).sums(self._ones(), self._ones())
 
     def _part(self, sign: float, axes: tuple[complex, ...]) -> Host:
         """How far the discs of (A + sign A^H) / 2 reach along these axes."""

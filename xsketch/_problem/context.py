@@ -26,6 +26,8 @@ class Context:
     prepare: Prepare
     #: A run may copy its best outputs, in case later cycles are worse. That doubles their memory.
     keeps_best: bool = True
+    #: For a caller with an algorithm of its own: the cost of a column at which it wants no result.
+    ceiling: float = math.inf
     #: The ways back from the outputs of a transformed problem to the user's, the innermost first.
     inverse_transforms: tuple[Callable[[Array], Array], ...] = ()
     #: Some outputs wait for later runs.

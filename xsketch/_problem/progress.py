@@ -39,7 +39,9 @@ class Progress:
     _x: Array = None
 
     def __post_init__(self) -> None:
-        self.A.space.check_room(math.prod(self.shape), "Pass fewer columns or values of t at once.")
+        space = self.A.space
+        remedy = "Pass fewer columns or values of t at once."
+        space.comm.allgather(lambda: space.check_room(math.prod(self.shape), remedy))
 
     def open_bar(self, rtol: float) -> Any:
         """It fills by the digits gained, column after column."""

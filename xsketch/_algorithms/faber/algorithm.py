@@ -38,11 +38,12 @@ class FaberSeries(Algorithm):
     def forecasts(self) -> Iterator[float]:
         problem = self.problem
         A = problem.A
-        planning = _PLANNING_TERMS * cost.series_step(A.space, A.row_work) / problem.width
+        planning = cost.series_start(A.space) + _PLANNING_TERMS * cost.series_step(A)
+        planning /= problem.width
         yield planning if problem.spectrum.structure and may_use_series(problem) else math.inf
         found = self._planned.forecast
         if found and found.products <= _OVERESTIMATE * self._budget:
-            yield found.products * cost.series_step(A.space, A.row_work, self.width)
+            yield planning + found.products * cost.series_step(A, self.width)
         else:
             yield math.inf
 

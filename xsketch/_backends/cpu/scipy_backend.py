@@ -149,6 +149,25 @@ class ScipyBackend(Backend):
         else:
             super().combine(rows, weights, outputs)
 
+    def dense(self, A: Any) -> Array:
+        return self.cast(A.toarray() if scipy.sparse.issparse(A) else A)
+
+    def identity(self, order: int) -> Array:
+        return np.eye(order, dtype=self.dtype)
+
+    def one_norm(self, matrices: Array) -> float:
+        sums = np.add.reduce(np.abs(matrices), axis=-2)
+        return float(sums.item(sums.argmax()))
+
+    def squared_moduli(self, array: Array) -> Host:
+        return np.square(np.abs(array) if array.dtype.kind == "c" else array, dtype=float)
+
+    def block_norms(self, blocks: Array) -> Host:
+        return np.sqrt(np.add.reduce(self.squared_moduli(blocks), axis=-2))
+
+    def block_peaks(self, blocks: Array) -> Host:
+        return np.maximum.reduce(np.abs(blocks), axis=-2)
+
     def sketch_matrix(self, pattern: SignPattern) -> Any:
         entries = pattern.columns * pattern.nonzeros
         index_dtype = np.int32 if entries < 2**31 else np.int64

@@ -61,6 +61,9 @@ class CupyBackend(Backend):
         dtype = self.entry_dtype(A)
         return _CsrEntries(A if A.dtype == dtype else A.astype(dtype), sign)
 
+    def dense(self, A: Any) -> Array:
+        return self.cast(A.toarray() if cupyx.scipy.sparse.issparse(A) else A)
+
     def pattern(self, A: Any) -> Pattern:
         if not cupyx.scipy.sparse.issparse(A):
             return super().pattern(A)

@@ -6,17 +6,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._backends.dense import Algebra
 from ..._krylov.schedule import RestartProfile
 from ..._krylov.shift_invert.solves import Solves
 from ..._problem.approximation import Approximation
 from ..._problem.context import Context
 from ..._problem.problem import Problem
+from ..._types import Array, Host
+from ..dense import MatrixValues, ScalarValues
 from ..derivatives import FrechetTerm, Multiple, TimeIntegral
 from ..function import MatrixFunction, SolveCount
 from ..names import NAMES
-from .faber import Ellipse, degrees_for, exponents_of
+from .faber import Ellipse, degrees_for, evaluate, exponents_of
 from .ode import LinearODE
 from .shift_invert import solve_exponential, time_groups
+from .squaring import by_squaring, squaring_products
 from .time_stepping import TimeStepper
 
 # Arnoldi adapts to b, and takes about this share of the degree that the spectrum asks for.
@@ -90,6 +94,26 @@ class Exponential(MatrixFunction):
         shifts = len(list(time_groups(problem.times, [])))
         may_oscillate = max(bounds.rate(1j * t), bounds.rate(-1j * t)) >= _STIFF
         return SolveCount(shifts * _PROBING if may_oscillate else shifts, _SOLVES)
+
+    @property
+    def has_scalar_values(self) -> bool:
+        return True
+
+    def scalar_values(self, z: Host, radii: Host) -> ScalarValues:
+        ode = self.ode
+        values = evaluate(ode, z)
+        reach = radii + (np.abs(z.imag) if ode.is_wave else z.real)
+        if not ode.order:
+            return ScalarValues(values, np.exp(reach))
+        # |phi_k'(z)| <= phi_k(Re z), which is below min(1, k / |Re z|) / k! on the left.
+        on_the_left = ode.order / np.maximum(-reach, ode.order) / float(math.factorial(ode.order))
+        return ScalarValues(values, np.maximum(np.abs(values), on_the_left))
+
+    def matrix_products(self, radius: float) -> float:
+        return squaring_products(self.ode, radius)
+
+    def matrix_values(self, algebra: Algebra, X: Array, radius: float) -> MatrixValues:
+        return by_squaring(self.ode, algebra, X, radius)
 
     @property
     def is_multiplicative(self) -> bool:

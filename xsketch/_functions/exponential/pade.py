@@ -4,6 +4,7 @@ A stiff mode's entry of E is about zero, of either sign, so Z is never formed. S
 starts from the (7, 8) Pade approximant, which is bounded in the left half-plane and 0 at infinity.
 """
 
+import functools
 import math
 
 import numpy as np
@@ -36,7 +37,8 @@ def _roots(degree: int) -> Host:
 
 
 # The reciprocals of its zeros and poles, in pairs.
-_FACTORS = list(zip([*(1 / _roots(7)).tolist(), 0], (-1 / _roots(8).conj()).tolist(), strict=True))
+_ZEROS = np.append(1 / _roots(7), 0)[:, None, None]
+_POLES = (-1 / _roots(8).conj())[:, None, None]
 
 
 def phi(
@@ -87,9 +89,11 @@ def _by_squaring(order: int, E: Host, F: Host, source: Host, top: float, squarin
         F[:m, m] = link * E[:m, :m] @ source
         source = np.eye(m + order)[-1]
     W = (F - top * E) / 2**squarings
-    R = np.identity(len(E), complex)
-    for zero, pole in _FACTORS:
-        R = lapack.ztrtrs(E - pole * W, (E - zero * W) @ R)[0]
+    # NumPy's solver, since the threads of SciPy's BLAS would spin against those of the products.
+    try:
+        R = functools.reduce(np.matmul, np.linalg.solve(E - _POLES * W, E - _ZEROS * W))
+    except np.linalg.LinAlgError:
+        return np.full(m, np.nan)
     for _ in range(squarings):
         R = R @ R
     return R[:m] @ source * np.exp(top - order * math.log(link))

@@ -33,6 +33,11 @@ _LEAST_MOVE = 1e-2
 _ROUNDS = 3
 
 
+def distances_from_cut(z: Host, radii: Host) -> Host:
+    """Those of the discs around z; 0 where one touches it."""
+    return np.maximum(np.where(z.real > 0, np.abs(z), np.abs(z.imag)) - radii, 0.0)
+
+
 @dataclass(frozen=True)
 class Cut:
     """The cut of f in the variable z = direction * (eigenvalue) + shift."""

@@ -6,12 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._backends.dense import Algebra
 from ..._failure import Cause
-from ..._types import Host
+from ..._types import Array, Host
 from ..bundle import rays
+from ..dense import MatrixValues, ScalarValues
 from ..derivatives import FrechetTerm, Kernel, Multiple, ShiftIntegral
 from ..names import NAMES
-from .cut import Cut
+from . import newton
+from .cut import Cut, distances_from_cut
 from .integral import ResolventIntegral
 from .integrands import Integrand, Part, logarithm_integrand
 from .quadrature import Density
@@ -29,6 +32,21 @@ class Logarithm(ResolventIntegral):
         c = float(np.clip(1 / np.abs(times).max(), low, high))
         integrand = logarithm_integrand(times, 1, c, 1.0, Cause.ON_CUT)
         yield integrand._replace(constants=np.log(c * np.abs(times)))
+
+    @property
+    def has_scalar_values(self) -> bool:
+        return True
+
+    def scalar_values(self, z: Host, radii: Host) -> ScalarValues:
+        values = np.log(z)
+        # Across the cut it jumps by twice its imaginary part.
+        return ScalarValues(values, (1 + np.abs(values.imag)) / distances_from_cut(z, radii))
+
+    def matrix_products(self, radius: float) -> float:
+        return newton.LOGARITHM_PRODUCTS
+
+    def matrix_values(self, algebra: Algebra, X: Array, radius: float) -> MatrixValues:
+        return newton.logarithm(algebra, X)
 
     def time_derivatives(self, t: complex) -> Iterator[list[Multiple]]:
         yield [Multiple(1 / t, None)]

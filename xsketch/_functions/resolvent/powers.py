@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.special
 
+from ..._backends.dense import Algebra
 from ..._backends.operator import Operator
 from ..._backends.signs import SignPattern
 from ..._failure import NULL_VECTOR, Assumed, Assumption, Cause, Failure
@@ -19,11 +20,13 @@ from ..._problem.context import Context
 from ..._problem.problem import Problem
 from ..._types import Array, Host
 from ..bundle import rays
+from ..dense import MatrixValues, ScalarValues
 from ..derivatives import FrechetTerm, Kernel, Multiple, OuterProduct, ShiftIntegral
 from ..function import MatrixFunction
 from ..names import NAMES
+from . import newton
 from .after_products import ResolventAfterProducts
-from .cut import Cut
+from .cut import Cut, distances_from_cut
 from .integral import FunctionWithCut, ResolventIntegral
 from .integrands import Integrand, Part
 from .product_chain import ProductChain
@@ -64,6 +67,29 @@ def power(alpha: float) -> MatrixFunction:
 @dataclass(frozen=True)
 class _Power(MatrixFunction):
     alpha: float
+
+    @property
+    def has_scalar_values(self) -> bool:
+        return not self.is_polynomial
+
+    def scalar_values(self, z: Host, radii: Host) -> ScalarValues:
+        alpha = self.alpha
+        values = z**alpha
+        moduli = np.abs(z)
+        distances = distances_from_cut(z, radii) if alpha % 1 else np.maximum(moduli - radii, 0.0)
+        slopes = max(abs(alpha), 1) * np.abs(values) / distances
+        is_zero = moduli <= radii
+        if alpha < 0 or not is_zero.any():
+            return ScalarValues(values, slopes)
+        values[is_zero] = slopes[is_zero] = 0
+        assumed = is_zero * (2 * radii) ** alpha
+        return ScalarValues(values, slopes, assumed=assumed if assumed.any() else None)
+
+    def matrix_products(self, radius: float) -> float:
+        return newton.power_products(self.alpha)
+
+    def matrix_values(self, algebra: Algebra, X: Array, radius: float) -> MatrixValues:
+        return newton.power(algebra, X, self.alpha)
 
     def time_derivatives(self, t: complex) -> Iterator[list[Multiple]]:
         if not self.alpha:

@@ -6,15 +6,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._backends.dense import Algebra
 from ..._failure import Cause, Failure
 from ..._krylov.error_function import ErrorFunction
 from ..._problem.approximation import Approximation
 from ..._problem.context import Context
 from ..._problem.problem import Problem
-from ..._types import Host
+from ..._types import Array, Host
+from ..dense import MatrixValues, ScalarValues
 from ..derivatives import FrechetTerm, Kernel, Multiple, ShiftIntegral
 from ..function import SolveCount
 from ..names import NAMES
+from . import newton
 from .after_products import ResolventAfterProducts
 from .cut import Cut
 from .integral import BANDS, FunctionWithCut
@@ -55,6 +58,19 @@ class Sign(FunctionWithCut):
         centre = math.sqrt(low) * math.sqrt(high)
         for turn in _TURNS:
             yield logarithm_integrand(times, turn, centre, -turn / math.pi, Cause.ON_AXIS)
+
+    @property
+    def has_scalar_values(self) -> bool:
+        return True
+
+    def scalar_values(self, z: Host, radii: Host) -> ScalarValues:
+        return ScalarValues(np.sign(z.real), 1 / np.maximum(np.abs(z.real) - radii, 0.0))
+
+    def matrix_products(self, radius: float) -> float:
+        return newton.SIGN_PRODUCTS
+
+    def matrix_values(self, algebra: Algebra, X: Array, radius: float) -> MatrixValues:
+        return newton.sign(algebra, X)
 
     def time_derivatives(self, t: complex) -> Iterator[list[Multiple]]:
         yield []

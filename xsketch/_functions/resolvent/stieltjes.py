@@ -7,14 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from ..._failure import Cause
-from ..._types import Host
+from ..._backends.dense import Algebra
+from ..._failure import Cause, Failure
+from ..._types import Array, Host
 from ..bundle import rays
+from ..dense import INVERSE_PRODUCTS, MatrixValues, ScalarValues
 from ..derivatives import FrechetTerm, Kernel, Multiple, ShiftIntegral
-from .cut import Cut
+from .cut import Cut, distances_from_cut
 from .integral import ResolventIntegral
 from .integrands import Part
-from .quadrature import Density
+from .quadrature import Density, Nodes, Rule
 
 # start + distance tells the distance to 7 digits where that is this share of start.
 _RESOLUTION = 2.0**-30
@@ -22,6 +24,10 @@ _RESOLUTION = 2.0**-30
 _APPROACH = 2**10
 # Beyond this |log s|, a formula may overflow although its value is negligible.
 _FAR_OUT = 100
+# The dense algorithms take one rule with the step 2^-this. It resolves poles from 30 degrees on.
+_DENSE_LEVEL = 3
+# It has about so many nodes.
+_USUAL_NODES = 200
 
 
 @dataclass(frozen=True)
@@ -41,6 +47,60 @@ class StieltjesFunction(ResolventIntegral):
             for group in outputs[:, None] if self.start or not len(outputs) else [outputs]:
                 cut = Cut(direction, Cause.BELOW_START, shift=self.start / stretches[group[0]])
                 yield self._density(stretches[group]), cut, group
+
+    @property
+    def has_scalar_values(self) -> bool:
+        return True
+
+    def scalar_values(self, z: Host, radii: Host) -> ScalarValues:
+        z = z + self.start
+        distances = distances_from_cut(z, radii)
+        nodes, rules, degree = self._quadrature(distances.min(), np.abs(z).max())
+        values = np.empty_like(z)
+        errors = np.empty(z.shape)
+        masses = np.empty(z.shape)
+        for i, points in enumerate(z):
+            terms = (nodes.scale / (points[:, None] + nodes.shifts)) ** degree
+            values[i], differences, tails = rules @ terms.T
+            errors[i] = np.abs(differences) + np.abs(tails)
+            masses[i] = np.abs(terms) @ np.abs(rules[0])
+        return ScalarValues(values, degree * masses / distances, errors / np.abs(values))
+
+    def matrix_products(self, radius: float) -> float:
+        return _USUAL_NODES * INVERSE_PRODUCTS
+
+    def matrix_values(self, algebra: Algebra, X: Array, radius: float) -> MatrixValues:
+        X = X + self.start * algebra.identity
+        nodes, rules, degree = self._quadrature(
+            1 / algebra.norm(algebra.inverse(X)), algebra.norm(X)
+        )
+        sums = algebra.backend.zeros(len(rules), *X.shape)
+        for j, (shift, scale) in enumerate(
+            zip(nodes.shifts.tolist(), nodes.scale.tolist(), strict=True)
+        ):
+            resolvent = scale * algebra.inverse(X + shift * algebra.identity)
+            term = resolvent if degree == 1 else algebra.product(resolvent, resolvent)
+            sums += algebra.combined(rules[:, j : j + 1], term[None, ...])
+        size, difference, tails = (algebra.norm(sums[i, ...]) for i in range(len(rules)))
+        return MatrixValues(sums[0, ...], (difference + tails) / (algebra.eps * size or math.nan))
+
+    def _quadrature(self, least: float, largest: float) -> tuple[Nodes, Host, int]:
+        """One rule for this range of |z + start|, and the power of the resolvent in its terms.
+
+        The rows of weights give the sum, its change by every second node, and the two end terms.
+        """
+        if not 0 < least <= largest < math.inf:
+            raise Failure(Cause.MISSED)
+        density = self._density(np.ones(1))
+        marks = (least, largest, *density.landmarks)
+        rule = Rule(math.inf, -math.inf, density.tails, _DENSE_LEVEL).around(min(marks), max(marks))
+        nodes = Nodes(rule, density)
+        if np.iscomplexobj(nodes.weights):  # a Krylov run finds the dtype of x
+            raise Failure(Cause.MISSED)
+        whole, half, _ = nodes.nested(nodes.weights).T
+        ends = np.abs(whole)
+        ends[1:-1] = 0
+        return nodes, np.array([whole, whole - half, ends]), density.order + 1
 
     def time_derivatives(self, t: complex) -> Iterator[list[Multiple]]:
         yield [Multiple(1.0, StieltjesSlope(self.density, self.start), has_product=True)]

@@ -1,0 +1,1 @@
+"""f(tA) as a dense matrix, for a small order, many columns or a long time."""

@@ -1,0 +1,102 @@
+"""The dense forms as algorithms: when they may run, and that all columns take one cycle."""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+from typing import ClassVar
+
+from ..._operators import cost
+from ..._operators.dense_matrix import DenseMatrix
+from ..._problem.approximation import Approximation
+from ..._problem.context import Context
+from ..._problem.problem import Problem
+from ..._types import Array, Host
+from ..algorithm import Algorithm
+from ..grouping import may_group
+from .eigenbasis import Eigenbasis
+from .evaluations import Evaluations
+from .form import LEAST_ROUNDINGS, DenseForm
+
+# An operator's N products may take this share of the budget. The rest serves after a miss.
+_BUDGET_SHARE = 0.25
+
+
+class DenseAlgorithm(Algorithm):
+    kind: ClassVar[type[DenseForm]]
+    can_repeat = True
+
+    def forecasts(self) -> Iterator[float]:
+        """The last makes the form, since only that shows whether A has a sound one."""
+        problem = self.problem
+        yield self._cost(None)
+        if not self._may_run():
+            yield math.inf
+        A = problem.spectrum.dense(problem.A)
+        predicted = self._cost(A) if A.is_in_range else math.inf
+        yield predicted
+        yield predicted if self._form else math.inf
+
+    @property
+    def width(self) -> int:
+        return self.problem.width
+
+    @property
+    def is_single(self) -> bool:
+        return not self.problem.A.space.backend.has_double
+
+    def run(self, problem: Problem, context: Context) -> Approximation:
+        x = self.repeat(problem.b, problem.column_norms)
+        context.report(x.outputs, problem.A.space.size, x.error)
+        return x
+
+    def repeat(self, b: Array, norms: Host) -> Approximation:
+        assert self._form is not None
+        block = self.problem.A.space.backend.xp.reshape(b, (-1, len(norms)))
+        return self._form.times_block(block, self.problem.tolerance)
+
+    def _may_run(self) -> bool:
+        problem = self.problem
+        space = problem.A.space
+        budget = problem.A.budget
+        if space.comm.size > 1 or budget.limit < space.size or not may_group(problem):
+            return False
+        if self._products > _BUDGET_SHARE * budget.left:
+            return False
+        has_room = self._unmade.matrices() * space.size <= self.context.room(problem.A)
+        return has_room and problem.rtol > LEAST_ROUNDINGS * space.eps
+
+    @property
+    def _products(self) -> int:
+        """Those that give the entries of an operator."""
+        return 0 if self.problem.spectrum.structure else self.problem.A.space.size + 1
+
+    def _cost(self, A: DenseMatrix | None) -> float:
+        problem = self.problem
+        making = self._products * cost.series_step(problem.A) + self._unmade.making_cost(A)
+        applying = self._unmade.applying_cost(problem.width)
+        return (making / problem.spectrum.calls + applying) / problem.width
+
+    @cached_property
+    def _unmade(self) -> DenseForm:
+        return self.kind(self.problem.f, self.problem.A.space, self.problem.times)
+
+    @cached_property
+    def _form(self) -> DenseForm | None:
+        problem = self.problem
+
+        def make() -> DenseForm | None:
+            A = problem.spectrum.dense(problem.A)
+            return self._unmade if self._unmade.made(A, problem.rtol, self.context.seed) else None
+
+        key = (problem.f, problem.times.tobytes(), problem.rtol)
+        return problem.spectrum.remembered(self.name, key, make, is_exact=True)
+
+
+class Diagonalisation(DenseAlgorithm):
+    kind = Eigenbasis
+    name = kind.name
+
+
+class DenseEvaluation(DenseAlgorithm):
+    kind = Evaluations
+    name = kind.name

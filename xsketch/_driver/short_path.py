@@ -1,0 +1,70 @@
+"""A problem whose dense form costs less than any other algorithm takes to start.
+
+The selection could only choose that form, and would take longer than it does. A miss goes the
+usual way.
+"""
+
+from typing import Any
+
+from .._algorithms.dense.algorithm import DenseEvaluation, Diagonalisation
+from .._algorithms.dense.form import LEAST_ROUNDINGS, DenseForm
+from .._backends.space import Space
+from .._failure import Failure
+from .._functions.function import MatrixFunction
+from .._operators import cost
+from .._operators.dense_matrix import DenseMatrix
+from .._problem.approximation import RitzRange
+from .._problem.tolerance import Tolerance
+from .._result import Cycle
+from .._types import Array, Host
+from . import selection
+from .outcome import Outcome
+from .verdict import accept
+
+# No form takes less time than so many products of matrices.
+_LEAST_PRODUCTS = 20
+
+
+def may_apply(space: Space) -> bool:
+    return space.size > 0 and _LEAST_PRODUCTS * cost.dense_product(
+        space, False
+    ) < cost.series_start(space)
+
+
+def solve(
+    f: MatrixFunction, A: Any, space: Space, b: Array, t: Host, tolerance: Tolerance, seed: int
+) -> Outcome | None:
+    """For a stored A, and `Auto` with no limit and no one to report to. None leaves it open."""
+    block = b if b.ndim == 2 else b[:, None]
+    if not (t.size and block.shape[1] and tolerance.rtol > LEAST_ROUNDINGS * space.eps):
+        return None
+    matrix = DenseMatrix.of(space.backend, A)
+    form = _cheapest_form(f, matrix, space, t.ravel(), block.shape[1])
+    if not (form and form.made(matrix, tolerance.rtol, seed)):
+        return None
+    try:
+        x = form.times_block(block, tolerance)
+    except Failure:
+        return None
+    if not accept(x, tolerance):
+        return None
+    error = x.error
+    outputs = space.backend.xp.reshape(x.outputs, (*t.shape, *b.shape))
+    history = (Cycle(0, space.size, error),)
+    return Outcome(
+        outputs, None, error, x.diagnostics.assumption, (form.name,), history, 0, 0, RitzRange()
+    )
+
+
+def _cheapest_form(
+    f: MatrixFunction, A: DenseMatrix, space: Space, times: Host, columns: int
+) -> DenseForm | None:
+    best = None
+    least = cost.series_start(space)
+    for algorithm in (Diagonalisation, DenseEvaluation):
+        if algorithm in selection.ALGORITHMS and A.is_in_range:
+            form = algorithm.kind(f, space, times)
+            if (own := form.making_cost(A) + form.applying_cost(columns)) < least:
+                best = form
+                least = own
+    return best
