@@ -14,7 +14,6 @@ _SAMPLE = 11
 
 def pytest_addoption(parser):
     parser.addoption("--sweeps", action="store_true", help="run every case of the long sweeps")
-    parser.addoption("--dense", action="store_true")
 
 
 def pytest_report_header(config):

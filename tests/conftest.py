@@ -11,7 +11,7 @@ from xsketch._backends import choice
 @pytest.fixture(autouse=True)
 def _dense_only_if_marked(request):
     """Most tests have small matrices, on which the dense algorithms would hide all others."""
-    is_marked = request.node.get_closest_marker("dense") or request.config.option.dense
+    is_marked = request.node.get_closest_marker("dense")
     with contextlib.nullcontext() if is_marked else helpers.with_dense():
         yield
 

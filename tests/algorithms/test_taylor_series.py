@@ -127,6 +127,13 @@ def test_a_repeated_step_takes_any_vector(A):
         operator @ np.full(128, np.nan)
 
 
+def test_a_column_whose_terms_vanish_does_not_spoil_its_block():
+    A = np.eye(40, k=1)
+    result = funm_multiply("exp", A, np.eye(40), t=0.1)
+    assert result.algorithms == ("Taylor series",)
+    assert error(result.x, la.expm(0.1 * A)) < 1e-8
+
+
 def test_real_data_stay_real_and_time_zero_gives_b():
     x = funm_multiply("exp", H.dot, B[:, 0], t=[0, 0.1]).x
     assert x.dtype == float

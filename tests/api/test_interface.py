@@ -271,3 +271,12 @@ def test_extreme_orders_meet_a_stated_limit():
     for f in (Power(1e9 + 0.5), Power(1e9)):
         assert "exceeds the budget" in failure(f, A, b).message
     assert A.calls == 0
+
+
+def test_a_tolerance_below_the_unit_roundoff_is_not_blamed_on_the_problem():
+    A = diagonal(np.linspace(0, 4, 200)).astype("f")
+    b = np.ones(200, "f")
+    message = failure("exp", A, b, t=-1, rtol=1e-7).message
+    assert "below the unit roundoff" in message
+    assert "attainable" not in message
+    assert funm_multiply("exp", A, b, t=-1, rtol=1e-6).converged

@@ -2,15 +2,31 @@
 
 import numpy as np
 import pytest
+import scipy.fft
 import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 import scipy.special
 import scipy.stats
 
 from tests.cases.non_negative import exact, make_problem, relative_errors
+from xsketch import ConvergenceWarning
+from xsketch._algorithms.entrywise.squaring import squaring_cost
+from xsketch._api import small_entries
 from xsketch.compat import expm_multiply
 
 Q = np.array([[-1.0, 1, 0], [1, -2, 0], [0, 1, 0]])
+
+
+@pytest.fixture(autouse=True, params=["on matrices", "on vectors"])
+def _either_sum(request, monkeypatch):
+    """Most of these matrices are so small that they would never be summed on vectors."""
+    if request.param == "on vectors":
+        monkeypatch.setattr(small_entries.short_path, "may_apply", lambda _: False)
+        monkeypatch.setattr(small_entries, "squaring_cost", _if_too_long_for_vectors)
+
+
+def _if_too_long_for_vectors(space, times, extent, columns):
+    return squaring_cost(space, times, extent, columns) if extent > 1e4 else np.inf
 
 
 def counting(n):
@@ -90,3 +106,22 @@ def test_a_short_lived_member_of_a_chain_in_single_precision(fast):
     x = expm_multiply(np.diag(rates[:-1], -1) - np.diag(rates), np.eye(4, dtype="f")[0])
     assert x.dtype == "f"
     assert x[1] == pytest.approx(1e-3 * np.exp(-1e-3) / (fast - 1e-3), rel=1e-6, abs=0)
+
+
+@pytest.mark.parametrize("num", [None, 30])
+def test_a_result_that_rounding_has_swamped_is_not_returned_in_silence(num):
+    """b is an eigenvector but for its rounding, and the other mode outgrows it by exp(80)."""
+    rotation = np.array([[0.6, -0.8], [0.8, 0.6]])
+    A = rotation @ np.diag([-60.0, 20]) @ rotation.T
+    grid = {} if num is None else {"start": 0, "stop": 1, "num": num}
+    with pytest.warns(ConvergenceWarning):
+        expm_multiply(A, rotation[:, 0] + [1e-15, 0], **grid)
+
+
+def test_a_long_unitary_evolution_of_a_spread_state_takes_the_cheaper_series(monkeypatch):
+    monkeypatch.delattr(small_entries.EntrywiseSeries, "sum")
+    H = sp.csr_array(sp.eye(3000, k=1) + sp.eye(3000, k=-1))
+    b = np.random.default_rng(0).standard_normal(3000)
+    phases = np.exp(-600j * np.cos(np.pi * np.arange(1, 3001) / 3001))
+    expected = scipy.fft.idst(phases * scipy.fft.dst(b, 1), 1)
+    assert np.abs(expm_multiply(-300j * H, b) - expected).max() < 1e-11

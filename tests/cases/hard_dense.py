@@ -110,10 +110,12 @@ def make_problem(seed):
         t = -(10 ** rng.uniform(-3, 7)) / np.abs(values).max()
         rates = np.abs(t * values.imag) if name in ("cos", "sin") else (t * values).real
         t /= max(abs(rates.max()) / 50, 1)
-    b = [rng.standard_normal(n), np.eye(n)[rng.integers(n)], la.eig(A)[1][:, 0].real]
-    b = b[rng.choice(3, p=[0.5, 0.35, 0.15])] + np.zeros(n)
-    rtol = 10.0 ** -rng.choice([4, 8, 8, 11, 13])
-    return Problem(kind.__name__.replace("_", " "), name, A, b if b.any() else b + 1, t, rtol)
+    random = rng.standard_normal(n)
+    near_eigenvector = la.eig(A)[1][:, 0].real + 10 ** rng.uniform(-12, -4) * random
+    b = [random, np.eye(n)[rng.integers(n)], near_eigenvector][rng.choice(3, p=[0.5, 0.35, 0.15])]
+    # SciPy's expm has only about twelve digits.
+    rtol = 10.0 ** -rng.choice([4, 8, 8, 11, 13][: 3 if name == "callable" else 5])
+    return Problem(kind.__name__.replace("_", " "), name, A, b, t, rtol)
 
 
 def exact(A, B, t, scalar, direction=None):
@@ -127,7 +129,7 @@ def exact(A, B, t, scalar, direction=None):
         f = [scalar(each) for each in z]
         F = mpmath.diag(f)
         if direction is not None:
-            F = t * V**-1 * mpmath.matrix(direction.tolist()) * V
+            F = mpmath.mpmathify(t) * V**-1 * mpmath.matrix(direction.tolist()) * V
             for i, j in np.ndindex(n, n):
                 step = mpmath.mpf(10) ** (-_DIGITS // 2) if i == j else z[j] - z[i]
                 F[i, j] *= ((scalar(z[i] + step) if i == j else f[j]) - f[i]) / step

@@ -10,7 +10,16 @@ from typing import Any
 import numpy as np
 
 import xsketch
-from tests.cases import applications, blocks, extended, gradients, hard_dense, models, pencils, spectra
+from tests.cases import (
+    applications,
+    blocks,
+    extended,
+    gradients,
+    hard_dense,
+    models,
+    pencils,
+    spectra,
+)
 from tests.cases.applications import BUDGET, Case, Trial, explicit_method, try_xsketch
 from tests.cases.problems import cached
 from tests.helpers import with_dense

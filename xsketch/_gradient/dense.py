@@ -64,8 +64,11 @@ class _Evaluations:
         self._algebra = DualAlgebra(backend, A.order)
         self._b = backend.cast(request.b[0, ...])
         self._g = backend.cast(request.conjugate_g)
-        #: By how much rounding errors have grown; and the least size of each t's gradient.
+        #: By how much rounding errors have grown.
         self._magnification = 0.0
+        #: The size of the gradient in A if nothing cancels. Truncation errors go with that.
+        self._natural_size = 0.0
+        #: The least size that the gradient in each t is judged by.
         self._slope_sizes = np.zeros(len(request.times))
 
     def derivatives(self) -> Derivatives | None:
@@ -77,6 +80,7 @@ class _Evaluations:
         norms[len(norms) - len(request.times) :] = np.maximum(np.abs(first.t[0]), self._slope_sizes)
         rounding = self._backend.eps * (1 + self._magnification) + self._space.eps
         shared = rounding * norms + SQUARE_UNDERFLOW + self._space.underflow
+        shared[0] += rounding * self._natural_size
         apart = self._distances(_Fields(*(field[1:, ...] for field in pair)), first)
         errors = MARGINS[0] * apart + shared
         if not self._is_accepted(errors, norms):
@@ -109,6 +113,11 @@ class _Evaluations:
             H += t * values[:, 1, ...]
             slopes[:, i] = backend.download(xp.sum(stack * values[:, 1, ...], axis=(1, 2)))[0]
             self._magnification = max(self._magnification, magnification)
+            # An entire function changes over distances of 1, and one with a cut over that of tA.
+            distance = max(abs(t) * self._A.radius, 0.0 if request.f.profile.has_cut else 1.0)
+            if t and len(matrices) > 1:
+                size = algebra.norm(values) * backend.one_norm(pairs[0, 1, ...])
+                self._natural_size += abs(t) * size / distance
             if t and request.wants_t:
                 sizes = backend.block_norms(own[0, ...]) * backend.block_norms(self._b.T)
                 self._slope_sizes[i] = sizes.sum() / abs(t)

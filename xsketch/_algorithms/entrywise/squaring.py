@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 
+from ..._backends import choice
 from ..._backends.dense import Algebra
 from ..._backends.memory import host_capacity
 from ..._backends.space import Space
@@ -39,7 +40,7 @@ def by_squaring(A: DenseMatrix, block: Array, times: Host, is_positive: bool) ->
     algebra = Algebra(backend, A.order)
     grid = TimeGrid.of(times, True)
     found = [_exponential(algebra, t * backend.cast(A.values), is_positive) for t in grid.arguments]
-    wide = backend.widened(not backend.xp.isdtype(block.dtype, "real floating"))
+    wide = backend.widened(not choice.is_real(block))
     x = grid.applied(wide, [wide.cast(each.x) for each in found], wide.cast(block))[:, 0, ...]
     extent = max(grid.accumulated([each.extent for each in found]).tolist())
     if all(each.is_non_negative for each in found):

@@ -34,6 +34,8 @@ from .quadrature import Density
 
 # A row this near to the rounding of the largest has eigenvalues that cannot be told from zero.
 _GRADED = 1e3
+# A power magnifies the rounding of A by its exponent. From here on half the digits are lost.
+_DENSE_EXPONENT = 2.0**26
 
 
 class PowerDensity(Density):
@@ -70,7 +72,7 @@ class _Power(MatrixFunction):
 
     @property
     def has_scalar_values(self) -> bool:
-        return not self.is_polynomial
+        return not self.is_polynomial and self.alpha < _DENSE_EXPONENT
 
     def scalar_values(self, z: Host, radii: Host) -> ScalarValues:
         alpha = self.alpha
@@ -86,7 +88,7 @@ class _Power(MatrixFunction):
         return ScalarValues(values, slopes, assumed=assumed if assumed.any() else None)
 
     def matrix_products(self, radius: float) -> float:
-        return newton.power_products(self.alpha)
+        return newton.power_products(self.alpha) if self.alpha < _DENSE_EXPONENT else math.inf
 
     def matrix_values(self, algebra: Algebra, X: Array, radius: float) -> MatrixValues:
         return newton.power(algebra, X, self.alpha)
