@@ -26,7 +26,7 @@ SLICES = {
     "masses-solves": range(8),
     "gradients": [4, 10, 16, 22, *surveys.HARD_GRADIENTS],
     "hard-diagonalisation": range(21),
-    "hard-evaluation": range(21),
+    "hard-evaluation": [*range(21), *surveys.HARD_ONCE_WRONG],
     "applications-dense": [*range(0, 264, 13), *ONCE_WRONG],
     "applications-blocks-dense": range(0, 40, 13),
     "spectra-dense": range(0, 17, 3),

@@ -55,6 +55,17 @@ def _ones(n: int) -> Host:
     return np.ones(n)
 
 
+def block_diagonal(*blocks: Host) -> Host:
+    n = sum(map(len, blocks))
+    matrix = np.zeros((n, n), np.result_type(*{block.dtype for block in blocks}))
+    start = 0
+    for block in blocks:
+        end = start + len(block)
+        matrix[start:end, start:end] = block
+        start = end
+    return matrix
+
+
 def serial_dot(a: Host, b: Host) -> Host:
     """a @ b for a matrix b, on one thread: BLAS's would go on spinning against the kernels'."""
     work = a.size * b.shape[1]

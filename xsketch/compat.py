@@ -3,11 +3,13 @@
 Unlike SciPy's, these warn with `ConvergenceWarning` when the result is not accurate.
 """
 
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 from array_api_compat import array_namespace
 
 from ._api.multiply import funm_multiply
@@ -20,6 +22,11 @@ from ._result import ConvergenceWarning, Result, Status
 from ._types import Array, Host
 
 __all__ = ["expm_multiply", "funm_multiply_krylov"]
+
+# A named function has a far cheaper error estimate than a callable.
+_BY_NAME = {
+    name: getattr(scipy.linalg, f"{name}m") for name in ("exp", "cos", "sin", "sqrt", "log", "sign")
+}
 
 
 def funm_multiply_krylov(
@@ -39,7 +46,8 @@ def funm_multiply_krylov(
     Parameters
     ----------
     f : callable
-        Maps a dense matrix to its matrix function. The functions of `funm_multiply` work too.
+        Maps a dense matrix to its matrix function. The functions of `funm_multiply` work too,
+        and stand in for those of `scipy.linalg`.
     A : sparse matrix, array or LinearOperator
     b : array, shape (N,)
     assume_a : {"general", "gen", "hermitian", "her"}
@@ -76,10 +84,10 @@ def funm_multiply_krylov(
     check_real("atol", atol, 0)
     b_norm = _norm(b)
     allowed = max(rtol * b_norm, atol) if np.isfinite(b_norm) else 0.0
-    result = funm_multiply(
-        f,
-        A,
-        b,
+    solve = functools.partial(
+        funm_multiply,
+        A=A,
+        b=b,
         t=t,
         method=None if restart_every_m is None else Arnoldi(m),
         rtol=0.0,
@@ -87,6 +95,10 @@ def funm_multiply_krylov(
         max_matvecs=m * int(max_restarts),
         on_failure="ignore",
     )
+    known = next((name for name, own in _BY_NAME.items() if f is own), None)
+    result = solve(known or f)
+    if known and result.status is Status.UNDEFINED:  # on the cut, SciPy's turn complex
+        result = solve(f)
     if not result.error_estimate * _norm(result.x) <= allowed:
         _warn_unless_at_full_precision(result)
     return result.x

@@ -7,7 +7,6 @@ import contextlib
 import importlib.util
 import math
 import signal
-import statistics
 import time
 import warnings
 from typing import NamedTuple
@@ -67,10 +66,10 @@ def interrupted_after(seconds):
 
 
 def timed(call, limit=0.0, is_right=lambda _: True):
-    """The result and the median time; no time if it is wrong, or slower than the limit."""
-    time.sleep(0.03)  # the other's threads stop spinning
+    """The result and the least time; no time if it is wrong, or slower than the limit."""
+    time.sleep(0.05)  # the other's threads stop spinning
     times = []
-    while len(times) < 2 or sum(times[1:]) < 0.02:
+    while len(times) < 2 or sum(times[1:]) < 0.03 or (len(times) < 4 and sum(times) < 0.4):
         start = time.perf_counter()
         with interrupted_after(limit):
             result = call()
@@ -79,7 +78,7 @@ def timed(call, limit=0.0, is_right=lambda _: True):
             return result, math.inf
         if limit and times[0] > 0.3:  # a peer has nothing to compile
             return result, times[0]
-    return result, statistics.median(times[1:])
+    return result, min(times)
 
 
 def peer_seconds(call, reference, limit):

@@ -156,6 +156,9 @@ ONCE_WRONG_BY_SOLVES = [36060, 36098, 36145, 36346, 36113, 36118, 36389]
 #: does not; a slope from halfway; an eigenvalue that only one side meets.
 HARD_GRADIENTS = [12, 112, 146, 38, 50, 3396]
 
+#: Errors that repetitions share: what a Schur form drops, and what many roots lose in mixed units.
+HARD_ONCE_WRONG = [1027, 3018]
+
 
 def _seeds(count, more=()):
     return sorted({*range(count), *more})
@@ -181,8 +184,12 @@ SURVEYS = {
     "masses-explicit": Survey(_seeds(80), mass_cases, by_explicit_method),
     "masses-solves": Survey(_seeds(120), mass_cases, by_solves),
     "gradients": Survey(_seeds(150, HARD_GRADIENTS), gradient_cases, differentiated, False),
-    "hard-diagonalisation": Survey(_seeds(280), hard_cases, by_auto, False, dense=_DENSE[:1]),
-    "hard-evaluation": Survey(_seeds(280), hard_cases, by_auto, False, dense=_DENSE[1:]),
+    "hard-diagonalisation": Survey(
+        _seeds(280, HARD_ONCE_WRONG), hard_cases, by_auto, False, dense=_DENSE[:1]
+    ),
+    "hard-evaluation": Survey(
+        _seeds(280, HARD_ONCE_WRONG), hard_cases, by_auto, False, dense=_DENSE[1:]
+    ),
 }
 SURVEYS |= {
     f"{name}-dense": replace(SURVEYS[name], dense=_DENSE)

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from .._operators import cost
 from .._problem.approximation import Approximation, Errors
 from .._problem.context import Context
 from .._problem.problem import Problem
@@ -44,6 +45,13 @@ def group_width(problem: Problem, room: float, vectors: int, wanted: float) -> i
     """That of equal groups, if each column takes so many vectors beside its outputs."""
     most = max(int(min(room / (vectors + len(problem.times)), wanted)), 1)
     return math.ceil(problem.width / math.ceil(problem.width / most))
+
+
+def series_cost(problem: Problem, terms: float, width: int) -> float:
+    """For each column, once the series is planned."""
+    return terms * cost.series_step(problem.A, width) + cost.outputs(
+        problem.A.space, len(problem.times), terms
+    )
 
 
 def series_terms(problem: Problem, context: Context) -> int:

@@ -31,7 +31,9 @@ class RestartedKrylov(Algorithm):
         spectrum = problem.spectrum
         start = cost.krylov_start(problem.A.space) / self.width
         yield start + _FORECAST_STEPS * self.step_cost
-        total = start + self.expected_products() * self.step_cost
+        products = self.expected_products()
+        total = start + products * self.step_cost
+        total += cost.outputs(problem.A.space, len(problem.times), products)
         if spectrum.has_mass and spectrum.is_on_host:
             factors = cost.FactorCost.guessed(problem.A.space, spectrum.row_work)
             total += factors.factorisation / (problem.width * spectrum.calls)

@@ -32,7 +32,7 @@ _MOST_ORDER = 600
 # For `Auto`, which has other algorithms.
 _MOST_ORDER_IF_CHOSEN = 160
 # The probes and the convergence checks of a shift cost the host as much as so many Krylov runs.
-_STARTS_PER_SHIFT = 4
+_STARTS_PER_SHIFT = 2.5
 # Even without fill, the factors and the analysis take this many times the entries of A.
 _LEAST_FILL = 2
 
@@ -68,7 +68,10 @@ class ShiftInvertKrylov(Algorithm):
         sharers = self._sharers if count.shifts * factors.bytes < self._room else 1
         host = _STARTS_PER_SHIFT * cost.krylov_start(self.problem.A.space)
         solves = count.solves_per_shift * factors.solve
-        return count.shifts * (factors.factorisation / sharers + solves + host)
+        # An exponential's small problem is solved anew for each t.
+        further = len(self.problem.times) - 1 if self.problem.f.ode else 0
+        each = factors.factorisation / sharers + solves + host
+        return count.shifts * each + further * cost.krylov_start(self.problem.A.space)
 
     @cached_property
     def _room(self) -> float:

@@ -19,10 +19,18 @@ from .._problem.context import Context
 from .._problem.problem import Problem
 from .._types import Array, Host
 from .algorithm import Algorithm
-from .grouping import budget_share, by_column, may_use_series, series_terms, series_width
+from .grouping import (
+    budget_share,
+    by_column,
+    may_use_series,
+    series_cost,
+    series_terms,
+    series_width,
+)
 
-# Beyond this stretch of a vector by tA, other algorithms take far fewer products.
-_MOST_STRETCH = 2.5
+# The bound on the rounding errors grows like exp of twice the stretch of a vector by tA. From
+# this on it takes half the digits.
+_MOST_STRETCH = 6.0
 # For an operator, a random vector shows about a fifth of the largest stretch.
 _MOST_RANDOM_STRETCH = 0.5
 # |B| <= margin sqrt(N) |B r| / |r| for a random r, but for a chance of at most about 1 / margin.
@@ -67,8 +75,7 @@ class TaylorSeries(Algorithm):
         start = cost.series_start(problem.A.space) / problem.width
         yield start if problem.f.ode else math.inf
         step = self._step
-        term = cost.series_step(problem.A, self.width)
-        yield start + step.expected_degree() * term if step else math.inf
+        yield start + series_cost(problem, step.expected_degree(), self.width) if step else math.inf
 
     @cached_property
     def width(self) -> int:

@@ -4,7 +4,6 @@ A basis is a 2-D array with one vector in each row. Operations act on this proce
 vectors and return local sums; `Space` makes them global.
 """
 
-import copy
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
@@ -329,7 +328,8 @@ class Backend(Coefficients):
     def in_dtype(self, dtype: np.dtype[Any]) -> "Backend":
         if dtype == self.dtype:
             return self
-        other = copy.copy(self)
+        other = object.__new__(type(self))  # `copy.copy` takes as long as five small products
+        other.__dict__.update(self.__dict__)
         other._set_dtype(dtype)
         return other
 
@@ -358,6 +358,9 @@ class Backend(Coefficients):
     def block_norms(self, blocks: Array) -> Host:
         """Those of the columns, on the host."""
         return np.sqrt(self.download(self.xp.sum(self.conj(blocks) * blocks, axis=-2))[0].real)
+
+    def block_one_norms(self, blocks: Array) -> Host:
+        return self.download(self.xp.sum(self.xp.abs(blocks), axis=-2))[0].real
 
     def block_peaks(self, blocks: Array) -> Host:
         """The largest modulus in each column, on the host."""

@@ -39,8 +39,14 @@ def solve(
     if not (t.size and block.shape[1] and tolerance.rtol > LEAST_ROUNDINGS * space.eps):
         return None
     matrix = DenseMatrix.of(space.backend, A)
-    form = _cheapest_form(f, matrix, space, t.ravel(), block.shape[1])
-    if not (form and form.made(matrix, tolerance.rtol, seed)):
+    kinds = [
+        each.kind for each in (Diagonalisation, DenseEvaluation) if each in selection.ALGORITHMS
+    ]
+    forms: list[DenseForm] = [
+        kind(f, space, t.ravel(), tolerance.rtol) for kind in kinds if matrix.is_in_range
+    ]
+    form = _cheapest(forms, matrix, block.shape[1], cost.series_start(space))
+    if not (form and form.made(matrix, seed)):
         return None
     try:
         x = form.times_block(block, tolerance)
@@ -56,15 +62,14 @@ def solve(
     )
 
 
-def _cheapest_form(
-    f: MatrixFunction, A: DenseMatrix, space: Space, times: Host, columns: int
+def _cheapest(
+    forms: list[DenseForm], A: DenseMatrix, columns: int, ceiling: float
 ) -> DenseForm | None:
     best = None
-    least = cost.series_start(space)
-    for algorithm in (Diagonalisation, DenseEvaluation):
-        if algorithm in selection.ALGORITHMS and A.is_in_range:
-            form = algorithm.kind(f, space, times)
-            if (own := form.making_cost(A) + form.applying_cost(columns)) < least:
-                best = form
-                least = own
+    for form in reversed(forms):  # an evaluation is usually cheaper, and spares a look at symmetry
+        if (best is None or form.cost(None, columns) < ceiling) and (
+            own := form.cost(A, columns)
+        ) < ceiling:
+            best = form
+            ceiling = own
     return best

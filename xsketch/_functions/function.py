@@ -83,8 +83,12 @@ class MatrixFunction(abc.ABC):
         return math.inf
 
     def matrix_values(self, algebra: Algebra, X: Array, radius: float) -> MatrixValues:
-        """At a stack of like matrices with this `DenseMatrix.radius`. It may raise a `Failure`."""
+        """At a matrix, or a stack of like ones, with this `DenseMatrix.radius`. It may fail."""
         raise NotImplementedError
+
+    def varied(self, seed: int) -> "MatrixFunction":
+        """The same function, whose own rounding errors differ for each seed. It is itself for 0."""
+        return self
 
     # Derivatives
 

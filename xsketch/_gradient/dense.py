@@ -38,7 +38,7 @@ class _Fields(NamedTuple):
 
 def dense_cost(request: Request, space: Space, radius: float) -> float:
     """In the nanoseconds of `_operators/cost.py`, if A has this `DenseMatrix.radius`."""
-    size = 2 * WORK_MATRICES * space.size**2 * 16
+    size = 4 * WORK_MATRICES * space.size**2 * 16
     if size > cost.MEMORY_SHARE * space.backend.capacity():
         return math.inf
     products = sum(request.f.matrix_products(abs(t) * radius) for t in request.times.tolist())
@@ -66,8 +66,8 @@ class _Evaluations:
         self._g = backend.cast(request.conjugate_g)
         #: By how much rounding errors have grown.
         self._magnification = 0.0
-        #: The size of the gradient in A if nothing cancels. Truncation errors go with that.
-        self._natural_size = 0.0
+        #: Those of the gradients if nothing cancels. Errors that evaluations share go with them.
+        self._natural_sizes = np.zeros(1 + self._b.shape[0] + len(request.times))
         #: The least size that the gradient in each t is judged by.
         self._slope_sizes = np.zeros(len(request.times))
 
@@ -79,14 +79,16 @@ class _Evaluations:
         norms = self._norms(first)
         norms[len(norms) - len(request.times) :] = np.maximum(np.abs(first.t[0]), self._slope_sizes)
         rounding = self._backend.eps * (1 + self._magnification) + self._space.eps
-        shared = rounding * norms + SQUARE_UNDERFLOW + self._space.underflow
-        shared[0] += rounding * self._natural_size
+        shared = rounding * (norms + self._natural_sizes) + SQUARE_UNDERFLOW + self._space.underflow
         apart = self._distances(_Fields(*(field[1:, ...] for field in pair)), first)
-        errors = MARGINS[0] * apart + shared
-        if not self._is_accepted(errors, norms):
-            third = self._distances(self._evaluate(self._A.perturbed(seed + 1)), first)
-            errors = MARGINS[1] * np.maximum(apart, third) + shared
-        if not self._is_accepted(errors, norms):
+        for i, margin in enumerate(MARGINS):
+            if i:
+                other = self._evaluate(self._A.perturbed(seed + i))
+                apart = np.maximum(apart, self._distances(other, first))
+            errors = margin * apart + shared
+            if self._is_accepted(errors, norms):
+                break
+        else:
             return None
         is_wanted = self._is_wanted()
         error = largest_ratio(errors[is_wanted], norms[is_wanted])
@@ -113,14 +115,8 @@ class _Evaluations:
             H += t * values[:, 1, ...]
             slopes[:, i] = backend.download(xp.sum(stack * values[:, 1, ...], axis=(1, 2)))[0]
             self._magnification = max(self._magnification, magnification)
-            # An entire function changes over distances of 1, and one with a cut over that of tA.
-            distance = max(abs(t) * self._A.radius, 0.0 if request.f.profile.has_cut else 1.0)
             if t and len(matrices) > 1:
-                size = algebra.norm(values) * backend.one_norm(pairs[0, 1, ...])
-                self._natural_size += abs(t) * size / distance
-            if t and request.wants_t:
-                sizes = backend.block_norms(own[0, ...]) * backend.block_norms(self._b.T)
-                self._slope_sizes[i] = sizes.sum() / abs(t)
+                self._note_sizes(i, algebra.norm(values), pairs[0, 1, ...], own[0, ...])
         if request.pattern:
             H = xp.stack(
                 [request.pattern.entries(backend, H[i, ...]) for i in range(len(matrices))]
@@ -130,6 +126,20 @@ class _Evaluations:
         return _Fields(
             backend.real(H) if is_real_A else H, backend.real(y) if is_real_b else y, slopes
         )
+
+    def _note_sizes(self, i: int, f_norm: float, G: Array, y: Array) -> None:
+        """From |f(tA)| and the gradient in b, for the ith t."""
+        request = self._request
+        backend = self._backend
+        length = abs(request.times.item(i))
+        b_norms, g_norms = (backend.block_norms(each.T) for each in (self._b, self._g[i, ...]))
+        self._slope_sizes[i] = backend.block_norms(y) @ b_norms / length
+        # An entire function changes over distances of 1, and one with a cut over that of tA.
+        distance = max(length * self._A.radius, 0.0 if request.f.profile.has_cut else 1.0)
+        self._natural_sizes[0] += length * f_norm * backend.one_norm(G) / distance
+        if not request.f.ode:  # see `Evaluations._scales`
+            self._natural_sizes[1 : 1 + len(b_norms)] += f_norm * g_norms
+            self._natural_sizes[1 + len(b_norms) + i] = f_norm * g_norms @ b_norms / length
 
     def _norms(self, fields: _Fields) -> Host:
         """For one evaluation: that in A, one for each column of b, and one for each t."""

@@ -108,7 +108,7 @@ class Controller:
         self._function = function
         self._estimate.accept(estimate)
         self._history.steps += projection.dimension - k
-        self._dropped_residual = projection.dropped_residual if projection.invariant else math.inf
+        self._dropped_residual = projection.all_dropped if projection.invariant else math.inf
         error = largest_ratio(estimate.errors.total, least_norms)
         rows = self._restart(projection, function, error, excess)
         return CycleEnd(
@@ -118,7 +118,7 @@ class Controller:
             estimate.travelled,
             self._history.must_save(error),
             projection.invariant,
-            self._dropped_residual == 0,
+            projection.invariant and projection.dropped_residual == 0,
             function.needs_confirmation,
             self._failure(function, error),
             self._start(needed),

@@ -72,6 +72,16 @@ class Projection:
         subdiagonals: list[float] = np.abs(self.subdiagonals).tolist()
         return sorted(subdiagonals)[len(subdiagonals) // 2]
 
+    @property
+    def all_dropped(self) -> float:
+        """That residual; or a whole rounding, if the run has gone on past a near breakdown.
+
+        The Schur form then takes a rounding from that subdiagonal entry, alike in every run.
+        """
+        subdiagonals = np.abs(self.matrix.diagonal(-1)[len(self.kept_values) :])
+        has_passed_one = subdiagonals.min(initial=np.inf) < self.eps**0.5 * self.norm
+        return max(self.dropped_residual, float(has_passed_one))
+
     @cached_property
     def schur(self) -> tuple[Host, Host, Host]:
         """(T, Z, Ritz values) with H = Z T Z^H. For real H, T is real and has 2 x 2 blocks."""

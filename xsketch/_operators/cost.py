@@ -26,16 +26,16 @@ _MULTIPLICATION = 0.5  # of a sparse product
 _DENSE_OPERATION = 0.03  # a multiplication of BLAS 3 or LAPACK
 _DENSE_READING = 0.2  # of an entry, in a product with few vectors
 _DENSE_PASS = 1.0  # for each entry of an entrywise operation
-_OUTPUT_ENTRY = 5.0  # to scale, measure and store one
+_OUTPUT_ENTRY = 4.0  # to scale, measure and store one
 _HERMITIAN_CUBE = 0.12  # eigh, for N^3
 _HERMITIAN_ENTRY = 70.0  # and for N^2
 _GENERAL_CUBE = 1.2  # eig, likewise
 _GENERAL_ENTRY = 400.0
-_CALL = 2e3  # of NumPy, on short arrays
+_CALL = 2.5e3  # of NumPy, on short arrays
 _SERIES_CALLS = 7.5e3  # the host's work in one term of a series
 _SERIES_START = 4e5  # in a series, however short
-_KRYLOV_CALLS = 7.5e4  # in one Krylov step, with its share of the small dense work
-_KRYLOV_START = 2.5e6  # in a Krylov run, however short
+_KRYLOV_CALLS = 9e4  # in one Krylov step, with its share of the small dense work
+_KRYLOV_START = 4e6  # in a Krylov run, however short
 _FACTOR_ROW = 1500  # SuperLU's factorisation, for each row
 _FACTOR_ENTRY = 20  # for each entry of the factors
 _FACTOR_OPERATION = 0.46  # for each row, times the square of the factors' entries in a row
@@ -69,6 +69,13 @@ def sparse_krylov_step(space: Space, row_work: float) -> float:
     return _passes(space, 1, row_work + _KRYLOV_WORK, _KRYLOV_CALLS)
 
 
+def outputs(space: Space, times: int, terms: float) -> float:
+    """Of gathering b, and of summing so many terms for each t and measuring the results."""
+    weight = 1 + space.backend.is_complex
+    each = weight * _OUTPUT_ENTRY + weight**2 * 2 * _DENSE_OPERATION * terms
+    return space.longest * (times * each + weight * _OUTPUT_ENTRY)
+
+
 def series_start(space: Space) -> float:
     """The least that any algorithm but a dense one takes, the driver's work included."""
     return space.backend.host_weight * _SERIES_START
@@ -85,15 +92,15 @@ def dense_product(space: Space, is_complex: bool, stack: int = 1) -> float:
     return stack * arithmetic + calls(space, 1)
 
 
-def dense_images(space: Space, vectors: int, stack: int = 1) -> float:
-    """The products of so many dense matrices of order N with vectors, and their norms."""
-    outputs = (1 + space.backend.is_complex) * _OUTPUT_ENTRY * space.size * vectors
-    return stack * (_blas_product(space, vectors) + outputs) + calls(space, 1)
+def dense_images(space: Space, vectors: int) -> float:
+    """The products of a dense matrix of order N with so many vectors, and their norms."""
+    norms = (1 + space.backend.is_complex) * _OUTPUT_ENTRY * space.size * vectors
+    return _blas_product(space, vectors) + norms + calls(space, 1)
 
 
-def dense_passes(space: Space, count: float, stack: int = 1) -> float:
-    """Calls that each pass over so many matrices of order N."""
-    return count * stack * _DENSE_PASS * space.size**2 + calls(space, count)
+def dense_passes(space: Space, count: float) -> float:
+    """Calls that each pass over a matrix of order N."""
+    return count * _DENSE_PASS * space.size**2 + calls(space, count)
 
 
 def eigenvectors(space: Space, is_complex: bool, is_hermitian: bool) -> float:

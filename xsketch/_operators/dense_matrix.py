@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack
 
+from .. import _small
 from .._backends.generic import Backend
 from .._backends.operator import Operator
 from .._types import Array, Host
@@ -57,8 +58,36 @@ class DenseMatrix:
         return int(self.values.shape[0])
 
     @cached_property
+    def on_host(self) -> Host:
+        """It may be the user's own array."""
+        return (
+            self.values
+            if type(self.values) is np.ndarray
+            else self.backend.download(self.values)[0]
+        )
+
+    @cached_property
+    def _moduli(self) -> Host:
+        return np.abs(self.on_host)
+
+    @cached_property
+    def _column_sums(self) -> Host:
+        return np.add.reduce(self._moduli)
+
+    @cached_property
     def norm(self) -> float:
-        return self.backend.one_norm(self.values)
+        """The 1-norm."""
+        return _small.largest(self._column_sums)
+
+    def log_norm(self, z: complex) -> float:
+        """|exp(z A)| is at most exp of this, in the 1-norm."""
+        centres, radii = self._discs
+        return _small.largest((z * centres).real + abs(z) * radii)
+
+    @cached_property
+    def _discs(self) -> tuple[Host, Host]:
+        centres = self.on_host.diagonal()
+        return centres, self._column_sums - np.abs(centres)
 
     @property
     def is_in_range(self) -> bool:
@@ -79,9 +108,7 @@ class DenseMatrix:
     @cached_property
     def radius(self) -> float:
         """r with |A^k| <= r^k for high powers k. Balancing lowers it for mixed units."""
-        backend = self.backend
-        moduli = np.abs(backend.download(self.values)[0])
-        balanced, _, _, scales, _ = lapack.dgebal(moduli, scale=1, overwrite_a=1)
+        balanced, _, _, scales, _ = lapack.dgebal(self._moduli, scale=1)
         each = scales.tolist()
         condition = max(each) / min(each)
         if condition == 1:

@@ -22,6 +22,8 @@ T = TypeVar("T")
 _GROSS_IMBALANCE = 30.0
 # A tighter enclosure costs so many products, and saves a third of the work for a Hermitian A.
 _TIGHTENING_PRODUCTS = 25
+# On the discs, a short series takes about so many terms for each unit of |tA|.
+_TERMS_PER_RADIUS = 4
 # For any A it is found up to this many entries for each column: the time of a few Krylov cycles.
 _CHEAP_TIGHTENING = 3e5
 # Rows whose norms differ by this factor show a graded mesh. Only that repays a look at its depth.
@@ -98,7 +100,7 @@ class SpectralInfo:
         """As tight as pays for exp(z A) with |z| = `length`, on so many columns. Needs entries."""
         structure = self.structure
         assert structure is not None
-        products = structure.discs.extent * length + 2
+        products = _TERMS_PER_RADIUS * structure.discs.extent * length + 2
         if not products * width > _TIGHTENING_PRODUCTS:
             return structure.discs
         is_cheap = self._A.space.longest * self.row_work < _CHEAP_TIGHTENING * width

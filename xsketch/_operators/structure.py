@@ -152,7 +152,9 @@ class Structure:
     def diagonal_range(self, z: complex) -> tuple[float, float]:
         """The least and the largest real part on the diagonal of z A."""
         backend = self._space.backend
-        parts = backend.real(z * backend.cast(self._disc_parts[0]))
+        parts = backend.real(
+            (z if backend.is_complex else z.real) * backend.cast(self._disc_parts[0])
+        )
         negated, largest = self._space.largest_entries([-parts, parts]).tolist()
         return -negated, largest
 

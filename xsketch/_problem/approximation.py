@@ -15,6 +15,8 @@ HOST_UNDERFLOW = 2.0**-1040
 LINEAR = 1e-2
 #: A factor with a full mantissa. It changes every rounding of a product, and so reveals them.
 GENERIC_FACTOR = math.sqrt(0.6)
+# Up to so many numbers, a Python loop is quicker than NumPy.
+_FEW = 40
 
 
 @dataclass(frozen=True)
@@ -93,7 +95,7 @@ class Diagnostics(NamedTuple):
     norm: float = 0.0
     #: See `ErrorFunction.sensitivity`.
     sensitivity: float = 1.0
-    #: See `Projection.dropped_residual`; infinite unless the latest run ended in a breakdown.
+    #: See `Projection.all_dropped`; infinite unless the latest run ended in a breakdown.
     dropped_residual: float = math.inf
     #: See `ErrorFunction.findings`; those of the latest run.
     findings: tuple[Any, ...] = ()
@@ -156,6 +158,10 @@ class Approximation:
 
 def largest_ratio(errors: Host, norms: Host) -> float:
     """With 0 / 0 = 0."""
+    if len(errors) > _FEW:
+        with np.errstate(all="ignore"):
+            each = np.where((norms > 0) & (norms < math.inf), errors / norms, math.inf)[errors != 0]
+        return float(np.fmin(each.max(initial=0.0), math.inf))
     pairs = zip(errors.tolist(), norms.tolist(), strict=True)
     ratios = [error / norm if 0 < norm < math.inf else math.inf for error, norm in pairs if error]
     return max((math.inf if math.isnan(ratio) else ratio for ratio in ratios), default=0.0)

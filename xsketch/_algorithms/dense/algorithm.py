@@ -72,13 +72,14 @@ class DenseAlgorithm(Algorithm):
 
     def _cost(self, A: DenseMatrix | None) -> float:
         problem = self.problem
-        making = self._products * cost.series_step(problem.A) + self._unmade.making_cost(A)
-        applying = self._unmade.applying_cost(problem.width)
-        return (making / problem.spectrum.calls + applying) / problem.width
+        calls = problem.spectrum.calls
+        products = self._products and self._products * cost.series_step(problem.A) / calls
+        return (products + self._unmade.cost(A, problem.width, calls)) / problem.width
 
     @cached_property
     def _unmade(self) -> DenseForm:
-        return self.kind(self.problem.f, self.problem.A.space, self.problem.times)
+        problem = self.problem
+        return self.kind(problem.f, problem.A.space, problem.times, problem.rtol)
 
     @cached_property
     def _form(self) -> DenseForm | None:
@@ -86,7 +87,7 @@ class DenseAlgorithm(Algorithm):
 
         def make() -> DenseForm | None:
             A = problem.spectrum.dense(problem.A)
-            return self._unmade if self._unmade.made(A, problem.rtol, self.context.seed) else None
+            return self._unmade if self._unmade.made(A, self.context.seed) else None
 
         key = (problem.f, problem.times.tobytes(), problem.rtol)
         return problem.spectrum.remembered(self.name, key, make, is_exact=True)

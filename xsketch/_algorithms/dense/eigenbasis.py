@@ -30,7 +30,7 @@ _MATRICES = 12
 _ESTIMATE_PRODUCTS = 3
 # Beside those, making it takes so many passes over a matrix, and so many other calls of NumPy.
 _PASSES = 14
-_MAKING_CALLS = 30
+_MAKING_CALLS = 45
 _APPLYING_CALLS = 15
 
 
@@ -40,7 +40,7 @@ class Eigenbasis(DenseForm):
     def matrices(self) -> int:
         return _MATRICES
 
-    def making_cost(self, A: DenseMatrix | None) -> float:
+    def cost(self, A: DenseMatrix | None, columns: int, calls: int = 1) -> float:
         if not self._f.has_scalar_values:
             return math.inf
         space = self._space
@@ -48,11 +48,9 @@ class Eigenbasis(DenseForm):
         is_complex = bool(A and A.backend.is_complex) or turn == 1j
         products = _ESTIMATE_PRODUCTS * cost.dense_product(space, is_complex or not turn)
         rest = cost.dense_passes(space, _PASSES) + cost.calls(space, _MAKING_CALLS)
-        return cost.eigenvectors(space, is_complex, bool(turn)) + products + rest
-
-    def applying_cost(self, columns: int) -> float:
-        vectors = (1 + len(self._times)) * columns
-        return cost.dense_images(self._space, vectors) + cost.calls(self._space, _APPLYING_CALLS)
+        making = cost.eigenvectors(space, is_complex, bool(turn)) + products + rest
+        applying = cost.dense_images(space, (1 + len(self._times)) * columns)
+        return making / calls + applying + cost.calls(space, _APPLYING_CALLS)
 
     def _make(self, A: DenseMatrix, seed: int) -> float:
         backend, eigenvalues, V, W = _eigenvectors(A)
@@ -129,7 +127,7 @@ def _eigenvectors(A: DenseMatrix) -> tuple[Backend, Host, Array, Array]:
         values, V = backend.xp.linalg.eigh(A.values if turn == 1 else turn * backend.cast(A.values))
         return backend, backend.download(values)[0].real / turn, V, backend.conj(V).T
     # The Array API has no eigenvectors of a general matrix.
-    eigenvalues, vectors = np.linalg.eig(A.backend.download(A.values)[0])
+    eigenvalues, vectors = np.linalg.eig(A.on_host)
     backend = A.backend.widened(vectors.dtype.kind == "c")
     V = backend.upload(vectors)
     return backend, eigenvalues, V, backend.inverse(V)

@@ -1,9 +1,10 @@
 """f(tA) by products and inverses of matrices, which need no eigenvectors.
 
-Its error is measured: by a second evaluation for a slightly changed A, and if need be a third.
+Where A's logarithmic norm limits the growth of an exponential, that bounds its error. Otherwise
+the error is measured: by evaluations for a slightly changed A, as many as the tolerance asks.
 """
 
-from functools import cached_property
+import math
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from ..._backends import choice
 from ..._backends.dense import Algebra
 from ..._backends.space import Space
 from ..._failure import Cause, Failure
+from ..._functions.exponential.ode import LinearODE
 from ..._functions.function import MatrixFunction
 from ..._operators import cost
 from ..._operators.dense_matrix import DenseMatrix
@@ -20,44 +22,73 @@ from ..._types import Array, Host
 from .form import SQUARE_UNDERFLOW, Action, DenseForm
 from .time_grid import TimeGrid
 
-#: The error over the disagreement of two evaluations, and of three. The change of A is some four
-#: times what rounding does, so a miss agrees that well by chance once in a thousand times.
-MARGINS = (150.0, 10.0)
-#: The powers and sums of a polynomial or of Newton's iteration, for two evaluations.
-WORK_MATRICES = 30
+#: The error over the disagreement of two evaluations, of three, and of four. If one mode holds the
+#: whole error, those that miss the tolerance agree so well by chance about once in 1,000 times.
+MARGINS = (300.0, 30.0, 10.0)
+#: The powers and sums of a polynomial or of Newton's iteration.
+WORK_MATRICES = 16
+# A step of Taylor's series rounds so many times; and its squarings once more for each so many rows.
+_STEP_ROUNDINGS = 16
+_ROWS_PER_ROUNDING = 4
 # Beside its products, each evaluation takes so many passes over a matrix.
-_PASSES = 12
-_APPLYING_CALLS = 15
+_PASSES = 16
+_APPLYING_CALLS = 12
 
 
 class Evaluations(DenseForm):
     name = "dense evaluation"
 
-    def __init__(self, f: MatrixFunction, space: Space, times: Host) -> None:
-        super().__init__(f, space, times)
+    def __init__(self, f: MatrixFunction, space: Space, times: Host, rtol: float) -> None:
+        super().__init__(f, space, times, rtol)
         self._grid = TimeGrid.of(times, f.is_multiplicative)
+        #: For each evaluation so far, a matrix for each argument of the grid.
+        self._values: dict[int, list[Array]] = {}
+        self._known_bounds: Host | None = None
 
     def matrices(self) -> int:
-        return WORK_MATRICES + 3 * len(self._grid.arguments)
+        return WORK_MATRICES + (1 + len(MARGINS)) * len(self._grid.arguments)
 
-    def making_cost(self, A: DenseMatrix | None) -> float:
+    def cost(self, A: DenseMatrix | None, columns: int, calls: int = 1) -> float:
         space = self._space
         arguments = self._grid.arguments
         radius = A.radius * max(map(abs, arguments), default=0.0) if A else 0.0
         is_complex = self._times.dtype.kind == "c" or bool(A and A.backend.is_complex)
-        products = self._f.matrix_products(radius) * cost.dense_product(space, is_complex, 2)
-        return len(arguments) * (products + cost.dense_passes(space, _PASSES, 2))
+        products = self._f.matrix_products(radius) * cost.dense_product(space, is_complex)
+        making = len(arguments) * (products + cost.dense_passes(space, _PASSES))
+        applying = len(self._times) * cost.dense_images(space, columns)
+        count = self._expected_evaluations(A) if A else 1
+        return count * (making / calls + applying + cost.calls(space, _APPLYING_CALLS))
 
-    def applying_cost(self, columns: int) -> float:
-        each = cost.dense_images(self._space, columns, 2)
-        return len(self._times) * each + cost.calls(self._space, _APPLYING_CALLS)
+    def _expected_evaluations(self, A: DenseMatrix) -> int:
+        if _small.largest(self._bounds(A)) * math.sqrt(A.order) < self._rtol:
+            return 1
+        drift = A.backend.eps * A.radius * _small.peak(self._times) if self._f.ode else 0.0
+        return 2 + sum(margin * drift > self._rtol for margin in MARGINS[:-1])
+
+    def _bounds(self, A: DenseMatrix) -> Host:
+        """The error for each t, if b has a 1-norm of 1."""
+        if self._known_bounds is None:
+            ode = self._f.ode
+            self._known_bounds = self._by_log_norm(A, ode) if ode else np.full(1, np.inf)
+        return self._known_bounds
+
+    def _by_log_norm(self, A: DenseMatrix, ode: LinearODE) -> Host:
+        """Each step's rounding grows at most as exp(tA) can."""
+        roundings = _STEP_ROUNDINGS + A.order / _ROWS_PER_ROUNDING
+        each = A.backend.eps * roundings + A.relative_error + A.order * A.absolute_error / A.norm
+        arguments = self._grid.arguments
+        rates = [max(A.log_norm(t * turn) for turn in ode.turns) for t in arguments]
+        growth = self._grid.accumulated([max(rate, 0.0) for rate in rates] if ode.order else rates)
+        steps = self._grid.accumulated([1 + abs(t) * A.norm for t in arguments])
+        return each / float(math.factorial(ode.order)) * steps * np.exp(growth)
 
     def _make(self, A: DenseMatrix, seed: int) -> float:
         self._A = A
         self._seed = seed
         self._backend = A.backend.widened(self._space.backend.is_complex)
         self._algebra = Algebra(A.backend.widened(self._times.dtype.kind == "c"), A.order)
-        self._pair, magnifications = self._evaluate(A.values, A.perturbed(seed))
+        self._values[0], magnifications = self._evaluate(0)
+        self._bound = self._bounds(A)[:, None] + SQUARE_UNDERFLOW
         #: The relative error that evaluations may share: what is too small to change a sum.
         self._shared = self._algebra.eps * (1 + self._grid.accumulated(magnifications)[:, None])
         return _small.largest(self._shared)
@@ -65,29 +96,41 @@ class Evaluations(DenseForm):
     def _apply(self, block: Array, tolerance: Tolerance) -> Action:
         backend = self._backend
         block = backend.cast(block)
-        pair = self._grid.applied(backend, self._pair, block)
-        outputs = pair[:, 0, ...]
+        outputs = self._grid.applied(backend, self._values[0], block)
         norms = backend.block_norms(outputs)
-        apart = backend.block_norms(pair[:, 1, ...] - outputs)
-        shared = self._shared * norms + SQUARE_UNDERFLOW * (1 + backend.block_norms(block))
-        allowed = tolerance.allowed(norms)
-        errors = MARGINS[0] * apart + shared
-        if _small.largest(errors - allowed) > 0 and (MARGINS[1] * apart + shared <= allowed).any():
-            third = self._grid.applied(backend, self._third, block)[:, 0, ...]
-            errors = MARGINS[1] * np.maximum(apart, backend.block_norms(third - outputs)) + shared
-        return Action(backend.copy(outputs), norms, errors)
+        sizes = backend.block_one_norms(block)
+        allowed = tolerance.allowed(norms) - self._space.eps * norms
+        errors = bounds = self._bound * sizes + SQUARE_UNDERFLOW
+        apart: Host | float = 0.0
+        for i, margin in enumerate(MARGINS, 1):
+            is_missed = ~(errors <= allowed)
+            if not (
+                np.count_nonzero(is_missed) and (is_missed & (MARGINS[-1] * apart <= allowed)).any()
+            ):
+                break
+            if i not in self._values:
+                self._values[i] = self._evaluate(i)[0]
+            other = self._grid.applied(backend, self._values[i], block)
+            apart = np.maximum(apart, backend.block_norms(other - outputs))
+            measured = margin * apart + self._shared * self._scales(block, norms)
+            measured += SQUARE_UNDERFLOW * (1 + sizes)
+            errors = np.fmin(measured, bounds)
+        return Action(outputs, norms, errors)
 
-    @cached_property
-    def _third(self) -> list[Array]:
-        return self._evaluate(self._A.perturbed(self._seed + 1))[0]
+    def _scales(self, block: Array, norms: Host) -> Host:
+        """Those of the shared errors: |f(tA)| |b|. A squaring's show in the change of A instead."""
+        if self._f.ode:
+            return norms
+        sizes = [self._backend.one_norm(values) for values in self._values[0]]
+        return np.outer(sizes, self._backend.block_norms(block))
 
-    def _evaluate(self, *matrices: Array) -> tuple[list[Array], list[float]]:
-        """For each argument of the grid: f of them all, and the magnification."""
-        algebra = self._algebra
-        X = algebra.stacked(matrices)
+    def _evaluate(self, i: int) -> tuple[list[Array], list[float]]:
+        """For each argument of the grid: f, and the magnification. Only for i = 0 is A itself."""
+        A = self._A
+        X = self._algebra.backend.cast(A.perturbed(self._seed + i) if i else A.values)
+        f = self._f.varied(i)
         found = [
-            self._f.matrix_values(algebra, t * X, abs(t) * self._A.radius)
-            for t in self._grid.arguments
+            f.matrix_values(self._algebra, t * X, abs(t) * A.radius) for t in self._grid.arguments
         ]
         if not (self._backend.is_complex or all(choice.is_real(each.values) for each in found)):
             raise Failure(Cause.MISSED)  # a Krylov run tells whether x itself is complex

@@ -37,26 +37,27 @@ class DenseForm(abc.ABC):
     #: For `Result.algorithms`.
     name: ClassVar[str]
 
-    def __init__(self, f: MatrixFunction, space: Space, times: Host) -> None:
+    def __init__(self, f: MatrixFunction, space: Space, times: Host, rtol: float) -> None:
         self._f = f
         self._space = space
         self._times = times
+        self._rtol = rtol
 
     @abc.abstractmethod
     def matrices(self) -> int:
         """The most that it holds at once."""
 
     @abc.abstractmethod
-    def making_cost(self, A: DenseMatrix | None) -> float:
-        """Without A, the least. Infinite if it does not apply."""
+    def cost(self, A: DenseMatrix | None, columns: int, calls: int = 1) -> float:
+        """Of one among so many calls that share it. Without A, the least.
 
-    @abc.abstractmethod
-    def applying_cost(self, columns: int) -> float: ...
+        Infinite if it does not apply.
+        """
 
-    def made(self, A: DenseMatrix, rtol: float, seed: int) -> bool:
-        """Make it, and tell whether it would meet this tolerance for a usual b."""
+    def made(self, A: DenseMatrix, seed: int) -> bool:
+        """Make it, and tell whether it would meet the tolerance for a usual b."""
         try:
-            return self._make(A, seed) <= rtol
+            return self._make(A, seed) <= self._rtol
         except (Failure, np.linalg.LinAlgError):
             return False
 

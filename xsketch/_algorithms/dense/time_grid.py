@@ -31,18 +31,18 @@ class TimeGrid(NamedTuple):
         return cls(each, len(each))
 
     def applied(self, backend: Backend, matrices: list[Array], block: Array) -> Array:
-        """From a stack of matrices for each argument. Shaped (times, stack, N, columns)."""
+        """From a matrix for each argument. Shaped (times, N, columns)."""
         if self.length == 1:
             return (matrices[0] @ block)[None, ...]
-        outputs = backend.empty(self.length, matrices[0].shape[0], *block.shape)
+        outputs = backend.empty(self.length, *block.shape)
         state = block
         for i in range(self.length):
             outputs[i, ...] = image = matrices[min(i, len(matrices) - 1)] @ state
             state = image if self.is_stepping else block
         return outputs
 
-    def accumulated(self, errors: list[float]) -> Host:
-        """Those of the outputs, from those of the matrices."""
+    def accumulated(self, terms: list[float]) -> Host:
+        """For each output, from one for each argument: what adds up over the steps."""
         if self.is_stepping:
-            return errors[0] + errors[-1] * np.arange(self.length)
-        return np.array(errors)
+            return terms[0] + terms[-1] * np.arange(self.length)
+        return np.array(terms)

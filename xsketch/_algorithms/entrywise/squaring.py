@@ -41,7 +41,7 @@ def by_squaring(A: DenseMatrix, block: Array, times: Host, is_positive: bool) ->
     grid = TimeGrid.of(times, True)
     found = [_exponential(algebra, t * backend.cast(A.values), is_positive) for t in grid.arguments]
     wide = backend.widened(not choice.is_real(block))
-    x = grid.applied(wide, [wide.cast(each.x) for each in found], wide.cast(block))[:, 0, ...]
+    x = grid.applied(wide, [wide.cast(each.x) for each in found], wide.cast(block))
     extent = max(grid.accumulated([each.extent for each in found]).tolist())
     if all(each.is_non_negative for each in found):
         return Sum(x, extent, True, 1.0)
@@ -55,7 +55,7 @@ def by_squaring(A: DenseMatrix, block: Array, times: Host, is_positive: bool) ->
 
 
 def _exponential(algebra: Algebra, X: Array, is_positive: bool) -> Sum:
-    """exp(X), as a stack of one."""
+    """Its x is exp(X) itself."""
     backend = algebra.backend
     xp = algebra.xp
     (diagonal,) = backend.download(xp.linalg.diagonal(X))
@@ -70,11 +70,13 @@ def _exponential(algebra: Algebra, X: Array, is_positive: bool) -> Sum:
     radius = shifted.norm if shifted.norm <= span else max(shifted.radius, span)
     extent = max(radius, abs(shift))
     if not extent < 1 / algebra.eps:
-        return Sum(X[None, ...] * math.nan, math.inf, False, 1.0)
+        return Sum(X * math.nan, math.inf, False, 1.0)
     squarings = math.ceil(math.log2(max(radius / span, abs(shift) / -math.log(algebra.eps), 1)))
     length = 0.5**squarings
     coefficients = _taylor(degree_for(min(radius, span), algebra.eps))
-    value = polynomials(algebra, np.exp(length * shift) * coefficients, length * shifted.values)
+    value = polynomials(algebra, np.exp(length * shift) * coefficients, length * shifted.values)[
+        0, ...
+    ]
     for _ in range(squarings):
         value = value @ value
     return Sum(value, extent, is_non_negative, 1.0)

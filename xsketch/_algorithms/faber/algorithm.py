@@ -11,12 +11,12 @@ from ..._problem.approximation import Approximation
 from ..._problem.context import Context
 from ..._problem.problem import Problem
 from ..algorithm import Algorithm
-from ..grouping import budget_share, may_use_series, series_terms, series_width
-from .forecast import Forecast, forecast
+from ..grouping import budget_share, may_use_series, series_cost, series_terms, series_width
+from .forecast import CHEAP_TRY, Forecast, forecast
 from .series import SeriesPlan
 
 # An enclosure and a plan take about the time of so many terms.
-_PLANNING_TERMS = 40
+_PLANNING_TERMS = 60
 # A forecast may exceed the products of its plan by this factor.
 _OVERESTIMATE = 2
 
@@ -33,7 +33,8 @@ class FaberSeries(Algorithm):
 
     def __init__(self, problem: Problem, context: Context) -> None:
         super().__init__(problem, context)
-        self._budget = budget_share(problem)
+        self._share = budget_share(problem)
+        self._whole = problem.A.budget.left / problem.width
 
     def forecasts(self) -> Iterator[float]:
         problem = self.problem
@@ -42,10 +43,14 @@ class FaberSeries(Algorithm):
         planning /= problem.width
         yield planning if problem.spectrum.structure and may_use_series(problem) else math.inf
         found = self._planned.forecast
-        if found and found.products <= _OVERESTIMATE * self._budget:
-            yield planning + found.products * cost.series_step(A, self.width)
+        if found and found.products <= _OVERESTIMATE * self._budget(found):
+            yield planning + series_cost(problem, found.products, self.width)
         else:
             yield math.inf
+
+    def _budget(self, found: Forecast) -> float:
+        """For each column. Only a series that may well miss must leave room for the next try."""
+        return self._share if found.products < CHEAP_TRY else self._whole
 
     @cached_property
     def width(self) -> int:
@@ -62,6 +67,8 @@ class FaberSeries(Algorithm):
         planned = self._planned
         if planned.plan is None:
             planned.plan = problem.A.space.comm.on_root(SeriesPlan.of, problem, planned.forecast)
-        if planned.plan.products > min(self._budget, problem.A.budget.left / problem.width):
+        if planned.plan.products > min(
+            self._budget(planned.plan.forecast), problem.A.budget.left / problem.width
+        ):
             raise Failure(Cause.MISSED)
         return planned.plan.sum(problem, context, series_terms(self.problem, context))

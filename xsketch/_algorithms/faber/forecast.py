@@ -17,8 +17,8 @@ _STEP_TERMS = 3
 _STEPS = np.unique(np.round(1.5 ** np.arange(26)))
 # A result is expected to fall at most this far below b, as a logarithm, if the entries allow that.
 _DECAY = -7.0
-# So many products are not much lost if the result then decays too far for the rounding errors.
-_CHEAP_TRY = 100
+#: So many products are not much lost if the result then decays too far for the rounding errors.
+CHEAP_TRY = 100
 # The truncation and the rounding errors may each take this share of the tolerance, in the forecast.
 _SHARE = 0.45
 # Full precision is at most this many times the rounding of a series without hump or decay.
@@ -96,7 +96,7 @@ def _cheapest(problem: Problem, enclosure: Enclosure, backward_error: float) -> 
         degrees = degrees_for(reaches, steps, log_errors)
         # A long series must also survive a decay to one mode's share of b.
         decay = min(hoped - feared, math.log(space.size) / 2)
-        is_sound = rounding + np.where(degrees * steps < _CHEAP_TRY, 0.0, decay) < allowed
+        is_sound = rounding + np.where(degrees * steps < CHEAP_TRY, 0.0, decay) < allowed
 
     room = MEMORY_SHARE * host_capacity() / _COEFFICIENT_BYTES
     is_sound &= degrees * len(problem.times) < min(_MAX_COEFFICIENTS, room)

@@ -46,6 +46,24 @@ class Csr(NamedTuple):
     def as_matrix(self) -> Any:
         return scipy.sparse.csr_array(self[::-1], shape=(self.order, self.order))
 
+    def plus_adjoint(self, sign: float) -> "Csr":
+        """A + sign A^H."""
+        n = self.order
+        count = int(self.indptr[-1])
+        transpose = Csr(
+            *(
+                np.empty_like(each[:size])
+                for each, size in zip(self, (n + 1, count, count), strict=True)
+            )
+        )
+        _loops().csr_tocsc(n, n, *self, *transpose)
+        adjoint = transpose._replace(data=sign * transpose.data.conj())
+        if np.array_equal(adjoint.indptr, self.indptr) and np.array_equal(
+            adjoint.indices, self.indices
+        ):
+            return self._replace(data=self.data + adjoint.data)
+        return Csr.of(self.as_matrix() + adjoint.as_matrix(), self.data.dtype)
+
     def adder(self, width: int = 1) -> Any:
         """(x, y) -> y += A x, for flattened blocks of `width` columns."""
         n = self.order
@@ -56,10 +74,7 @@ class Csr(NamedTuple):
 
 class HostEntries(Entries):
     def __init__(self, csr: Csr, sign: float) -> None:
-        if sign:
-            A = csr.as_matrix()
-            csr = Csr.of(A + sign * A.T.conj().tocsr(), csr.data.dtype)
-        super().__init__(csr, sign)
+        super().__init__(csr.plus_adjoint(sign) if sign else csr, sign)
 
     @functools.cached_property
     def _moduli(self) -> Csr:
@@ -102,6 +117,12 @@ class PublicLoops:
         y += Csr(indptr, indices, data).as_matrix().T @ x
 
     @staticmethod
+    def csr_tocsc(*arguments: Any) -> None:
+        A = Csr(*arguments[2:5]).as_matrix().tocsc()
+        for own, found in zip(arguments[5:], (A.indptr, A.indices, A.data), strict=True):
+            own[:] = found
+
+    @staticmethod
     def csr_diagonal(*arguments: Any) -> None:
         *_, indptr, indices, data, y = arguments
         y[:] = Csr(indptr, indices, data).as_matrix().diagonal()
@@ -126,4 +147,6 @@ def _sample(loops: Any) -> list[list[float]]:
     loops.csc_matvec(2, 2, *A, x[:2], y[1, :2])
     loops.csr_matvecs(2, 2, 2, *A, x, y[2])
     loops.csr_diagonal(0, 2, 2, *A, y[3, :2])
-    return y.tolist()
+    transpose = Csr(*map(np.zeros_like, A))
+    loops.csr_tocsc(2, 2, *A, *transpose)
+    return [*y.tolist(), *(each.tolist() for each in transpose)]

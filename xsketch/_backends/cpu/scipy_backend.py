@@ -165,6 +165,9 @@ class ScipyBackend(Backend):
     def block_norms(self, blocks: Array) -> Host:
         return np.sqrt(np.add.reduce(self.squared_moduli(blocks), axis=-2))
 
+    def block_one_norms(self, blocks: Array) -> Host:
+        return np.add.reduce(np.abs(blocks), axis=-2)
+
     def block_peaks(self, blocks: Array) -> Host:
         return np.maximum.reduce(np.abs(blocks), axis=-2)
 

@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 
 from ... import _small
 from ..._failure import Cause, Failure
@@ -143,7 +142,7 @@ class CallableErrorFunction(ErrorFunction):
     def _apply_beside(self, probes: list[Host], gain: complex) -> Host:
         """The rows after the chain's give the error function at the eigenvalues of the probes."""
         n = len(self._chain)
-        matrix = scipy.linalg.block_diag(self._chain, *probes)
+        matrix = _small.block_diagonal(self._chain, *probes)
         matrix[n + np.cumsum([0, *map(len, probes)])[:-1], n - 1] = gain
         return self._apply(matrix)
 
@@ -208,7 +207,7 @@ class CallableErrorFunction(ErrorFunction):
         while blocks:
             try:
                 beside = self._apply_beside(blocks, gain)[len(self._chain) :]
-                alone = self._original(scipy.linalg.block_diag(*blocks))
+                alone = self._original(_small.block_diagonal(*blocks))
                 peaks = np.array([np.abs(self._f(scale * alone)).max() for scale in self._scales])
             except Exception:  # no eigenvalue is known to lie there, so f may refuse in any way
                 blocks = blocks[: len(blocks) * 3 // 4]
@@ -221,9 +220,7 @@ def chain_perturbation(block_sizes: tuple[int, ...]) -> Host:
     """A random change of a chain of cycles, with columns of about unit length."""
     generator = np.random.default_rng(0)
     cycles = np.arange(len(block_sizes)).repeat(block_sizes)
-    own = scipy.linalg.block_diag(
-        *(generator.standard_normal((n, n)) / n**0.5 for n in block_sizes)
-    )
+    own = _small.block_diagonal(*(generator.standard_normal((n, n)) / n**0.5 for n in block_sizes))
     # A cycle's errors also excite modes that only later cycles find.
     later = generator.standard_normal(own.shape) * (cycles[:, None] > cycles) / len(own) ** 0.5
     # The shift moves each eigenvalue, which a random matrix does by far less than its norm.

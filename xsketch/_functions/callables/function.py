@@ -59,26 +59,26 @@ class CallableFunction(MatrixFunction):
         return _USUAL_PRODUCTS
 
     def matrix_values(self, algebra: Algebra, X: Array, radius: float) -> MatrixValues:
-        """Each matrix but the first is reflected. The values agree only for a matrix function."""
-        (matrices,) = algebra.backend.download(X)
         try:
-            values = np.array([self._reflected(matrix, i) for i, matrix in enumerate(matrices)])
+            value = np.asarray(self.on_matrices(algebra.backend.download(X)[0]))
         except Exception:  # b may not excite what f refuses; if it does, a Krylov run says so
             raise Failure(Cause.MISSED) from None
-        if values.shape != matrices.shape or values.dtype.kind not in "fc":
+        if value.shape != tuple(X.shape) or value.dtype.kind not in "fc":
             raise Failure(Cause.MISSED)
-        values = values if values.imag.any() else values.real
-        return MatrixValues(algebra.backend.widened(np.iscomplexobj(values)).upload(values), 1.0)
+        value = value if value.imag.any() else value.real
+        return MatrixValues(algebra.backend.widened(np.iscomplexobj(value)).upload(value), 1.0)
 
-    def _reflected(self, X: Host, seed: int) -> Host:
-        """Q f(Q X Q) Q for a random reflection Q; or for the seed 0, f(X)."""
-        if not seed:
-            return np.asarray(self.on_matrices(X))
-        u = random_signs(len(X), seed)
-        v = 2 * u / (u @ u)
+    def varied(self, seed: int) -> MatrixFunction:
+        return CallableFunction(partial(_reflected, self.on_matrices, seed)) if seed else self
 
-        def reflect(Y: Host) -> Host:
-            Y = Y - np.outer(u, v @ Y)
-            return Y - np.outer(Y @ v, u)
 
-        return reflect(np.asarray(self.on_matrices(reflect(X))))
+def _reflected(f: Callable[[Host], Any], seed: int, X: Host) -> Host:
+    """Q f(Q X Q) Q for a random reflection Q. That is f(X) only if f is a matrix function."""
+    u = random_signs(len(X), seed)
+    v = 2 * u / (u @ u)
+
+    def reflect(Y: Host) -> Host:
+        Y = Y - np.outer(u, v @ Y)
+        return Y - np.outer(Y @ v, u)
+
+    return reflect(np.asarray(f(reflect(X))))

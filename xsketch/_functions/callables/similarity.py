@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 
 from ... import _small
 from ..._krylov.projection import Projection
@@ -38,7 +37,7 @@ def similarity_defect(f: Callable[[Host], Any], projection: Projection) -> float
     values = np.sort(values[values.imag >= 0] if projection.is_real else values)
     chosen = values[np.unique([0, len(values) // 2, len(values) - 1])]
     chosen = chosen + _OFF_CENTRE * (values[-1] - chosen)
-    D = scipy.linalg.block_diag(*(block_of(z, projection.is_real) for z in chosen))
+    D = _small.block_diagonal(*(block_of(z, projection.is_real) for z in chosen))
     generator = np.random.default_rng(0)
     Q = np.linalg.qr(generator.standard_normal(D.shape))[0]
     turned = Q @ D @ Q.T

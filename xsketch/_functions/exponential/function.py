@@ -93,6 +93,10 @@ class Exponential(MatrixFunction):
             return None
         shifts = len(list(time_groups(problem.times, [])))
         may_oscillate = max(bounds.rate(1j * t), bounds.rate(-1j * t)) >= _STIFF
+        structure = problem.spectrum.structure
+        # Without damping on the diagonal, the width of the discs is that of oscillations.
+        if may_oscillate and structure and not -structure.diagonal_range(t)[0] > _STIFF:
+            return None
         return SolveCount(shifts * _PROBING if may_oscillate else shifts, _SOLVES)
 
     @property

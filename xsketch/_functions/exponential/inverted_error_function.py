@@ -10,7 +10,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from ... import _small
 from ..._failure import Cause, Failure
@@ -83,7 +82,7 @@ class InvertedErrorFunction(ErrorFunction):
         chain = projection.matrix
         n = len(self._chain)
         if n:
-            chain = scipy.linalg.block_diag(self._chain, chain)
+            chain = _small.block_diagonal(self._chain, chain)
             chain[n, n - 1] = self._gain * projection.start[0]
         self._first = self._first if self._orders else projection.start[0].real
         self._orders = (*self._orders, m)
