@@ -35,7 +35,8 @@ STATE = RNG.standard_normal(128)
 @pytest.fixture(params=[Diagonalisation, DenseEvaluation], ids=["eigenvectors", "evaluation"])
 def algorithm(request, monkeypatch):
     """`Auto` has only this one, and takes it wherever it applies."""
-    monkeypatch.setattr(request.param, "_cost", lambda *_: 0.0)
+    cost = request.param._cost
+    monkeypatch.setattr(request.param, "_cost", lambda *arguments: 1e-6 * cost(*arguments))
     with with_dense(request.param):
         yield request.param
 

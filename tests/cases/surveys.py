@@ -156,8 +156,9 @@ ONCE_WRONG_BY_SOLVES = [36060, 36098, 36145, 36346, 36113, 36118, 36389]
 #: does not; a slope from halfway; an eigenvalue that only one side meets.
 HARD_GRADIENTS = [12, 112, 146, 38, 50, 3396]
 
-#: Errors that repetitions share: what a Schur form drops, and what many roots lose in mixed units.
-HARD_ONCE_WRONG = [1027, 3018]
+#: Errors that repetitions share: what a Schur form drops; inverses in mixed units (2); and a change
+#: of A that cancels.
+HARD_ONCE_WRONG = [1027, 2920, 3018, 3262]
 
 
 def _seeds(count, more=()):

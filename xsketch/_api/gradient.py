@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._algorithms.dense.algorithm import DenseEvaluation
+from .._algorithms.dense.evaluations import suits
 from .._backends import choice
 from .._backends.generic import floating_type
 from .._backends.pattern import Pattern
@@ -194,7 +195,7 @@ class Differentiator:
         if not is_cheaper(0.0):
             return None
         dense = DenseMatrix.of(space.backend, A)
-        if not (dense.is_in_range and is_cheaper(dense.radius)):
+        if not (dense.is_in_range and suits(request.f, dense) and is_cheaper(dense.radius)):
             return None
         return dense_derivatives(request, space, dense)
 

@@ -86,7 +86,7 @@ class _Entries:
         self._block = self._space.backend.cast(b[:, None] if b.ndim == 1 else b)
         self.xp = self._given.xp
         self._shape = (t.size, *self._block.shape)
-        self._is_positive = not self._given.is_complex and bool(self.xp.all(self._block >= 0))
+        self._is_positive = self._space.backend.is_non_negative(self._block)
         self._is_tiny = self._is_stored and short_path.may_apply(self._space)
 
     def solve(self) -> tuple[Array, Result | None]:
@@ -130,9 +130,9 @@ class _Entries:
         else:
             found = self._series.sum()
         x = self._given.cast(found.x)
-        if not bool(xp.all(xp.abs(x) < math.inf)):
+        if not self._given.is_finite(x):
             return None
-        if found.is_non_negative and not self._is_tiny:  # a subnormal term may round below zero
+        if found.is_non_negative and not self._given.is_non_negative(x):  # by subnormal terms
             x = xp.where((x < 0) & (x > -space.underflow / space.eps), xp.zeros_like(x), x)
         return found._replace(x=x)
 
@@ -150,15 +150,24 @@ class _Entries:
     def _cheap_run(self) -> Result | None:
         """One in norm, as long as it costs only a share of the sum."""
         own = min(self._costs)
+        if not _SHARE * own > self._cost_of_asking:
+            return None
         is_long_shot = self._series.is_non_negative or not bool(self.xp.all(self._block != 0))
         stake = (_LONG_SHOT if is_long_shot else _SHARE) * own
-        if not (stake > cost.krylov_start(self._space) and own <= _MOST_COST):
+        if not (stake > self._cost_of_asking and own <= _MOST_COST):
             return None
         ceiling = stake / self._shape[2]
         try:
             return _in_norm(self._matrix.value, self._b, self._t, self._given.dtype, ceiling)
         except TooCostly:
             return None
+
+    @property
+    def _cost_of_asking(self) -> float:
+        """That of the driver's forecasts, and of its passes over B and x."""
+        space = self._space
+        passes = self._shape[2] * cost.outputs(space, self._shape[0], 0)
+        return cost.krylov_start(space) + cost.analysis(space, self._matrix.row_work) + passes
 
     def _serves(self, first: Result) -> bool:
         limit = _AS_GOOD * self._given.eps * (1 + self._series.extent)

@@ -352,6 +352,12 @@ class Backend(Coefficients):
         xp = self.xp
         return float(xp.max(xp.sum(xp.abs(matrices), axis=-2)))
 
+    def is_finite(self, array: Array) -> bool:
+        return bool(self.xp.all(self.xp.abs(array) < math.inf))
+
+    def is_non_negative(self, array: Array) -> bool:
+        return not self.is_complex and bool(self.xp.all(array >= 0))
+
     def squared_moduli(self, array: Array) -> Host:
         return np.abs(self.download(array)[0]) ** 2
 

@@ -16,7 +16,9 @@ from .._types import Array, Host
 # Forming a Hermitian matrix may leave it asymmetric by so many roundings of its norm.
 _ASYMMETRY = 8
 # A perturbation is of so many roundings, which no rounding of its own can undo.
-_PERTURBATION = 2
+_PERTURBATION = 4
+# Balancing shrinks the norm of a matrix in mixed units by at least this factor.
+_IMBALANCE = 10
 # No series of a matrix is cut before this power.
 _LEAST_DEGREE = 18
 # The norm must be within this power of 1 / eps from 1. The fourth power of that is in range.
@@ -106,14 +108,23 @@ class DenseMatrix:
         return 1j if backend.one_norm(self.values + adjoint) <= limit else None
 
     @cached_property
-    def radius(self) -> float:
-        """r with |A^k| <= r^k for high powers k. Balancing lowers it for mixed units."""
+    def _balanced(self) -> tuple[float, float]:
+        """The norm after balancing, and the condition number of the scaling."""
         balanced, _, _, scales, _ = lapack.dgebal(self._moduli, scale=1)
         each = scales.tolist()
         condition = max(each) / min(each)
-        if condition == 1:
-            return self.norm
-        return min(self.norm, balanced.sum(axis=0).max() * condition ** (1 / _LEAST_DEGREE))
+        return self.norm if condition == 1 else _small.largest(np.add.reduce(balanced)), condition
+
+    @property
+    def radius(self) -> float:
+        """r with |A^k| <= r^k for high powers k. Balancing lowers it for mixed units."""
+        norm, condition = self._balanced
+        return min(self.norm, norm * condition ** (1 / _LEAST_DEGREE))
+
+    @property
+    def is_balanced(self) -> bool:
+        """If not, pivoting goes by the units, and an inverse rounds far above its entries."""
+        return self.norm < _IMBALANCE * self._balanced[0]
 
     def perturbed(self, seed: int) -> Array:
         """Changed in each entry by its error and by rounding; and on the diagonal beside |A|.
@@ -121,15 +132,17 @@ class DenseMatrix:
         That is how adding a multiple of I rounds. Zeros off the diagonal stay, if they are exact.
         """
         n = self.order
-        eps = self.backend.eps
+        backend = self.backend
         left, right, diagonal = random_signs(3 * n, seed).reshape(3, n)
         pattern = left[:, None] * (_PERTURBATION * right)
+        pattern.flat[:: n + 1] = 0  # or the two changes might cancel
+        relative = max(backend.eps, self.relative_error)
         shifts = self.absolute_error * pattern
-        shifts.flat[:: n + 1] += _PERTURBATION * eps * self.radius * diagonal
-        factors = max(eps, self.relative_error) * pattern
-        return self.values + (
-            self.values * self.backend.upload(factors) + self.backend.upload(shifts)
+        shifts.flat[:: n + 1] = (
+            _PERTURBATION * (relative * self.radius + self.absolute_error) * diagonal
         )
+        change = self.values * backend.upload(relative * pattern) + backend.upload(shifts)
+        return self.values + change
 
 
 @functools.lru_cache(maxsize=64)

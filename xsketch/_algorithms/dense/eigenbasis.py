@@ -24,6 +24,8 @@ _MARGIN = 4.0
 _ROUNDINGS = 2.0
 # A row this near to an eigenvalue's uncertainty has small eigenvalues that are no null space.
 _GRADED = 1e3
+# Nor are those whose uncertainty exceeds so many roundings of |A|: a Krylov run may resolve them.
+_NULL_ROUNDINGS = 100
 # The eigenvectors, both residuals, their squares, and LAPACK's work.
 _MATRICES = 12
 # The estimate takes so many products of matrices.
@@ -82,7 +84,7 @@ class Eigenbasis(DenseForm):
             is_null = f.assumed.any(axis=0)
             radius = radii[is_null].max()
             self._assumption = Assumption(Assumed.NULL_SPACE, radius / A.norm)
-            if _may_be_no_null_space(A2, W2[is_null], radius, eps):
+            if radius > _NULL_ROUNDINGS * eps * A.norm or _may_be_no_null_space(A2, W2[is_null], radius, eps):
                 return math.inf
 
         self._backend = backend.widened(

@@ -22,9 +22,10 @@ from ..._types import Array, Host
 from .form import SQUARE_UNDERFLOW, Action, DenseForm
 from .time_grid import TimeGrid
 
-#: The error over the disagreement of two evaluations, of three, and of four. If one mode holds the
-#: whole error, those that miss the tolerance agree so well by chance about once in 1,000 times.
-MARGINS = (300.0, 30.0, 10.0)
+#: The error over the disagreement of two evaluations, of three, and of four. The change of A is
+#: some eight times what rounding does. So if one mode holds the whole error, those that miss the
+#: tolerance agree that well by chance less than once in a thousand times.
+MARGINS = (150.0, 15.0, 5.0)
 #: The powers and sums of a polynomial or of Newton's iteration.
 WORK_MATRICES = 16
 # A step of Taylor's series rounds so many times; and its squarings once more for each so many rows.
@@ -33,6 +34,11 @@ _ROWS_PER_ROUNDING = 4
 # Beside its products, each evaluation takes so many passes over a matrix.
 _PASSES = 16
 _APPLYING_CALLS = 12
+
+
+def suits(f: MatrixFunction, A: DenseMatrix) -> bool:
+    """Products round alike in any units, but inverses do not."""
+    return f.ode is not None or A.is_balanced
 
 
 class Evaluations(DenseForm):
@@ -49,6 +55,8 @@ class Evaluations(DenseForm):
         return WORK_MATRICES + (1 + len(MARGINS)) * len(self._grid.arguments)
 
     def cost(self, A: DenseMatrix | None, columns: int, calls: int = 1) -> float:
+        if A and not suits(self._f, A):
+            return math.inf
         space = self._space
         arguments = self._grid.arguments
         radius = A.radius * max(map(abs, arguments), default=0.0) if A else 0.0
@@ -62,7 +70,7 @@ class Evaluations(DenseForm):
     def _expected_evaluations(self, A: DenseMatrix) -> int:
         if _small.largest(self._bounds(A)) * math.sqrt(A.order) < self._rtol:
             return 1
-        drift = A.backend.eps * A.radius * _small.peak(self._times) if self._f.ode else 0.0
+        drift = 2 * A.backend.eps * A.radius * _small.peak(self._times) if self._f.ode else 0.0
         return 2 + sum(margin * drift > self._rtol for margin in MARGINS[:-1])
 
     def _bounds(self, A: DenseMatrix) -> Host:

@@ -59,7 +59,7 @@ class EntrywiseSeries:
             return math.inf
         columns = self._block.shape[1]
         terms = sum(self._steps(ray) * self._degree(ray) for ray in self._rays)
-        return terms * columns * cost.series_step(self._A, min(columns, self._width))
+        return terms * columns * cost.series_step(self._A, self._width)
 
     def sum(self) -> Sum:
         x = self._space.backend.empty(len(self._lengths), *self._block.shape)
@@ -93,7 +93,11 @@ class EntrywiseSeries:
 
     @property
     def _width(self) -> int:
-        return max(BLOCK_ENTRIES // self._space.size, SERIES_WIDTH)
+        """That of equal groups."""
+        columns = self._block.shape[1]
+        return math.ceil(
+            columns / math.ceil(columns / max(BLOCK_ENTRIES // self._space.size, SERIES_WIDTH))
+        )
 
     def _end(self, ray: Ray) -> float:
         return max(self._lengths[ray.outputs].tolist())
@@ -108,8 +112,7 @@ class EntrywiseSeries:
 
     def _degree(self, ray: Ray) -> int:
         span = self._end(ray) * ray.radius / self._steps(ray)
-        degree = degree_for(span, self._space.eps)
-        return max(degree, self._least_degree)
+        return max(degree_for(span, self._space.eps), self._least_degree)
 
     def _along(self, ray: Ray, own: slice, x: Array) -> float:
         """Fill the ray's rows of these columns of x. Returns the `amplification`."""

@@ -57,10 +57,8 @@ def by_squaring(A: DenseMatrix, block: Array, times: Host, is_positive: bool) ->
 def _exponential(algebra: Algebra, X: Array, is_positive: bool) -> Sum:
     """Its x is exp(X) itself."""
     backend = algebra.backend
-    xp = algebra.xp
-    (diagonal,) = backend.download(xp.linalg.diagonal(X))
-    off_diagonal = X - X * algebra.identity
-    is_non_negative = is_positive and not backend.is_complex and bool(xp.all(off_diagonal >= 0))
+    diagonal = DenseMatrix(backend, X).on_host.diagonal()
+    is_non_negative = is_positive and backend.is_non_negative(X - X * algebra.identity)
     rates = diagonal.real.tolist()
     shift: complex = uniformising_shift(min(rates))
     if not is_non_negative:

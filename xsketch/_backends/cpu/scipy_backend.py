@@ -9,7 +9,7 @@ import scipy.sparse
 
 from ..._types import Array, Host
 from ..coefficients import Column
-from ..entries import Entries
+from ..entries import DenseEntries, Entries
 from ..generic import Backend, Product
 from ..indices import check_compressed, check_range
 from ..pattern import Pattern
@@ -68,7 +68,7 @@ class ScipyBackend(Backend):
     def entries(self, A: Any, sign: float = 0.0) -> Entries:
         if scipy.sparse.issparse(A):
             return HostEntries(Csr.of(A, self.entry_dtype(A)), sign)
-        return super().entries(A, sign)
+        return DenseEntries(np.asarray(A, self.entry_dtype(A)), sign)
 
     def pattern(self, A: Any) -> Pattern:
         return sparse_pattern(A) if scipy.sparse.issparse(A) else super().pattern(A)
@@ -144,10 +144,13 @@ class ScipyBackend(Backend):
         return self.conj(products.T)
 
     def combine(self, rows: Array, weights: Host, outputs: Array) -> None:
-        if len(weights) == len(outputs) and outputs.size <= self.block:
-            outputs += np.asarray(weights, self.dtype).dot(rows[: weights.shape[1]])
-        else:
+        if outputs.size > self.block:
             super().combine(rows, weights, outputs)
+            return
+        sums = np.asarray(weights, self.dtype).dot(rows[: weights.shape[1]])
+        replaced = len(weights) - len(outputs)
+        outputs += sums[replaced:]
+        rows[:replaced] = sums[:replaced]
 
     def dense(self, A: Any) -> Array:
         return self.cast(A.toarray() if scipy.sparse.issparse(A) else A)
@@ -158,6 +161,12 @@ class ScipyBackend(Backend):
     def one_norm(self, matrices: Array) -> float:
         sums = np.add.reduce(np.abs(matrices), axis=-2)
         return float(sums.item(sums.argmax()))
+
+    def is_finite(self, array: Array) -> bool:
+        return bool(np.logical_and.reduce(np.isfinite(array), axis=None))
+
+    def is_non_negative(self, array: Array) -> bool:
+        return not self.is_complex and bool(array.item(array.argmin()) >= 0)
 
     def squared_moduli(self, array: Array) -> Host:
         return np.square(np.abs(array) if array.dtype.kind == "c" else array, dtype=float)
