@@ -25,7 +25,7 @@ SLICES = {
     "masses-explicit": range(8),
     "masses-solves": range(8),
     "gradients": [4, 10, 16, 22, *surveys.HARD_GRADIENTS],
-    "hard-diagonalisation": range(21),
+    "hard-diagonalisation": [*range(21), *surveys.HARD_ONCE_WRONG],
     "hard-evaluation": [*range(21), *surveys.HARD_ONCE_WRONG],
     "applications-dense": [*range(0, 264, 13), *ONCE_WRONG],
     "applications-blocks-dense": range(0, 40, 13),

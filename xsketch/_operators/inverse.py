@@ -159,7 +159,9 @@ class Inverse:
             if not 0 < (gain := space.norm(v)) < math.inf:
                 return found._replace(gain=math.inf)
             while True:
-                residual = pencil.residual(v, self.sigma, source=source)
+                # With the same roundings in each round, refinement would settle on their error.
+                factor = math.sqrt(1 - len(errors) / (_MOST_ROUNDS + 3))
+                residual = pencil.residual(v, self.sigma, source=source, factor=factor)
                 correction = self._once(residual)
                 errors.append(_MARGIN * max(space.norm(correction) / gain, space.eps))
                 residuals.append(space.norm(residual) / space.norm(rhs))

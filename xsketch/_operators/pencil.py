@@ -79,12 +79,19 @@ class Pencil:
     def times_mass(self, v: Array) -> Array:
         return v if self.mass is None else self.mass.times(v)
 
-    def residual(self, x: Array, sigma: complex, rhs: Array = 0.0, source: Array = None) -> Array:
-        """rhs + M source - (A - sigma M) x; on the host in extended precision, since it cancels."""
+    def residual(
+        self, x: Array, sigma: complex, rhs: Array = 0.0, source: Array = None, factor: float = 1.0
+    ) -> Array:
+        """rhs + M source - (A - sigma M) x; on the host in extended precision, since it cancels.
+
+        There A multiplies factor x, which changes only the roundings.
+        """
         self.spend(products=1)
         if self.is_on_host:
             x = x.astype(np.result_type(x, np.longdouble))
-        image = self.stored @ x if self.is_on_host else self.space.image(self._product, x)
+            image = self.stored @ x if factor == 1 else self.stored @ (factor * x) / factor
+        else:
+            image = self.space.image(self._product, x)
         if sigma or source is not None:
             y = sigma * x if source is None else sigma * x + source
             is_exact = self.is_on_host and self.mass

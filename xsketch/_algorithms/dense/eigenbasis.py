@@ -84,7 +84,9 @@ class Eigenbasis(DenseForm):
             is_null = f.assumed.any(axis=0)
             radius = radii[is_null].max()
             self._assumption = Assumption(Assumed.NULL_SPACE, radius / A.norm)
-            if radius > _NULL_ROUNDINGS * eps * A.norm or _may_be_no_null_space(A2, W2[is_null], radius, eps):
+            if radius > _NULL_ROUNDINGS * eps * A.norm or _may_be_no_null_space(
+                A2, W2[is_null], radius, eps
+            ):
                 return math.inf
 
         self._backend = backend.widened(

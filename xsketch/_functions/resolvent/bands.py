@@ -237,7 +237,7 @@ class BandSum:
         error = inverse.accuracy.error
         if root is None:
             v = self._start
-            start_error = 0.0
+            start_error = space.eps  # it was rounded as it was normalised
             gain = max(scale * inverse.accuracy.gain, 1.0)
             for _ in range(power):
                 v = inverse(v) * scale
