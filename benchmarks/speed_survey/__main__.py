@@ -1,6 +1,6 @@
 """The speed survey: is xsketch ever much slower than the tool that its user has?
 
-python -m benchmarks.speed_survey [--cases 312] [--first 0] [--quick] [--list]
+python -m benchmarks.speed_survey [--cases 312] [--first 0] [--quick] [--known] [--list]
 """
 
 import contextlib
@@ -15,9 +15,9 @@ import numpy as np
 
 import xsketch
 from benchmarks.jobs import without_numba
-from benchmarks.race import header, ms
+from benchmarks.race import error, header, ms
 from benchmarks.seeds import survey_parser
-from benchmarks.speed_survey import peers
+from benchmarks.speed_survey import known, peers
 from benchmarks.speed_survey.cases import RTOL, Case, make_case
 from benchmarks.speed_survey.predictions import predicted
 from xsketch._backends import choice
@@ -162,11 +162,31 @@ def report(tables, count):
         print(f"\n{name}, the worst:", *rows[:count], sep="\n  ")
 
 
+def known_table():
+    header("Job", "xsketch", "Best peer", "Speed-up", "A cliff")
+    rows = [next(examine(case))[1] for case in known.cases()]
+    for title, ours, name, peer in known.races():
+        (x, seconds), (reference, theirs) = timed(ours), timed(peer)
+        is_right = error(x, reference) < (1e-3 if x.dtype == np.float32 else RTOL)
+        rows.append(Row(title, "", name, seconds if is_right else math.inf, theirs))
+    for row in rows:
+        cells = [
+            str(row.case).removeprefix("known: "),
+            ms(row.seconds),
+            f"{row.peer}, {ms(row.peer_seconds)}",
+        ]
+        print(f"| {' | '.join(cells)} | {row.speed_up:.2g} | {'yes' if row.excess > 1 else ''} |")
+
+
 def main():
     parser = survey_parser(__doc__, 312)
     parser.add_argument("--quick", action="store_true", help=f"only {QUICK_CASES} cases")
+    parser.add_argument("--known", action="store_true", help="fixed cases of the hardest kinds")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
+    if arguments.known:
+        known_table()
+        return
     tables = {}
     for i in range(QUICK_CASES if arguments.quick else arguments.cases):
         for name, row in examine(make_case(arguments.first + i)):

@@ -75,7 +75,7 @@ FUNCTIONS = {
 
 @dataclass(frozen=True)
 class Case:
-    seed: int
+    seed: int | str
     model: str
     name: str
     A: Any
@@ -144,7 +144,7 @@ def make_case(seed):
         length = min(length, _AFFORDABLE / (columns * product + _CALL))
     columns = round(min(columns, max(4e6 / (n * count), 1)))
     if sp.issparse(A):
-        A = A.toarray() if n <= _DENSE and rng.random() < 0.3 else _compact(A)
+        A = A.toarray() if n <= _DENSE and rng.random() < 0.3 else compact(A)
     direction = model.direction if name not in ("cos", "sin") else 1.0
     times = np.arange(1, count + 1) * (direction * length / norm / count if has_length else 1.0)
     label = make.__name__.replace("_", " ")
@@ -163,7 +163,7 @@ def _block(rng, model, columns):
     return B if columns > 1 else B[:, 0]
 
 
-def _compact(A):
+def compact(A):
     A = sp.csr_array(A)
     A.eliminate_zeros()
     return sp.csr_array((A.data, A.indices.astype("i4"), A.indptr.astype("i4")), shape=A.shape)

@@ -28,19 +28,19 @@ class Model(NamedTuple):
     sources: Any = None
 
 
-def _generator(rates):
+def generator(rates):
     """rates[j, i] is that of the jump from i to j."""
     rates = sp.csr_array(rates, dtype=float)
     return sp.csr_array(rates - sp.diags(np.ravel(rates.sum(axis=0))))
 
 
-def _line(n):
+def line(n):
     return sp.diags([-1.0, 2.0, -1.0], [-1, 0, 1], shape=(n, n), format="csr")
 
 
-def _mesh(rng, n, line=_line):
+def _mesh(rng, n, factor_of=line):
     dimensions = int(rng.integers(1 + (n > 3000), 4)) if n > 26 else 1
-    A = factor = line(max(round(n ** (1 / dimensions)), 2))
+    A = factor = factor_of(max(round(n ** (1 / dimensions)), 2))
     for _ in range(dimensions - 1):
         A = sp.kronsum(A, factor)
     return sp.csr_array(A), factor.shape[0]
@@ -67,14 +67,14 @@ def master_equation(rng, n):
     if kind:
         births = np.full(n - 1, rng.uniform(0.05, 0.5) * n * (kind == 1))
         rates = sp.diags([births, np.arange(1.0, n)], [-1, 1], shape=(n, n))
-        return Model(_generator(rates), EVOLUTION, is_positive=True)
+        return Model(generator(rates), EVOLUTION, is_positive=True)
     m = max(round(math.sqrt(n / 3)), 2)
     p = n // m
     transcripts = sp.diags([np.full(m - 1, m / 4), np.arange(1.0, m)], [-1, 1], shape=(m, m))
     translation = sp.kron(sp.diags(np.arange(m) * p / (4.0 * m)), sp.eye(p, k=-1))
     decay = sp.kron(sp.eye(m), sp.diags(0.3 * np.arange(1, p), 1, shape=(p, p)))
     rates = sp.kron(transcripts, sp.eye(p)) + translation + decay
-    return Model(_generator(rates), EVOLUTION, is_positive=True)
+    return Model(generator(rates), EVOLUTION, is_positive=True)
 
 
 def phylogenetic_rates(rng, _):
@@ -82,21 +82,25 @@ def phylogenetic_rates(rng, _):
     n = int(rng.choice([4, 20, 61]))
     exchange = np.triu(rng.gamma(1.0, size=(n, n)), 1)
     rates = (exchange + exchange.T) * rng.dirichlet(np.full(n, 3.0))[:, None]
-    return Model(_generator(rates).toarray(), EVOLUTION, longest=1e3, is_positive=True)
+    return Model(generator(rates).toarray(), EVOLUTION, longest=1e3, is_positive=True)
 
 
-def graph_with_hubs(rng, n):
+def hubs(rng, n):
     """Chung and Lu's random graph with a power law, joined by a path."""
     weights = np.arange(1, n + 1) ** -rng.uniform(0.5, 0.9)
     ends = rng.choice(n, (2, 3 * n), p=weights / weights.sum())
     W = sp.coo_array((np.ones(3 * n), tuple(ends)), (n, n)) + sp.eye(n, k=1)
     W = sp.triu(W + W.T, 1).tocsr().sign()
-    W = sp.csr_array(W + W.T)
+    return sp.csr_array(W + W.T)
+
+
+def graph_with_hubs(rng, n):
+    W = hubs(rng, n)
     degrees = np.ravel(W.sum(axis=0))
     return [
-        Model(_generator(W.multiply(1 / degrees)), EVOLUTION, longest=1e3, is_positive=True),
+        Model(generator(W.multiply(1 / degrees)), EVOLUTION, longest=1e3, is_positive=True),
         Model(W, EVOLUTION, longest=3 * math.sqrt(degrees.max()), is_positive=True),
-        Model(-_generator(W), ("exp", "exp", "sqrt"), -1.0, is_positive=True),
+        Model(-generator(W), ("exp", "exp", "sqrt"), -1.0, is_positive=True),
         Model(W, EVOLUTION, -1j),
     ][rng.integers(4)]
 
@@ -121,12 +125,12 @@ def decay_chains(rng, n):
     rates = 10 ** rng.uniform(-rng.choice([1, 3, 6]), 0, n)
     rates[::-1][:: rng.integers(4, 15)] = 0
     chains = sp.diags(rates[:-1], -1, shape=(n, n))
-    return Model(_generator(chains), EVOLUTION, is_positive=True)
+    return Model(generator(chains), EVOLUTION, is_positive=True)
 
 
 def convection_diffusion(rng, n):
     peclet = rng.choice([0, 0.1, 1])
-    A, side = _mesh(rng, n, lambda m: _line(m) + peclet * (sp.eye(m) - sp.eye(m, k=-1)))
+    A, side = _mesh(rng, n, lambda m: line(m) + peclet * (sp.eye(m) - sp.eye(m, k=-1)))
     longest = min(side**2, 3 * side / peclet if peclet else math.inf)
     return Model(A, STIFF_EVOLUTION + ROOTS, -1.0, longest)
 

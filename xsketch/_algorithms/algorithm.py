@@ -36,6 +36,8 @@ class Algorithm(abc.ABC):
     name: ClassVar[str]
     #: Its cost hardly depends on b, so it may take over from an algorithm that has overrun its own.
     is_predictable: ClassVar[bool] = True
+    #: Its run may take far longer than predicted. It then ends once a rival would cost less.
+    is_watched: ClassVar[bool] = False
     #: It goes on until it meets the tolerance or finds why it cannot. If not, a miss only means
     #: that the next algorithm should try.
     is_conclusive: ClassVar[bool] = False
@@ -91,7 +93,7 @@ class Algorithm(abc.ABC):
         return Transform.NONE
 
     def spent(self, products: float) -> float:
-        """The cost so far of a run that is not predictable, after so many for each column."""
+        """The cost so far of a watched run, after so many for each column."""
         return 0.0
 
     def remaining(self, products: float, error: float) -> float:

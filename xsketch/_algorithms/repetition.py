@@ -27,7 +27,7 @@ class RepeatedKrylov(RestartedKrylov):
     """
 
     name = "repeated Krylov"
-    is_predictable = True
+    is_watched = False
 
     def run(self, problem: Problem, context: Context) -> Approximation:
         A = problem.A

@@ -24,6 +24,7 @@ _LEAST_REMAINDER = 0.5
 class RestartedKrylov(Algorithm):
     name = "restarted Krylov"
     is_predictable = False
+    is_watched = True
     is_conclusive = True
 
     def forecasts(self) -> Iterator[float]:
@@ -48,7 +49,7 @@ class RestartedKrylov(Algorithm):
 
     @cached_property
     def step_cost(self) -> float:
-        return cost.krylov_step(self.problem.A, self.width)
+        return cost.krylov_step(self.problem.A, self.width, self.problem.f.dense_work)
 
     def spent(self, products: float) -> float:
         return products * self.step_cost

@@ -33,6 +33,8 @@ _MOST_ORDER = 600
 _MOST_ORDER_IF_CHOSEN = 160
 # The probes and the convergence checks of a shift cost the host as much as so many Krylov runs.
 _STARTS_PER_SHIFT = 2.5
+# The checks of an exponential up to order m take this times m^3 for each t, in nanoseconds.
+_CHAIN_CUBE = 40
 # Even without fill, the factors and the analysis take this many times the entries of A.
 _LEAST_FILL = 2
 
@@ -40,6 +42,7 @@ _LEAST_FILL = 2
 class ShiftInvertKrylov(Algorithm):
     name = "shift-and-invert"
     is_conclusive = True
+    is_watched = True
 
     #: A factorisation has failed, and no later column tries again.
     _lacks_memory = False
@@ -72,6 +75,16 @@ class ShiftInvertKrylov(Algorithm):
         further = len(self.problem.times) - 1 if self.problem.f.ode else 0
         each = factors.factorisation / sharers + solves + host
         return count.shifts * each + further * cost.krylov_start(self.problem.A.space)
+
+    def spent(self, products: float) -> float:
+        """On an exponential, whose run a tall numerical range draws out. Other runs are short."""
+        if self.problem.f.ode is None:
+            return 0.0
+        checks = _CHAIN_CUBE * len(self.problem.times) * min(products, _MOST_ORDER_IF_CHOSEN) ** 3
+        return checks + products * self.problem.spectrum.pencil.cost.solve
+
+    def remaining(self, products: float, error: float) -> float:
+        return self.spent(products)
 
     @cached_property
     def _room(self) -> float:

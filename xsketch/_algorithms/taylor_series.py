@@ -118,7 +118,7 @@ class TaylorSeries(Algorithm):
         if budget_share(problem) < 1 + _POWERS + _MOST_TERMS or not space.is_safe(length**0.5):
             return None
         if structure := problem.spectrum.structure:
-            rate = length * structure.norm_bound
+            rate = length * structure.norm_bound_near(_MOST_STRETCH / length)
             return _Growth(1.0, rate, rate, structure.backward_error)
         if (
             space.size <= _SHORT_VECTORS

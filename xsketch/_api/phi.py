@@ -36,7 +36,8 @@ from .options import Options
 
 # The lower part counts in the run's relative error, so the run aims this much below the tolerance.
 _MARGIN = 4.0
-# c over the largest w_k. A smaller one would add to the norm of the matrix.
+# c over the largest w_k. A smaller c adds to the norm of the matrix, until it is as large as the
+# w_k after w_0.
 _LOWER_SHARE = 1 / 16
 
 
@@ -145,7 +146,7 @@ class _Combination:
         for k in np.flatnonzero(norms).tolist():
             space.normalise(w, k, norms[k])
             w[k, :] *= sizes[k]
-        c = _LOWER_SHARE * max(sizes[1:])
+        c = max(_LOWER_SHARE * max(sizes[1:]), min(_LOWER_SHARE * sizes[0], max(sizes[1:])))
         if c:  # 1 / c must not overflow
             c = max(c, space.underflow / space.eps)
         # Nor must 1 / h, so a tiny time gives its scale to A.

@@ -111,7 +111,7 @@ def _products_after_solves(case: Case) -> Plan | None:
     # A cycle may span the space, or the part of it that b reaches.
     may_span = can_span(problem.A.space.size) or x.diagnostics.dropped_residual < math.inf
     is_too_long = case.krylov.expected_products() > problem.A.budget.left
-    return None if is_too_long and not may_span else Plan.of(case.krylov)
+    return None if is_too_long and not may_span else case.selection.choose(case.history)
 
 
 def _in_double_precision(case: Case) -> Plan | None:

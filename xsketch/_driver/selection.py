@@ -46,6 +46,7 @@ class Selection:
         self._algorithms = {kind: kind(problem, context) for kind in self._kinds()}
         #: The number of columns that each has served.
         self._served: Counter[Algorithm] = Counter()
+        self._begun: set[Algorithm] = set()
 
     def __getitem__(self, kind: type[Algorithm]) -> Algorithm:
         return self._algorithms[kind]
@@ -83,7 +84,8 @@ class Selection:
         algorithm would. So a wrong prediction loses a small factor at most.
         """
         running = plan.algorithm
-        if running.is_predictable or not self._context.is_automatic:
+        self._begun.add(running)
+        if not (running.is_watched and self._context.is_automatic):
             return self._context
         budget = self._problem.A.budget
         cycles = self._context.progress.history
@@ -96,12 +98,17 @@ class Selection:
             if running.spent(products) > self._context.ceiling:
                 raise TooCostly
             remaining = running.remaining(products, error)
-            rivals = (each for each in self.untried(history) if each.is_predictable)
+            rivals = (each for each in self.untried(history) if self._may_replace(each, running))
             _log.debug("%s has %.3g ms a column to go", running.name, remaining / 1e6)
             if rival := cheapest(rivals, remaining):
                 raise Failure(Cause.OVERTAKEN, rival=rival)
 
         return replace(self._context, check_rivals=check)
+
+    def _may_replace(self, rival: Algorithm, running: Algorithm) -> bool:
+        """An uncertain prediction counts only against a firm one that has failed, and only once."""
+        is_fresh_hope = running.is_predictable and rival not in self._begun
+        return rival is not running and (rival.is_predictable or is_fresh_hope)
 
     def learn(self, history: History) -> None:
         """What has served most columns so far counts for more than any prediction."""

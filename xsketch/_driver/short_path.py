@@ -35,15 +35,20 @@ def solve(
     f: MatrixFunction, A: Any, space: Space, b: Array, t: Host, tolerance: Tolerance, seed: int
 ) -> Outcome | None:
     """For a stored A, and `Auto` with no limit and no one to report to. None leaves it open."""
-    block = b if b.ndim == 2 else b[:, None]
-    if not (t.size and block.shape[1] and tolerance.rtol > LEAST_ROUNDINGS * space.eps):
+    block = space.backend.cast(b if b.ndim == 2 else b[:, None])
+    rtol = (
+        tolerance.for_planning(space.backend.block_norms(block))
+        if tolerance.atol
+        else tolerance.rtol
+    )
+    if not (t.size and block.shape[1] and rtol > LEAST_ROUNDINGS * space.eps):
         return None
     matrix = DenseMatrix.of(space.backend, A)
     kinds = [
         each.kind for each in (Diagonalisation, DenseEvaluation) if each in selection.ALGORITHMS
     ]
     forms: list[DenseForm] = [
-        kind(f, space, t.ravel(), tolerance.rtol) for kind in kinds if matrix.is_in_range
+        kind(f, space, t.ravel(), rtol) for kind in kinds if matrix.is_in_range
     ]
     form = _cheapest(forms, matrix, block.shape[1], cost.series_start(space))
     if not (form and form.made(matrix, seed)):

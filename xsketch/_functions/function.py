@@ -30,6 +30,8 @@ class SolveCount(NamedTuple):
 
 class MatrixFunction(abc.ABC):
     profile: ClassVar[RestartProfile]
+    #: The host's work for each Krylov step, beside that for an integral of the resolvent.
+    dense_work: ClassVar[float] = 1.0
 
     @abc.abstractmethod
     def restarted(self, problem: Problem, context: Context) -> Approximation:

@@ -111,10 +111,10 @@ class _Run:
         A = self._A
         if A.steps_left < 1:
             raise Failure(Cause.BUDGET)
-        self._context.check_rivals()
         process = self._begin(start)
         order: Extend | Repair | CycleEnd = start.order
         while not isinstance(order, CycleEnd):
+            self._context.check_rivals()
             if isinstance(order, Repair):
                 process.repair(order.c)
             else:

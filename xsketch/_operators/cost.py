@@ -33,7 +33,7 @@ _GENERAL_CUBE = 1.2  # eig, likewise
 _GENERAL_ENTRY = 400.0
 _CALL = 2.5e3  # of NumPy, on short arrays
 _SERIES_CALLS = 7.5e3  # the host's work in one term of a series
-_SERIES_START = 4e5  # in a series, however short
+_SERIES_START = 5e5  # in a series, however short
 _KRYLOV_CALLS = 9e4  # in one Krylov step, with its share of the small dense work
 _KRYLOV_START = 4e6  # in a Krylov run, however short
 _FACTOR_ROW = 1500  # SuperLU's factorisation, for each row
@@ -60,8 +60,9 @@ def series_step(A: Operator, width: int = 1) -> float:
     return _product(A, width) + _passes(A.space, width, _SERIES_WORK, _SERIES_CALLS)
 
 
-def krylov_step(A: Operator, width: int = 1) -> float:
-    return _product(A, width) + _passes(A.space, width, _KRYLOV_WORK, _KRYLOV_CALLS)
+def krylov_step(A: Operator, width: int = 1, dense_work: float = 1.0) -> float:
+    """See `MatrixFunction.dense_work`."""
+    return _product(A, width) + _passes(A.space, width, _KRYLOV_WORK, dense_work * _KRYLOV_CALLS)
 
 
 def sparse_krylov_step(space: Space, row_work: float) -> float:

@@ -154,7 +154,7 @@ class Inverse:
         for _ in range(2):
             rhs = pencil.times_mass(source := v / space.norm(v))
             v = self._once(rhs)
-            errors = []
+            errors: list[float] = []
             residuals = []
             if not 0 < (gain := space.norm(v)) < math.inf:
                 return found._replace(gain=math.inf)

@@ -18,6 +18,8 @@ from .gershgorin import AXES, disc_reaches
 
 # Each sweep of the balancing costs two products' time, and most of the gain comes in the first few.
 _MAX_SWEEPS = 60
+# So many steps bring the bound of Schur's test within about half of the norm of |A|.
+_SCHUR_STEPS = 5
 # From this asymmetry on, the Hermitian and the skew part are both nearly as large as A.
 _LOPSIDED = 0.5
 
@@ -25,6 +27,8 @@ _LOPSIDED = 0.5
 class _Norms(NamedTuple):
     #: The 1-norm and the infinity-norm.
     largest_sums: list[float]
+    #: That of a row, which no bound on the norm of |A| can be below.
+    mean_sum: float
     #: On this rank.
     longest_row: int
 
@@ -57,6 +61,26 @@ class Structure:
     def norm_bound(self) -> float:
         """|A|_2^2 <= |A|_1 |A|_inf, in the time of about two products."""
         return math.prod(map(math.sqrt, self._norms.largest_sums))
+
+    def norm_bound_near(self, wanted: float) -> float:
+        """A sharper one by Schur's test, if that may get below this. Hubs leave room for it.
+
+        For any positive l and r, |A|_2^2 <= max(|A| r / l) max(|A|^T l / r). Damped steps of the
+        power method move them towards the singular vectors of |A|.
+        """
+        bound = self.norm_bound
+        if not self._norms.mean_sum < wanted < bound < math.inf:
+            return bound
+        xp = self._xp
+        entries = self._space.backend.entries(self._matrix)
+        left = right = self._ones()
+        for _ in range(_SCHUR_STEPS):
+            rows, columns = entries.sums(right, left)
+            ratios = self._space.largest_entries([rows / left, columns / right])
+            bound = min(bound, math.prod(map(math.sqrt, ratios.tolist())))
+            left = xp.sqrt(left * (left + rows / wanted))
+            right = xp.sqrt(right * (right + columns / wanted))
+        return bound
 
     @property
     def backward_error(self) -> float:
@@ -165,14 +189,13 @@ class Structure:
         return mean
 
     def shifted_norms(self, centre: complex) -> list[float]:
-        """The 1-norm and the infinity norm of A - centre I."""
+        """Of A - centre I: the 1-norm, the infinity norm, and a bound on the numerical radius."""
         diagonal, rows, columns = self._disc_parts
         if centre.imag:
             diagonal = self._space.backend.cast(diagonal)
         distances = self._xp.abs(diagonal - (centre if centre.imag else centre.real))
-        norms: list[float] = self._space.largest_entries(
-            [columns + distances, rows + distances]
-        ).tolist()
+        sums = (radii + distances for radii in (columns, rows, (rows + columns) / 2))
+        norms: list[float] = self._space.largest_entries(sums).tolist()
         return norms
 
     @cached_property
@@ -209,7 +232,9 @@ class Structure:
         entries = self._space.backend.entries(self._matrix)
         ones = self._ones()
         self._sums = entries.sums(ones, ones)
-        return _Norms(space.largest_entries(self._sums).tolist(), entries.longest_row())
+        (total,) = space.backend.download(self._sums[0][None, :] @ ones)
+        mean = space.comm.sum_host(total).item().real / max(space.size, 1)
+        return _Norms(space.largest_entries(self._sums).tolist(), mean, entries.longest_row())
 
     @cached_property
     def _first_pass(self) -> _FirstPass:

@@ -32,7 +32,7 @@ class Context:
     inverse_transforms: tuple[Callable[[Array], Array], ...] = ()
     #: Some outputs wait for later runs.
     is_partial: bool = False
-    #: Called before each cycle. It raises `OVERTAKEN` if another algorithm would now cost less.
+    #: Called before a basis grows. It raises `OVERTAKEN` if another algorithm would now cost less.
     check_rivals: Callable[[], None] = lambda: None
 
     @property

@@ -39,14 +39,7 @@ class Problem:
 
     @property
     def rtol(self) -> float:
-        """The relative tolerance, if f(tA) b is about as large as b.
-
-        What atol allows is rounded down to a power of two, so that like vectors share a plan.
-        """
-        share = self.tolerance.relative(self.column_norms)
-        if share == self.tolerance.rtol:
-            return share
-        return max(self.tolerance.rtol, math.ldexp(0.5, math.frexp(share)[1]))
+        return self.tolerance.for_planning(self.column_norms)
 
     @property
     def longest_time(self) -> complex:

@@ -50,6 +50,16 @@ class Tolerance:
         share = min(self.atol / size if size else 1.0, LOOSEST_RTOL)
         return max(self.rtol, share)
 
+    def for_planning(self, b_norms: Host) -> float:
+        """The relative tolerance, if f(tA) b is about as large as b.
+
+        What atol allows is rounded down to a power of two, so that like vectors share a plan.
+        """
+        share = self.relative(b_norms)
+        if share == self.rtol:
+            return share
+        return max(self.rtol, math.ldexp(0.5, math.frexp(share)[1]))
+
     def is_met(self, errors: Errors, norms: Host) -> bool:
         return all((errors.total <= self.allowed(norms)).tolist())
 

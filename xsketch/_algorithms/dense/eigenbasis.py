@@ -31,8 +31,8 @@ _MATRICES = 12
 # The estimate takes so many products of matrices.
 _ESTIMATE_PRODUCTS = 3
 # Beside those, making it takes so many passes over a matrix, and so many other calls of NumPy.
-_PASSES = 14
-_MAKING_CALLS = 45
+_PASSES = 24
+_MAKING_CALLS = 60
 _APPLYING_CALLS = 15
 
 

@@ -32,8 +32,8 @@ WORK_MATRICES = 16
 _STEP_ROUNDINGS = 16
 _ROWS_PER_ROUNDING = 4
 # Beside its products, each evaluation takes so many passes over a matrix.
-_PASSES = 16
-_APPLYING_CALLS = 12
+_PASSES = 22
+_APPLYING_CALLS = 20
 
 
 def suits(f: MatrixFunction, A: DenseMatrix) -> bool:

@@ -74,7 +74,7 @@ class EntrywiseSeries:
         least, largest = structure.diagonal_range(direction)
         if self.is_non_negative:
             centre: complex = uniformising_shift(least)
-            radius = min(structure.shifted_norms(centre / direction))
+            radius = min(structure.shifted_norms(centre / direction)[:2])
         else:
             centre = signed_shift(direction * structure.mean_diagonal(), least, largest)
             radius = structure.shifted_norms(centre / direction)[0]

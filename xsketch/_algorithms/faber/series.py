@@ -11,11 +11,12 @@ import numpy as np
 
 from ..._failure import Cause, Failure
 from ..._functions.exponential.faber import Expansion, expand
-from ..._problem.approximation import Approximation, largest_ratio
+from ..._problem.approximation import GENERIC_FACTOR, Approximation, largest_ratio
 from ..._problem.context import Context
 from ..._problem.problem import Problem
 from ..._types import Array, Host
 from ..grouping import by_column
+from ..repetition import MARGINS
 from .forecast import Forecast
 
 # Terms between two entries of the history, at least.
@@ -63,11 +64,31 @@ class SeriesPlan:
         ending = {i: step(i, (owners == i).nonzero()[0]) for i in set(owners.tolist())}
         plain = step(0, np.zeros(0, int)) if len(ending) < count else ending[0]
         steps = [ending.get(i, plain) for i in range(count)]
-        return cls(forecast, steps, sum(each.series.tails.shape[1] - 1 for each in steps))
+        terms = sum(each.series.tails.shape[1] - 1 for each in steps)
+        return cls(forecast, steps, (1 + forecast.is_measured) * terms)
 
     def sum(self, problem: Problem, context: Context, terms: int) -> Approximation:
         """Holding so many terms at once."""
-        return _Summation(problem, context, self, terms).run()
+        if not self.forecast.is_measured:
+            return _Summation(problem, context, self, terms).run()
+
+        def restored(outputs: Array) -> Array:
+            return outputs / GENERIC_FACTOR
+
+        norms = GENERIC_FACTOR * problem.column_norms
+        scaled = replace(problem, b=GENERIC_FACTOR * problem.b, column_norms=norms)
+        first = _Summation(
+            scaled, replace(context.within(restored), is_partial=True), self, terms
+        ).run()
+        other = restored(first.outputs)
+        if context.is_stopped:
+            x = replace(first, outputs=other, norms=first.norms / GENERIC_FACTOR)
+            return x.abandoned(Failure(Cause.STOPPED))
+        x = _Summation(problem, context, self, terms).run()
+        apart = np.sqrt(problem.A.space.stacked(problem.width).column_squares(x.outputs - other))
+        x = x.with_errors(rounding=x.errors.rounding + MARGINS[0] * apart.ravel())
+        context.progress.record_checks(x.error, is_whole=not x.failure)
+        return x
 
 
 class _Summation:
@@ -81,7 +102,9 @@ class _Summation:
         self._backend = problem.A.space.backend
         self._terms = self._space.allocate(terms, "Lower max_vectors of Auto.")
         self._terms[0, :] = problem.b
-        self._state_norms = norms
+        self._state_norms = self._earlier_norms = norms
+        #: Of the truncation and of rounding, summed over the steps so far.
+        self._relative_errors = np.zeros(2)
         self._recurrence = plan.forecast.ellipse.recurrence()
         self._reported = self._A.budget.used
         self._is_open = np.ones(len(problem.times), bool)
@@ -145,18 +168,27 @@ class _Summation:
         plan = self._plan
         times = self._problem.times
         norms = self._space.column_norms(sums)
-        local = np.multiply.outer([step.series.tails[:, degree], step.rounding], self._state_norms)
+        own = np.array([step.series.tails[:, degree], step.rounding])
+        local = np.multiply.outer(own, self._state_norms)
         self._errors[:, step.outputs] += local[:, :count]
+        if plan.forecast.is_measured:  # the earlier steps' errors act on the state one step back
+            back = np.maximum(self._state_norms, self._earlier_norms)
+            self._errors[:, step.outputs] += np.multiply.outer(self._relative_errors, back)[:, None]
         self._norms[step.outputs] = norms[:count]
         self._is_open[step.outputs] = False
         self._store(step, sums)
-        if i + 1 < len(plan.steps):  # the state's error grows at most as the entries allow
+        if i + 1 == len(plan.steps):
+            return
+        if plan.forecast.is_measured:
+            self._relative_errors += own[:, -1]
+        else:  # the state's error grows at most as the entries allow
             end = times[np.abs(times).argmax()]
             lags = np.abs(times / end) - (i + 1) / len(plan.steps)
             gains = np.exp(plan.forecast.enclosure.log_growth(end, lags))
             self._errors += local[:, -1:] * np.where(self._is_open, gains, 0)[:, None]
-            self._terms[0, :] = sums[count, :]
-            self._state_norms = norms[count]
+        self._terms[0, :] = sums[count, :]
+        self._earlier_norms = self._state_norms
+        self._state_norms = norms[count]
 
     def _store(self, step: _Step, sums: Array) -> None:
         if len(self._plan.steps) == 1:

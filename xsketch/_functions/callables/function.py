@@ -34,6 +34,7 @@ class CallableFunction(MatrixFunction):
     on_matrices: Callable[[Host], Any] = field(repr=False)
 
     profile = RestartProfile(has_cut=False, is_thick=True, is_chained=True)
+    dense_work = 3.0
 
     @property
     def is_differentiable(self) -> bool:

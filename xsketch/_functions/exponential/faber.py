@@ -53,6 +53,9 @@ class Ellipse:
             return inner
         return cls(inner.centre, inner.a / np.cos(_ANGLES), inner.b / np.sin(_ANGLES))
 
+    def with_circle(self, radius: float) -> "Ellipse":
+        return Ellipse(self.centre, np.append(self.a, radius), np.append(self.b, radius))
+
     def __getitem__(self, i: int) -> "Ellipse":
         return Ellipse(self.centre, self.a[i], self.b[i])
 

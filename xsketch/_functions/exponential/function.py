@@ -27,6 +27,12 @@ from .time_stepping import TimeStepper
 _ADAPTIVITY = 0.7
 # A row's products with random signs reach about half of the spectral radius, or more.
 _RADIUS_OVER_IMAGE = 2.0
+# A run of more products than this usually takes time steps.
+_ONE_STEP = 100
+# If the entries allow a growth by e to this power, those are checked by a second pass,
+_MILD_GROWTH = 5.0
+# which with the probes multiplies the products by about this.
+_TWO_PASSES = 2.5
 # A problem is stiff if its fastest mode decays by e to this power. Only then do solves help.
 _STIFF = 300.0
 # Where the entries allow fast oscillations, probes for them multiply the solves by about this.
@@ -40,6 +46,7 @@ class Exponential(MatrixFunction):
     equation: LinearODE
 
     profile = RestartProfile(has_cut=False, is_thick=False)
+    dense_work = 2.0
 
     @property
     def ode(self) -> LinearODE:
@@ -63,8 +70,10 @@ class Exponential(MatrixFunction):
         """From the degree for the ellipse within the rectangle that holds the spectrum."""
         spectrum = problem.spectrum
         space = problem.A.space
+        enclosure = None
         if spectrum.structure:
-            rectangle = spectrum.enclosure(abs(problem.longest_time), problem.width).log_norms[0]
+            enclosure = spectrum.enclosure(abs(problem.longest_time), problem.width)
+            rectangle = enclosure.log_norms[0]
         elif spectrum.is_on_host:
             rectangle = spectrum.pencil.bounds.reaches
         else:
@@ -79,7 +88,9 @@ class Exponential(MatrixFunction):
         if spectrum.structure and 0 < radius < math.inf:  # hubs or dense rows widen the discs
             image = spectrum.structure.random_image(ellipse.centre)
             products *= min(_RADIUS_OVER_IMAGE * image / radius, 1.0)
-        return products
+        exponents = exponents_of(self.ode, problem.times).tolist()
+        growth = max(min(enclosure.rates(z)) for z in exponents) if enclosure else 0.0
+        return products * (_TWO_PASSES if products > _ONE_STEP and growth > _MILD_GROWTH else 1)
 
     def usual_solves(self, problem: Problem) -> SolveCount | None:
         structure = problem.spectrum.structure

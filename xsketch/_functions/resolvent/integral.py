@@ -67,8 +67,8 @@ class FunctionWithCut(MatrixFunction):
 
     def expected_products(self, problem: Problem) -> float:
         condition = problem.spectrum.likely_condition()
-        if condition is None:
-            return super().expected_products(problem)
+        if condition is None:  # on a plane mesh, the products must also cross it
+            return super().expected_products(problem) + math.sqrt(problem.A.space.size)
         return _STEPS_PER_DIGIT * problem.tolerance.digits * math.sqrt(condition)
 
 
