@@ -161,6 +161,8 @@ HARD_GRADIENTS = [12, 112, 146, 38, 50, 3396]
 HARD_ONCE_WRONG = [1027, 2920, 3018, 3262]
 #: And by solves: refinement at the floor of its residual; b all but lacks the least mode (2).
 HARD_ONCE_WRONG += [8921, 11622, 13604]
+#: And an eigenvalue that passes for zero, just beyond the radius.
+HARD_ONCE_WRONG += [19484]
 
 
 def _seeds(count, more=()):

@@ -11,6 +11,9 @@ from .._problem.context import Context
 from .._problem.problem import Problem
 from .._types import Array, Host
 
+#: A run that may be lucky is tried until it has spent this share of a certain algorithm's cost.
+TRIAL_SHARE = 0.15
+
 
 class Transform(enum.Flag):
     """What the driver changes in a problem before an algorithm runs, and undoes afterwards."""
@@ -91,6 +94,10 @@ class Algorithm(abc.ABC):
     @property
     def transforms(self) -> Transform:
         return Transform.NONE
+
+    def lucky_cost(self) -> float:
+        """Its cost if b proves far easier than the prediction, which cannot know b, assumes."""
+        return math.inf
 
     def spent(self, products: float) -> float:
         """The cost so far of a watched run, after so many for each column."""

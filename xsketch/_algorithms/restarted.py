@@ -9,11 +9,13 @@ from .._operators import cost
 from .._problem.approximation import Approximation
 from .._problem.context import Context
 from .._problem.problem import Problem
-from .algorithm import Algorithm, Transform
+from .algorithm import TRIAL_SHARE, Algorithm, Transform
 from .product_errors import with_product_errors
 
 # A forecast takes about the time of so many steps.
 _FORECAST_STEPS = 8
+# So many suffice if b excites little of the spectrum, or that is far smaller than its enclosure.
+_LUCKY_STEPS = 25
 # The rate of convergence so far is believed up to this many times the work so far.
 _EXTRAPOLATION = 4.0
 # However near the end seems, this share of the work so far is reckoned to be still to come. So a
@@ -51,17 +53,24 @@ class RestartedKrylov(Algorithm):
     def step_cost(self) -> float:
         return cost.krylov_step(self.problem.A, self.width, self.problem.f.dense_work)
 
+    def lucky_cost(self) -> float:
+        return cost.krylov_start(self.problem.A.space) + _LUCKY_STEPS * self.step_cost
+
+    @cached_property
+    def _predicted(self) -> float:
+        return self.cost()
+
     def spent(self, products: float) -> float:
         return products * self.step_cost
 
     def remaining(self, products: float, error: float) -> float:
         spent = self.spent(products)
         if not self.problem.f.profile.has_cut:  # the error falls only near the end
-            return spent
+            return max(spent, min(spent / TRIAL_SHARE, self._predicted - spent))
         extrapolated = math.inf
         if 0 < error < 1:
             extrapolated = spent * (self.problem.tolerance.digits / -math.log(error) - 1)
-        believed = min(extrapolated, max(_EXTRAPOLATION * spent, self.cost()))
+        believed = min(extrapolated, max(_EXTRAPOLATION * spent, self._predicted))
         return max(believed, _LEAST_REMAINDER * spent)
 
     @property

@@ -185,6 +185,8 @@ class Differentiator:
         if request.is_operator or not (is_open and has_work):
             return None
         space = self._solver.matrix.space_for(b, [b.shape[0]], dtype)
+        if not space.backend.has_dense_algebra:
+            return None
         calls = _CALLS * len(request.times)
 
         def is_cheaper(radius: float) -> bool:

@@ -320,6 +320,11 @@ class Backend(Coefficients):
 
     # Dense matrices of order N
 
+    @property
+    def has_dense_algebra(self) -> bool:
+        """The Array API leaves `linalg` optional, and devices without doubles lack much of it."""
+        return self.has_double and hasattr(self.xp, "linalg")
+
     def widened(self, is_complex: bool = False) -> "Backend":
         """In double precision if the device has it; and complex if this is, or if asked for."""
         code = "d" if self.has_double else "f"

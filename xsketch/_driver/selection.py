@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
 
-from .._algorithms.algorithm import Algorithm
+from .._algorithms.algorithm import TRIAL_SHARE, Algorithm
 from .._algorithms.block.krylov import BlockKrylov
 from .._algorithms.dense.algorithm import DenseEvaluation, Diagonalisation
 from .._algorithms.faber.algorithm import FaberSeries
@@ -66,10 +66,21 @@ class Selection:
             return Plan.of(candidates[0])
         proven = (each for each, _ in self._served.most_common() if each in candidates)
         ceiling = self._context.ceiling
-        chosen = next(proven, None) or cheapest(candidates, ceiling)
+        chosen = next(proven, None) or self._after_trial(cheapest(candidates, ceiling), candidates)
         if chosen is None and ceiling < math.inf:
             raise TooCostly
         return Plan.of(chosen or self[RestartedKrylov])
+
+    def _after_trial(
+        self, chosen: Algorithm | None, candidates: list[Algorithm]
+    ) -> Algorithm | None:
+        """Rent before buying: a long series or a large dense form waits for a short Krylov run."""
+        if chosen is None or chosen.is_conclusive or not chosen.is_predictable:
+            return chosen
+        stake = TRIAL_SHARE * chosen.cost()
+        fresh = (each for each in candidates if each.width == 1 and each not in self._begun)
+        hopes = [each for each in fresh if each.lucky_cost() < stake and each.cost() < math.inf]
+        return min(hopes, key=lambda each: each.lucky_cost(), default=chosen)
 
     def untried(self, history: History | None) -> list[Algorithm]:
         """Those that could serve a column by itself."""

@@ -12,13 +12,15 @@ from ..._problem.context import Context
 from ..._problem.problem import Problem
 from ..._types import Array, Host
 from ..algorithm import Algorithm
-from ..grouping import may_group
+from ..grouping import group_width, may_group
 from .eigenbasis import Eigenbasis
 from .evaluations import Evaluations
 from .form import LEAST_ROUNDINGS, DenseForm
 
 # An operator's N products may take this share of the budget. The rest serves after a miss.
 _BUDGET_SHARE = 0.25
+# A column and its outputs exist so many times: widened, transformed, and squared for their norms.
+_COPIES = 4
 
 
 class DenseAlgorithm(Algorithm):
@@ -36,13 +38,15 @@ class DenseAlgorithm(Algorithm):
         yield predicted
         yield predicted if self._form else math.inf
 
-    @property
+    @cached_property
     def width(self) -> int:
-        return self.problem.width
+        problem = self.problem
+        room = self.context.room(problem.A) - self._own_vectors
+        return group_width(problem, room, _COPIES * (1 + len(problem.times)), math.inf)
 
     @property
     def is_single(self) -> bool:
-        return not self.problem.A.space.backend.has_double
+        return False
 
     def run(self, problem: Problem, context: Context) -> Approximation:
         x = self.repeat(problem.b, problem.column_norms)
@@ -58,12 +62,18 @@ class DenseAlgorithm(Algorithm):
         problem = self.problem
         space = problem.A.space
         budget = problem.A.budget
-        if space.comm.size > 1 or budget.limit < space.size or not may_group(problem):
+        if space.comm.size > 1 or not (space.backend.has_dense_algebra and may_group(problem)):
             return False
-        if self._products > _BUDGET_SHARE * budget.left:
+        if budget.limit < space.size or self._products > _BUDGET_SHARE * budget.left:
             return False
-        has_room = self._unmade.matrices() * space.size <= self.context.room(problem.A)
+        has_room = self._own_vectors <= self.context.room(problem.A)
         return has_room and problem.rtol > LEAST_ROUNDINGS * space.eps
+
+    @property
+    def _own_vectors(self) -> int:
+        """The memory of its matrices, which are in double precision."""
+        space = self.problem.A.space
+        return (1 + space.is_single) * self._unmade.matrices() * space.size
 
     @property
     def _products(self) -> int:

@@ -61,9 +61,8 @@ class Eigenbasis(DenseForm):
         defect = W @ V - backend.identity(A.order)
         A2, V2, W2, R2, defect2 = map(backend.squared_moduli, (A.values, V, W, residual, defect))
         # The residual is itself rounded, and of a matrix whose entries may have errors.
-        R2 += (eps + A.relative_error) ** 2 * A2.dot(V2) + (
-            A.absolute_error + SQUARE_UNDERFLOW
-        ) ** 2
+        R2 += (eps + A.relative_error) ** 2 * A2.dot(V2)
+        R2 += (A.absolute_error + SQUARE_UNDERFLOW) ** 2
         # W A V = Lambda + G, and these are the squared norms of the columns of G.
         spreads = np.add.reduce(W2).dot(R2)
         radii = _MARGIN * np.sqrt(spreads)
@@ -84,14 +83,11 @@ class Eigenbasis(DenseForm):
             is_null = f.assumed.any(axis=0)
             radius = radii[is_null].max()
             self._assumption = Assumption(Assumed.NULL_SPACE, radius / A.norm)
-            if radius > _NULL_ROUNDINGS * eps * A.norm or _may_be_no_null_space(
-                A2, W2[is_null], radius, eps
-            ):
+            if _may_be_no_null_space(A, A2, W2[is_null], radius):
                 return math.inf
 
-        self._backend = backend.widened(
-            self._space.backend.is_complex or f.values.dtype.kind == "c"
-        )
+        is_complex = self._space.backend.is_complex or f.values.dtype.kind == "c"
+        self._backend = backend.widened(is_complex)
         self._V = self._backend.cast(V)
         self._W = self._backend.cast(W)
         self._values = self._backend.upload(f.values)[:, :, None]
@@ -137,7 +133,9 @@ def _eigenvectors(A: DenseMatrix) -> tuple[Backend, Host, Array, Array]:
     return backend, eigenvalues, V, backend.inverse(V)
 
 
-def _may_be_no_null_space(A2: Host, null_W2: Host, radius: float, eps: float) -> bool:
-    """Whether eigenvalues within this radius of zero may be defective, or belong to small rows."""
+def _may_be_no_null_space(A: DenseMatrix, A2: Host, null_W2: Host, radius: float) -> bool:
+    """Whether eigenvalues within this radius of zero may be defective, or small but real."""
+    eps = A.backend.eps
     rows = np.sqrt(A2.sum(axis=1))
-    return bool(rows[rows > 0].min() < _GRADED * radius or not null_W2.max() < eps**-0.5)
+    limit = min(rows[rows > 0].min() / _GRADED, _NULL_ROUNDINGS * eps * A.norm)
+    return not (radius <= limit and null_W2.max() < eps**-0.5)

@@ -52,7 +52,9 @@ class Evaluations(DenseForm):
         self._known_bounds: Host | None = None
 
     def matrices(self) -> int:
-        return WORK_MATRICES + (1 + len(MARGINS)) * len(self._grid.arguments)
+        ode = self._f.ode
+        functions = ode.width + ode.order if ode else 1
+        return functions * WORK_MATRICES + (1 + len(MARGINS)) * len(self._grid.arguments)
 
     def cost(self, A: DenseMatrix | None, columns: int, calls: int = 1) -> float:
         if A and not suits(self._f, A):
@@ -111,10 +113,8 @@ class Evaluations(DenseForm):
         errors = bounds = self._bound * sizes + SQUARE_UNDERFLOW
         apart: Host | float = 0.0
         for i, margin in enumerate(MARGINS, 1):
-            is_missed = ~(errors <= allowed)
-            if not (
-                np.count_nonzero(is_missed) and (is_missed & (MARGINS[-1] * apart <= allowed)).any()
-            ):
+            may_gain = ~(errors <= allowed) & (MARGINS[-1] * apart <= allowed)
+            if not np.count_nonzero(may_gain):
                 break
             if i not in self._values:
                 self._values[i] = self._evaluate(i)[0]

@@ -9,7 +9,7 @@ from ..._backends.space import Space
 from ..._failure import Assumption, Cause, Failure
 from ..._functions.function import MatrixFunction
 from ..._operators.dense_matrix import DenseMatrix
-from ..._problem.approximation import Approximation, Diagnostics, Errors
+from ..._problem.approximation import Approximation, Errors
 from ..._problem.tolerance import Tolerance
 from ..._types import Array, Host
 
@@ -79,9 +79,7 @@ class DenseForm(abc.ABC):
         doubted = x.without_assumption()
         if tolerance.is_met(doubted.errors, norms):
             return doubted
-        return Approximation(
-            outputs, x.errors, norms, None, Diagnostics(assumption=action.assumption)
-        )
+        return x.with_diagnostics(assumption=action.assumption)
 
     @abc.abstractmethod
     def _make(self, A: DenseMatrix, seed: int) -> float:

@@ -67,8 +67,7 @@ class FaberSeries(Algorithm):
         planned = self._planned
         if planned.plan is None:
             planned.plan = problem.A.space.comm.on_root(SeriesPlan.of, problem, planned.forecast)
-        if planned.plan.products > min(
-            self._budget(planned.plan.forecast), problem.A.budget.left / problem.width
-        ):
+        left = problem.A.budget.left / problem.width
+        if planned.plan.products > min(self._budget(planned.plan.forecast), left):
             raise Failure(Cause.MISSED)
         return planned.plan.sum(problem, context, series_terms(self.problem, context))

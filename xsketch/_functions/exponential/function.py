@@ -35,6 +35,8 @@ _MILD_GROWTH = 5.0
 _TWO_PASSES = 2.5
 # A problem is stiff if its fastest mode decays by e to this power. Only then do solves help.
 _STIFF = 300.0
+# Solves resolve an undamped oscillation only if b hardly excites it: once in so many problems.
+_ODDS_IF_UNDAMPED = 7
 # Where the entries allow fast oscillations, probes for them multiply the solves by about this.
 _PROBING = 4
 # With its shift, a run takes about so many solves whatever |tA| is.
@@ -107,7 +109,7 @@ class Exponential(MatrixFunction):
         structure = problem.spectrum.structure
         # Without damping on the diagonal, the width of the discs is that of oscillations.
         if may_oscillate and structure and not -structure.diagonal_range(t)[0] > _STIFF:
-            return None
+            shifts *= _ODDS_IF_UNDAMPED
         return SolveCount(shifts * _PROBING if may_oscillate else shifts, _SOLVES)
 
     @property

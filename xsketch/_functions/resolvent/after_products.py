@@ -34,6 +34,8 @@ _VISIBLE = 0.5
 _SIGN_ZERO = 0.75
 # It is undefined if that holds a share of b above eps to this power.
 _SIGN_SHARE = 0.4
+# An eigenvalue that passes for zero may lie this many times beyond the radius that is reckoned.
+_RADIUS_MARGIN = 10.0
 
 
 class ResolventAfterProducts(ResolventErrorFunction):
@@ -146,7 +148,8 @@ class ResolventAfterProducts(ResolventErrorFunction):
             assumed = self._sizes * self._null_radius**exponent * unexplained
             spurious = np.minimum(self._null_parts[1], assumed)  # what x has of that part
             self.errors = errors.replaced(
-                assumed=assumed, rounding=np.maximum(errors.rounding, spurious)
+                assumed=_RADIUS_MARGIN**exponent * assumed,
+                rounding=np.maximum(errors.rounding, spurious),
             )
         elif unexplained > self._eps**_SIGN_SHARE / self._norms[-1]:
             raise Failure(self._cut.cause)
