@@ -177,3 +177,46 @@ def test_full_precision_is_near_rounding():
 @pytest.mark.parametrize("A", [H, H.dot], ids=["stored", "callable"])
 def test_an_output_that_underflows_is_refused(A):
     assert failure("sin", A, 1e-60 * B[:, 0], t=[1e-280, 0.05]).status is Status.UNREACHABLE
+
+
+def test_steps_whose_growth_the_entries_cannot_bound_are_measured(monkeypatch):
+    """The discs of a Lindbladian reach far into the right half plane, though nothing grows."""
+    L = damped_cavity(12, loss=0.5)
+    b = np.zeros(144, complex)
+    b[0] = 1
+    plans = []
+    summed = faber.SeriesPlan.sum
+    monkeypatch.setattr(
+        faber.SeriesPlan, "sum", lambda plan, *rest: plans.append(plan) or summed(plan, *rest)
+    )
+    result = funm_multiply("exp", L, b, t=[10.0, 40.0])
+    assert plans[0].forecast.is_measured
+    assert result.algorithms[-1] == "Faber series"
+    assert error(result.x, np.array([la.expm(t * L.toarray()) @ b for t in (10, 40)])) < 1e-8
+    for patience in (result.matvecs // 4, 3 * result.matvecs // 4):  # in either of the two runs
+
+        def stop(iterate, patience=patience):
+            return iterate.matvecs > patience
+
+        stopped = funm_multiply("exp", L, b, t=[10.0, 40.0], callback=stop, on_failure="ignore")
+        assert stopped.status is Status.STOPPED
+        assert stopped.matvecs < result.matvecs
+
+
+def test_a_long_series_may_take_the_whole_budget():
+    values, vectors = la.eigh(H.toarray())
+    needed = funm_multiply("exp", H, B[:, 0], t=300j).matvecs
+    result = funm_multiply("exp", H, B[:, 0], t=300j, max_matvecs=needed + 10)
+    assert result.algorithms == ("Faber series",)
+    assert error(result.x, vectors @ (np.exp(300j * values) * (vectors.T @ B[:, 0]))) < 1e-8
+
+
+def test_a_dear_series_waits_for_a_short_krylov_run():
+    frequencies = np.linspace(0, 1e4, 3_000)
+    few_modes = np.where(np.arange(3_000) % 1_000 == 7, 1.0, 0.0)
+    result = funm_multiply("exp", diagonal(frequencies), few_modes, t=1j)
+    assert result.algorithms == ("restarted Krylov",)
+    assert error(result.x, np.exp(1j * frequencies) * few_modes) < 1e-8
+    result = funm_multiply("exp", diagonal(frequencies), np.ones(3_000), t=1j)
+    assert result.algorithms == ("restarted Krylov", "Faber series")
+    assert error(result.x, np.exp(1j * frequencies)) < 1e-8

@@ -97,3 +97,11 @@ def test_both_warn_when_they_have_not_converged():
 def test_compat_finds_the_steady_state():
     A, b, expected = tree(63)
     assert error(compat.expm_multiply(4000 * A, b), expected) < 1e-11
+
+
+@pytest.mark.parametrize("f", [la.expm, la.cosm, la.sinm, la.sqrtm, la.logm, la.signm])
+@pytest.mark.parametrize("least", [0.5, -0.5], ids=["positive", "on the cut"])
+def test_the_functions_of_scipy_linalg_keep_their_meaning(f, least):
+    A = diagonal(np.r_[least, np.linspace(1.0, 2.0, 11)])
+    b = np.ones(12)
+    assert error(compat.funm_multiply_krylov(f, A, b, rtol=1e-9), f(A.toarray()) @ b) < 1e-8
