@@ -239,3 +239,26 @@ def test_a_result_shares_no_memory_with_the_arguments():
     b = np.ones(3)
     funm_multiply("exp", A, b, t=[0.0]).x[...] = 7
     assert (A.tolist(), b.tolist()) == (np.eye(3).tolist(), [1, 1, 1])
+
+
+@pytest.mark.parametrize(
+    ("f", "A", "b", "reference"),
+    [
+        ("invsqrt", [[2, 1e-16], [1e-16, 2e-32]], [1, 0], [0.5**0.5, -(6**-0.5)]),
+        (Power(-2), [[1e-12, 1e-7], [1e-7, 1]], [1e-7, 1], [-1e7 / 99, 100 / 99]),
+    ],
+)
+def test_a_dense_form_sees_what_a_breakdown_has_dropped(f, A, b, reference):
+    """b is an eigenvector up to rounding, and f magnifies the rest."""
+    result = funm_multiply(f, np.array(A), np.array(b, float), on_failure="ignore")
+    assert result.status is Status.UNREACHABLE
+    assert "barely excites" in result.message
+    assert error(result.x, np.array(reference)) < 2 * result.error_estimate
+
+
+def test_a_large_dense_form_waits_for_a_short_krylov_run(monkeypatch):
+    monkeypatch.delattr(DenseForm, "made")
+    frequencies = np.linspace(0, 1e7, 1_000)
+    b = np.where(np.arange(1_000) < 3, 1.0, 0.0)
+    result = funm_multiply("exp", np.diag(frequencies), b, t=1j)
+    assert error(result.x, np.exp(1j * frequencies) * b) < 1e-8

@@ -69,6 +69,10 @@ class Algorithm(abc.ABC):
                 break
         return cost
 
+    def prepared(self) -> bool:
+        """Once it is the cheapest: whether it applies after all, where only real work can tell."""
+        return True
+
     @abc.abstractmethod
     def run(self, problem: Problem, context: Context) -> Approximation:
         """For at most `width` columns, after the `transforms`. It may raise a `Failure`.
@@ -94,6 +98,10 @@ class Algorithm(abc.ABC):
     @property
     def transforms(self) -> Transform:
         return Transform.NONE
+
+    def second_opinion(self, problem: Problem) -> Array | None:
+        """Outputs without a promise, if earlier work has made them all but free."""
+        return None
 
     def lucky_cost(self) -> float:
         """Its cost if b proves far easier than the prediction, which cannot know b, assumes."""

@@ -101,7 +101,7 @@ _CAUSES = {
         "their Ritz values. Use the default method, longer cycles or keep > 0."
     ),
     Cause.CONTRADICTION: (
-        _UNREACHABLE + " a column of {b} barely excites an eigenvalue to which f is very "
+        _UNREACHABLE + " {b}, or a column of it, barely excites an eigenvalue to which f is very "
         "sensitive, and rounding errors {effect}. Loosen rtol, shift A, or remove that eigenvector."
     ),
     Cause.SUM_CANCELS: (

@@ -11,7 +11,7 @@ from .outcome import Outcome, Tally
 from .plan import History, Plan
 from .selection import Selection
 from .transforms import run_plan
-from .verdict import contradicts, judge
+from .verdict import contradicts, cross_examine, judge
 
 
 def solve(problem: Problem, context: Context, block: Array) -> Outcome:
@@ -25,10 +25,12 @@ def solve(problem: Problem, context: Context, block: Array) -> Outcome:
         first = selection.choose()
         group = columns.take(first.algorithm.width)
         for history in _first_attempt(first, group, columns.problem_for(group), selection):
-            if history.cause:
+            if history.cause or history.has_dropped_residual:
+                context.progress.columns = history.columns
                 case = Case(columns.problem_for(history.columns), context, selection, history)
                 while plan := next_plan(case):
                     _further_attempt(plan, case)
+                cross_examine(history, selection, case.problem, context)
                 history.conclude(diagnose(history, case.problem, context))
             tally.add(history)
             selection.learn(history)
@@ -54,7 +56,6 @@ def _first_attempt(
 
 def _further_attempt(plan: Plan, case: Case) -> None:
     problem, context, selection, history = case
-    context.progress.columns = history.columns
     x = run_plan(plan, problem, selection.watching(plan, 1, history))
     attempt = judge(plan, x, problem, context)
     was_missed = history.attempts[0].cause is Cause.MISSED

@@ -4,7 +4,7 @@ import heapq
 import logging
 import math
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 from .._algorithms.algorithm import TRIAL_SHARE, Algorithm
@@ -51,6 +51,9 @@ class Selection:
     def __getitem__(self, kind: type[Algorithm]) -> Algorithm:
         return self._algorithms[kind]
 
+    def __iter__(self) -> Iterator[Algorithm]:
+        return iter(self._algorithms.values())
+
     def _kinds(self) -> list[type[Algorithm]]:
         if self._context.is_automatic:
             return ALGORITHMS
@@ -66,21 +69,28 @@ class Selection:
             return Plan.of(candidates[0])
         proven = (each for each, _ in self._served.most_common() if each in candidates)
         ceiling = self._context.ceiling
-        chosen = next(proven, None) or self._after_trial(cheapest(candidates, ceiling), candidates)
+        chosen = next(proven, None) or self._first_to_try(candidates, ceiling)
         if chosen is None and ceiling < math.inf:
             raise TooCostly
         return Plan.of(chosen or self[RestartedKrylov])
 
-    def _after_trial(
-        self, chosen: Algorithm | None, candidates: list[Algorithm]
+    def _first_to_try(self, candidates: list[Algorithm], ceiling: float) -> Algorithm | None:
+        for algorithm, cost in by_cost(candidates, ceiling):
+            if hope := self._hope_before(algorithm, cost, candidates):
+                return hope
+            if algorithm.prepared():
+                return algorithm
+        return None
+
+    def _hope_before(
+        self, algorithm: Algorithm, cost: float, candidates: list[Algorithm]
     ) -> Algorithm | None:
         """Rent before buying: a long series or a large dense form waits for a short Krylov run."""
-        if chosen is None or chosen.is_conclusive or not chosen.is_predictable:
-            return chosen
-        stake = TRIAL_SHARE * chosen.cost()
+        if algorithm.is_conclusive or not algorithm.is_predictable:
+            return None
         fresh = (each for each in candidates if each.width == 1 and each not in self._begun)
-        hopes = [each for each in fresh if each.lucky_cost() < stake and each.cost() < math.inf]
-        return min(hopes, key=lambda each: each.lucky_cost(), default=chosen)
+        hopes = (each for each in fresh if each.lucky_cost() < TRIAL_SHARE * cost)
+        return next((each for each in hopes if each.cost() < math.inf), None)
 
     def untried(self, history: History | None) -> list[Algorithm]:
         """Those that could serve a column by itself."""
@@ -134,16 +144,21 @@ class Selection:
 
 
 def cheapest(algorithms: Iterable[Algorithm], ceiling: float = math.inf) -> Algorithm | None:
-    """None unless one costs less than the ceiling. Only the least forecast is ever refined."""
+    """None unless one costs less than the ceiling, and applies."""
+    return next((each for each, _ in by_cost(algorithms, ceiling) if each.prepared()), None)
+
+
+def by_cost(algorithms: Iterable[Algorithm], ceiling: float) -> Iterator[tuple[Algorithm, float]]:
+    """Those below the ceiling, cheapest first. Only the least forecast is ever refined."""
     queue = [(0.0, i, each, each.forecasts()) for i, each in enumerate(algorithms)]
     while queue and queue[0][0] < ceiling:
-        _, i, algorithm, forecasts = queue[0]
+        cost, i, algorithm, forecasts = queue[0]
         if (forecast := next(forecasts, None)) is None:
             if _log.isEnabledFor(logging.DEBUG):
                 _log_choice([(each.name, cost) for cost, _, each, _ in sorted(queue)])
-            return algorithm
+            yield algorithm, cost
+            forecast = math.inf
         heapq.heapreplace(queue, (forecast, i, algorithm, forecasts))
-    return None
 
 
 def _log_choice(forecasts: list[tuple[str, float]]) -> None:

@@ -5,6 +5,9 @@ from collections.abc import Iterator
 from functools import cached_property
 from typing import ClassVar
 
+import numpy as np
+
+from ..._failure import Failure
 from ..._operators import cost
 from ..._operators.dense_matrix import DenseMatrix
 from ..._problem.approximation import Approximation
@@ -27,16 +30,21 @@ class DenseAlgorithm(Algorithm):
     kind: ClassVar[type[DenseForm]]
     can_repeat = True
 
+    #: Once it is prepared.
+    _form: DenseForm | None = None
+
     def forecasts(self) -> Iterator[float]:
-        """The last makes the form, since only that shows whether A has a sound one."""
         problem = self.problem
         yield self._cost(None)
         if not self._may_run():
             yield math.inf
         A = problem.spectrum.dense(problem.A)
-        predicted = self._cost(A) if A.is_in_range else math.inf
-        yield predicted
-        yield predicted if self._form else math.inf
+        yield self._cost(A) if A.is_in_range else math.inf
+
+    def prepared(self) -> bool:
+        """Only the form itself shows whether A has a sound one."""
+        self._form = self._form or self._made()
+        return self._form.is_sound
 
     @cached_property
     def width(self) -> int:
@@ -57,6 +65,14 @@ class DenseAlgorithm(Algorithm):
         assert self._form is not None
         block = self.problem.A.space.backend.xp.reshape(b, (-1, len(norms)))
         return self._form.times_block(block, self.problem.tolerance)
+
+    def second_opinion(self, problem: Problem) -> Array | None:
+        if not (self._form and self._form.has_values):
+            return None
+        try:
+            return self.repeat(problem.b, problem.column_norms).outputs
+        except (Failure, np.linalg.LinAlgError):
+            return None
 
     def _may_run(self) -> bool:
         problem = self.problem
@@ -91,13 +107,12 @@ class DenseAlgorithm(Algorithm):
         problem = self.problem
         return self.kind(problem.f, problem.A.space, problem.times, problem.rtol)
 
-    @cached_property
-    def _form(self) -> DenseForm | None:
+    def _made(self) -> DenseForm:
         problem = self.problem
 
-        def make() -> DenseForm | None:
-            A = problem.spectrum.dense(problem.A)
-            return self._unmade if self._unmade.made(A, self.context.seed) else None
+        def make() -> DenseForm:
+            self._unmade.made(problem.spectrum.dense(problem.A), self.context.seed)
+            return self._unmade
 
         key = (problem.f, problem.times.tobytes(), problem.rtol)
         return problem.spectrum.remembered(self.name, key, make, is_exact=True)

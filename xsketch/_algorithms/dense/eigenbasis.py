@@ -11,7 +11,7 @@ import numpy as np
 
 from ... import _small
 from ..._backends.generic import Backend
-from ..._failure import Assumed, Assumption
+from ..._failure import Assumed, Assumption, Cause, Failure
 from ..._operators import cost
 from ..._operators.dense_matrix import DenseMatrix
 from ..._problem.tolerance import Tolerance
@@ -84,7 +84,7 @@ class Eigenbasis(DenseForm):
             radius = radii[is_null].max()
             self._assumption = Assumption(Assumed.NULL_SPACE, radius / A.norm)
             if _may_be_no_null_space(A, A2, W2[is_null], radius):
-                return math.inf
+                raise Failure(Cause.MISSED)
 
         is_complex = self._space.backend.is_complex or f.values.dtype.kind == "c"
         self._backend = backend.widened(is_complex)

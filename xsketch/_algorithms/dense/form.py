@@ -42,6 +42,10 @@ class DenseForm(abc.ABC):
         self._space = space
         self._times = times
         self._rtol = rtol
+        #: It is made, and can be applied; however inaccurately.
+        self.has_values = False
+        #: And it would meet the tolerance for a usual b.
+        self.is_sound = False
 
     @abc.abstractmethod
     def matrices(self) -> int:
@@ -55,11 +59,13 @@ class DenseForm(abc.ABC):
         """
 
     def made(self, A: DenseMatrix, seed: int) -> bool:
-        """Make it, and tell whether it would meet the tolerance for a usual b."""
+        """Make it, and tell whether it is sound."""
         try:
-            return self._make(A, seed) <= self._rtol
+            self.is_sound = self._make(A, seed) <= self._rtol
         except (Failure, np.linalg.LinAlgError):
             return False
+        self.has_values = True
+        return self.is_sound
 
     def times_block(self, block: Array, tolerance: Tolerance) -> Approximation:
         """For a block of shape (N, k)."""
