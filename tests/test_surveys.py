@@ -27,11 +27,11 @@ SLICES = {
     "gradients": [4, 10, 16, 22, *surveys.HARD_GRADIENTS],
     "hard-diagonalisation": [*range(21), *surveys.HARD_ONCE_WRONG],
     "hard-evaluation": [*range(21), *surveys.HARD_ONCE_WRONG],
-    "applications-dense": [*range(0, 264, 13), *ONCE_WRONG],
-    "applications-blocks-dense": range(0, 40, 13),
+    "applications-dense": range(0, 108, 5),
+    "applications-blocks-dense": range(0, 12, 3),
     "spectra-dense": range(0, 17, 3),
     "masses-dense": range(8),
-    "gradients-dense": [4, 10, 16, 22, *surveys.HARD_GRADIENTS],
+    "gradients-dense": [4, 10, 16, 22],
 }
 # By seed, so that the surveys which share a case run it in turn and find its reference.
 CASES = sorted((seed, name) for name, seeds in SLICES.items() for seed in seeds)

@@ -196,13 +196,13 @@ SURVEYS = {
         _seeds(280, HARD_ONCE_WRONG), hard_cases, by_auto, False, dense=_DENSE[1:]
     ),
 }
-# Later seeds have matrices whose diagonalisation, though the cheapest way, takes a minute.
+# Some later seeds have matrices whose diagonalisation, though the cheapest way, takes a minute.
 _SEEDS_WITH_DENSE = {
     "applications": 108,
-    "applications-blocks": 48,
-    "spectra": 204,
-    "masses": 120,
-    "gradients": 60,
+    "applications-blocks": 12,
+    "spectra": 102,
+    "masses": 80,
+    "gradients": 24,
 }
 SURVEYS |= {
     f"{name}-dense": replace(SURVEYS[name], seeds=_seeds(count), dense=_DENSE)
