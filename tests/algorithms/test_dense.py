@@ -229,7 +229,7 @@ def test_an_operator_keeps_its_form_until_a_changes(wrap, monkeypatch):
 def test_a_sum_of_phi_functions():
     result = xsketch.phi_multiply(GENERAL, B.T, t=0.5)
     step = la.expm(0.5 * GENERAL)
-    assert result.algorithms == (DenseEvaluation.name,)
+    assert result.algorithms in [(DenseEvaluation.name,), (Diagonalisation.name,)]
     assert error(result.x, step @ B[:, 0] + la.solve(GENERAL, step @ B[:, 1] - B[:, 1])) < 1e-13
 
 

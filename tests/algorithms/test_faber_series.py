@@ -158,13 +158,13 @@ def test_an_operator_keeps_its_plan_until_the_values_change(monkeypatch):
     forecast = faber.forecast
     A = H.copy()
     monkeypatch.setattr(faber, "forecast", lambda *a: forecasts.append(a) or forecast(*a))
-    operator = xsketch.funm_operator("exp", A, t=-1j)
+    operator = xsketch.funm_operator("exp", A, t=-4j)
     first = operator @ B[:, 0]
     operator @ B[:, 1]
     assert np.array_equal(operator @ B[:, 0], first)
     assert len(forecasts) == 1
     A.data[5] = 9.0
-    assert error(operator @ B[:, 0], la.expm(-1j * A.toarray()) @ B[:, 0]) < 1e-8
+    assert error(operator @ B[:, 0], la.expm(-4j * A.toarray()) @ B[:, 0]) < 1e-8
 
 
 @by_series

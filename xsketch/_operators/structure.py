@@ -232,7 +232,7 @@ class Structure:
         entries = self._space.backend.entries(self._matrix)
         ones = self._ones()
         self._sums = entries.sums(ones, ones)
-        (total,) = space.backend.download(self._sums[0][None, :] @ ones)
+        (total,) = space.backend.download(self._xp.sum(self._sums[0], keepdims=True))
         mean = space.comm.sum_host(total).item().real / max(space.size, 1)
         return _Norms(space.largest_entries(self._sums).tolist(), mean, entries.longest_row())
 
