@@ -117,6 +117,8 @@ class Assumed(enum.Enum):
     NULL_VECTOR = enum.auto()
     #: The eigenvalues below the radius times |A| are exactly zero.
     NULL_SPACE = enum.auto()
+    #: b has no share at all in the eigenvalues below the radius times |A|.
+    UNEXCITED = enum.auto()
     #: The modes beyond the radius have decayed.
     DECAY = enum.auto()
 

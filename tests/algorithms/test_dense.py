@@ -21,7 +21,10 @@ from xsketch import Auto, Power, Status, funm_multiply
 from xsketch._algorithms.dense.algorithm import DenseEvaluation, Diagonalisation
 from xsketch._algorithms.dense.eigenbasis import Eigenbasis
 from xsketch._algorithms.dense.form import DenseForm
+from xsketch._backends import choice
+from xsketch._backends.dense import Algebra
 from xsketch._driver import short_path
+from xsketch._problem.approximation import GENERIC_FACTOR
 
 pytestmark = pytest.mark.dense
 
@@ -241,19 +244,14 @@ def test_a_result_shares_no_memory_with_the_arguments():
     assert (A.tolist(), b.tolist()) == (np.eye(3).tolist(), [1, 1, 1])
 
 
-@pytest.mark.parametrize(
-    ("f", "A", "b", "reference"),
-    [
-        ("invsqrt", [[2, 1e-16], [1e-16, 2e-32]], [1, 0], [0.5**0.5, -(6**-0.5)]),
-        (Power(-2), [[1e-12, 1e-7], [1e-7, 1]], [1e-7, 1], [-1e7 / 99, 100 / 99]),
-    ],
-)
-def test_a_dense_form_sees_what_a_breakdown_has_dropped(f, A, b, reference):
-    """b is an eigenvector up to rounding, and f magnifies the rest."""
-    result = funm_multiply(f, np.array(A), np.array(b, float), on_failure="ignore")
-    assert result.status is Status.UNREACHABLE
-    assert "barely excites" in result.message
-    assert error(result.x, np.array(reference)) < 2 * result.error_estimate
+def test_evaluations_do_not_share_the_rounding_of_a_pivot():
+    """It is a difference of a few thousand roundings, so a slightly changed A may give the same."""
+    rng = np.random.default_rng(0)
+    for _ in range(40):
+        Q = np.linalg.qr(rng.standard_normal((5, 5)))[0]
+        A = Q @ (0.01 * np.eye(5) + 4 * np.eye(5, k=1)) @ Q.T
+        algebras = [Algebra(choice.plain_backend(A, A.dtype), 5, c) for c in (1, GENERIC_FACTOR)]
+        assert error(*(algebra.inverse(A) for algebra in algebras)) > 1e-8
 
 
 def test_a_large_dense_form_waits_for_a_short_krylov_run(monkeypatch):

@@ -112,6 +112,9 @@ def _excess(case, found):
     """Where parts cancel, the tolerance is not relative to the gradient."""
     if not found.converged or "cancel" in found.message:
         return np.nan
+    is_squared = case.f in ("exp", "cos", "sin") or isinstance(case.f, xsketch.Phi)
+    if is_squared and np.finfo(float).eps * abs(case.t) * abs(case.A).max() > case.rtol:
+        return np.nan  # the reference's squarings lose as much, and alike in any order
     n = len(case.b)
     reference = _references(case, np.arange(n))
     reordered = _references(case, np.random.default_rng(0).permutation(n))

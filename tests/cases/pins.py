@@ -9,7 +9,7 @@ import math
 from pathlib import Path
 from typing import NamedTuple
 
-from tests.cases.surveys import SURVEYS, rescaled
+from tests.cases.surveys import SURVEYS, rescaled, with_scaled_matrix
 
 FOLDER = Path(__file__).parents[1] / "pins"
 #: A case fails at this many times its pinned work.
@@ -77,6 +77,8 @@ def write(name, pins):
 
 
 def outcome_with_other_rounding(name, cases, factor):
+    if SURVEYS[name].dense:
+        cases = [with_scaled_matrix(case, factor) for case in cases]
     return Outcome.of(SURVEYS[name].solve([rescaled(case, factor) for case in cases]))
 
 

@@ -125,6 +125,13 @@ def rescaled(case, factor):
     return replace(case, b=b, atol=case.atol * factor, reference=case.reference * factor)
 
 
+def with_scaled_matrix(case, factor):
+    """The same problem from other entries, which changes every rounding of a dense form."""
+    if isinstance(case, gradients.Case):
+        return replace(case, A=case.A * factor, t=case.t / factor)
+    return replace(case, matrix=case.matrix * factor, t=case.t / factor)
+
+
 #: Seeds from applications that need, in turn: the resolvent's norm for a non-normal H (3); a norm
 #: of A that comes to light late; the check of the sign after a failure (2); panels near underflow;
 #: squares that overflow; a callable's margin; long rows; the sign's unexplained part; a

@@ -99,10 +99,6 @@ class Algorithm(abc.ABC):
     def transforms(self) -> Transform:
         return Transform.NONE
 
-    def second_opinion(self, problem: Problem) -> Array | None:
-        """Outputs without a promise, if earlier work has made them all but free."""
-        return None
-
     def lucky_cost(self) -> float:
         """Its cost if b proves far easier than the prediction, which cannot know b, assumes."""
         return math.inf

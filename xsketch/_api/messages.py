@@ -160,6 +160,10 @@ _ASSUMPTIONS = {
         "the eigenvalues below {radius:.0e} |A|, where rounding could have moved a zero, are "
         "exactly zero"
     ),
+    Assumed.UNEXCITED: (
+        "b has no share in the eigenvalues within {radius:.0e} |A| of f's singularity, as it has "
+        "none beyond rounding"
+    ),
     Assumed.DECAY: (
         "every mode with an eigenvalue beyond {radius:.0e} has decayed; further shifts would check "
         "that"

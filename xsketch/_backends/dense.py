@@ -9,7 +9,12 @@ from .generic import Backend
 class Algebra:
     """Sums and multiples are those of the arrays; these are the other operations."""
 
-    def __init__(self, backend: Backend, order: int) -> None:
+    def __init__(self, backend: Backend, order: int, scales: float | Array = 1.0) -> None:
+        """A matrix is inverted at its scale, which changes only the roundings.
+
+        A pivot that cancels takes few values, so without that two evaluations may share its error.
+        """
+        self._scales = scales
         self.backend = backend
         self.xp = backend.xp
         self.eps = backend.eps
@@ -20,7 +25,7 @@ class Algebra:
 
     def inverse(self, matrices: Array) -> Array:
         """Not finite if one of them is singular."""
-        return self.backend.inverse(matrices)
+        return self._scales * self.backend.inverse(self._scales * matrices)
 
     def norm(self, matrices: Array) -> float:
         """The largest 1-norm."""
@@ -47,8 +52,8 @@ class DualAlgebra(Algebra):
     A function of that matrix is the pair of f(X) and the Frechet derivative L(X, E).
     """
 
-    def __init__(self, backend: Backend, order: int) -> None:
-        super().__init__(backend, order)
+    def __init__(self, backend: Backend, order: int, scales: Array) -> None:
+        super().__init__(backend, order, scales)
         self.identity = self.xp.stack([self.identity, self.xp.zeros_like(self.identity)])
 
     def product(self, left: Array, right: Array) -> Array:

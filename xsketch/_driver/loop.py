@@ -1,6 +1,6 @@
 """The driver: the cheapest plan for each group of columns, then fallbacks for those that miss."""
 
-from .._failure import Cause, Failure
+from .._failure import Cause
 from .._problem.context import Context
 from .._problem.problem import Problem
 from .._types import Array
@@ -11,7 +11,7 @@ from .outcome import Outcome, Tally
 from .plan import History, Plan
 from .selection import Selection
 from .transforms import run_plan
-from .verdict import contradicts, cross_examine, judge
+from .verdict import compared, judge
 
 
 def solve(problem: Problem, context: Context, block: Array) -> Outcome:
@@ -25,12 +25,11 @@ def solve(problem: Problem, context: Context, block: Array) -> Outcome:
         first = selection.choose()
         group = columns.take(first.algorithm.width)
         for history in _first_attempt(first, group, columns.problem_for(group), selection):
-            if history.cause or history.has_dropped_residual:
+            if history.cause:
                 context.progress.columns = history.columns
                 case = Case(columns.problem_for(history.columns), context, selection, history)
                 while plan := next_plan(case):
                     _further_attempt(plan, case)
-                cross_examine(history, selection, case.problem, context)
                 history.conclude(diagnose(history, case.problem, context))
             tally.add(history)
             selection.learn(history)
@@ -57,9 +56,7 @@ def _first_attempt(
 def _further_attempt(plan: Plan, case: Case) -> None:
     problem, context, selection, history = case
     x = run_plan(plan, problem, selection.watching(plan, 1, history))
-    attempt = judge(plan, x, problem, context)
-    was_missed = history.attempts[0].cause is Cause.MISSED
-    if was_missed and not attempt.cause and contradicts(x, history.best.x.error, problem, context):
-        attempt = attempt._replace(x=attempt.x.abandoned(Failure(Cause.CONTRADICTION)))
-    if history.add(attempt, context.is_stopped):
+    if history.attempts[0].cause is Cause.MISSED:
+        x = compared(x, history.best.x.error, problem, context.progress.column())
+    if history.add(judge(plan, x, problem, context), context.is_stopped):
         context.progress.store(x.outputs)

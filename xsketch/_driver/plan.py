@@ -65,12 +65,6 @@ class History:
         is_doubtful = self.best.x.diagnostics.assumption and self.best.plan.algorithm.is_single
         return Cause.ASSUMPTION if is_doubtful else None
 
-    @property
-    def has_dropped_residual(self) -> bool:
-        """Whether a run on a single column has taken for rounding what might lead elsewhere."""
-        dropped = (each.x.diagnostics.dropped_residual for each in self.attempts)
-        return len(self.columns) == 1 and any(0 < each < math.inf for each in dropped)
-
     def finished(self, kind: type[Algorithm] | None = None) -> list[Attempt]:
         """The attempts, of this very class if it is given, that no rival has cut short."""
         own = (each for each in self.attempts if kind in (None, type(each.plan.algorithm)))

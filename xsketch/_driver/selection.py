@@ -51,9 +51,6 @@ class Selection:
     def __getitem__(self, kind: type[Algorithm]) -> Algorithm:
         return self._algorithms[kind]
 
-    def __iter__(self) -> Iterator[Algorithm]:
-        return iter(self._algorithms.values())
-
     def _kinds(self) -> list[type[Algorithm]]:
         if self._context.is_automatic:
             return ALGORITHMS

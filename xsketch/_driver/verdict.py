@@ -1,19 +1,18 @@
 """The one function that decides `converged`, and the cause of what it does not accept."""
 
 import logging
-from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 
-from .._algorithms.algorithm import Algorithm
 from .._backends.space import Space
 from .._failure import Cause, Failure
 from .._problem.approximation import Approximation
 from .._problem.context import Context
 from .._problem.problem import Problem
 from .._problem.tolerance import Tolerance
-from .plan import Attempt, History, Plan
+from .._types import Array
+from .plan import Attempt, Plan
 
 #: An estimate may be this many times too low before a result counts as contradicting it.
 DOUBT = 2
@@ -41,40 +40,24 @@ def judge(plan: Plan, x: Approximation, problem: Problem, context: Context) -> A
     return Attempt(plan, replace(x, outputs=None, failure=failure))
 
 
-def contradicts(x: Approximation, known_error: float, problem: Problem, context: Context) -> bool:
-    """Whether x is too far from the stored outputs, which have this relative error.
+def compared(
+    x: Approximation, known_error: float, problem: Problem, stored: Array
+) -> Approximation:
+    """With its distance from earlier outputs among its errors, if neither estimate explains that.
 
-    A longer run with other columns may have met an eigenvalue that this one alone has not.
+    Those have this relative error. A dense form, or a longer run with other columns, may have met
+    an eigenvalue that this run has not.
     """
     doubt = DOUBT * known_error
     if not doubt < 1:  # without a digit, an estimate says nothing of the result's size
-        return False
+        return x
     space = problem.A.space
-    stored = context.progress.column()
     apart = space.row_norms(stored - x.outputs[: stored.shape[0], :])
-    allowed = problem.tolerance.allowed(x.norms) + doubt / (1 - doubt) * space.row_norms(stored)
-    return bool((apart > allowed).any())
-
-
-def cross_examine(
-    history: History, algorithms: Iterable[Algorithm], problem: Problem, context: Context
-) -> None:
-    """No run can know what f makes of a residual that it has dropped. A dense form has seen that.
-
-    So where there is one, however doubtful by itself, it must bear the result out.
-    """
-    plan, x = history.best
-    if x.failure or not history.has_dropped_residual:
-        return
-    opinions = [each.second_opinion(problem) for each in algorithms]
-    stored = context.progress.column()
-    distances = [problem.A.space.row_norms(stored - each) for each in opinions if each is not None]
-    if not distances:
-        return
-    apart = np.fmin.reduce(distances)
-    if (apart > problem.tolerance.allowed(x.norms) + x.errors.assumed).any():
-        x = x.with_errors(rounding=x.errors.rounding + apart)
-        history.best = Attempt(plan, replace(x, failure=Failure(Cause.CONTRADICTION)))
+    own = np.maximum(problem.tolerance.allowed(x.norms), DOUBT * x.errors.total)
+    if not (apart > own + doubt / (1 - doubt) * space.row_norms(stored)).any():
+        return x
+    x = x.with_errors(rounding=x.errors.rounding + apart)
+    return replace(x, failure=x.failure or Failure(Cause.CONTRADICTION))
 
 
 def _failure(plan: Plan, x: Approximation, problem: Problem, context: Context) -> Failure:

@@ -18,7 +18,7 @@ from .._driver.verdict import accept
 from .._failure import Failure
 from .._operators import cost
 from .._operators.dense_matrix import DenseMatrix
-from .._problem.approximation import Approximation, Errors, largest_ratio
+from .._problem.approximation import GENERIC_FACTOR, Approximation, Errors, largest_ratio
 from .._types import Array, Host
 from .total import Derivatives, Request
 
@@ -61,7 +61,6 @@ class _Evaluations:
         is_complex = space.backend.is_complex or request.times.dtype.kind == "c"
         is_complex |= floating_type(request.conjugate_g.dtype, "g").kind == "c"
         backend = self._backend = A.backend.widened(is_complex)
-        self._algebra = DualAlgebra(backend, A.order)
         self._b = backend.cast(request.b[0, ...])
         self._g = backend.cast(request.conjugate_g)
         #: By how much rounding errors have grown.
@@ -73,8 +72,7 @@ class _Evaluations:
 
     def derivatives(self) -> Derivatives | None:
         request = self._request
-        seed = request.seed
-        pair = self._evaluate(self._A.values, self._A.perturbed(seed))
+        pair = self._evaluate(0, 1)
         first = _Fields(*(field[:1, ...] for field in pair))
         norms = self._norms(first)
         norms[len(norms) - len(request.times) :] = np.maximum(np.abs(first.t[0]), self._slope_sizes)
@@ -83,7 +81,7 @@ class _Evaluations:
         apart = self._distances(_Fields(*(field[1:, ...] for field in pair)), first)
         for i, margin in enumerate(MARGINS):
             if i:
-                other = self._evaluate(self._A.perturbed(seed + i))
+                other = self._evaluate(i + 1)
                 apart = np.maximum(apart, self._distances(other, first))
             errors = margin * apart + shared
             if self._is_accepted(errors, norms):
@@ -95,10 +93,14 @@ class _Evaluations:
         in_A = self._narrowed(first.A[0, :, 0]) if request.pattern else None
         return Derivatives(in_A, self._narrowed(first.b[0, ...].T), first.t[0], error, None, [])
 
-    def _evaluate(self, *matrices: Array) -> _Fields:
+    def _evaluate(self, *numbers: int) -> _Fields:
+        """Several at once. Only number 0 is of A itself."""
         request = self._request
-        algebra = self._algebra
         backend = self._backend
+        A = self._A
+        matrices = [A.perturbed(request.seed + i) if i else A.values for i in numbers]
+        scales = backend.upload(GENERIC_FACTOR ** np.reshape(numbers, (-1, 1, 1)))
+        algebra = DualAlgebra(backend, A.order, scales)
         xp = backend.xp
         stack = algebra.stacked(matrices)
         pairs = backend.empty(len(matrices), *algebra.identity.shape)

@@ -52,6 +52,7 @@ class Controller:
         amplitude: float,
         schedule: Schedule,
         tolerance: Tolerance,
+        projector: Projector,
     ) -> None:
         self._A = A
         self._space = A.space
@@ -59,7 +60,7 @@ class Controller:
         self._schedule = schedule
         self._tolerance = tolerance
         self._function: ErrorFunction | None = None
-        self._projector = Projector(A.space.eps, A.space.size)
+        self._projector = projector
         self._estimate = ErrorEstimate(A.space, amplitude)
         self._history = ConvergenceHistory(A.budget.limit)
         self._plan = schedule.first(self._usable_condition(_FIRST_SENSITIVITY))

@@ -30,12 +30,13 @@ _FORM_MARGIN = 100
 
 
 class RitzValues(NamedTuple):
+    #: The projection of A on the first cycle, and its complex Schur form.
+    matrix: Host
+    triangle: Host
     values: Host
     residuals: Host
     #: How far each may lie outside the convex hull of the spectrum: not at all if A is normal.
     overshoots: Host
-    #: The condition number of each: by this much exp(tA) can exceed the growth of its modes.
-    conditions: Host
 
 
 class Probe:
@@ -90,16 +91,17 @@ class Probe:
             basis.vectors[0, :] = basis.vectors[projection.dimension, :]
             steps = steps - length
             length = basis.vectors.shape[0] - 1
-        return RitzValues(*map(np.concatenate, zip(*parts, strict=True)))
+        matrices, triangles, *others = zip(*parts, strict=True)
+        return RitzValues(matrices[0], triangles[0], *map(np.concatenate, others))
 
     def _examine(self, projection: Projection) -> tuple[RitzValues, bool]:
-        values, vectors, residuals = projection.ritz_pairs
-        departure = _small.departure(_small.complex_schur(*projection.schur[:2])[0])
+        values, _, residuals = projection.ritz_pairs
+        triangle, _ = _small.complex_schur(*projection.schur[:2])
+        departure = _small.departure(triangle)
         rate = np.abs(np.outer(self._directions, values).real).max(initial=departure)
         is_unitary = bool(self._directions and rate < _ROUNDINGS * projection.eps * projection.norm)
-        conditions = np.maximum(_small.norms(np.linalg.pinv(vectors, 1e-30).T), 1)
         overshoots = np.minimum(residuals, departure)
-        return RitzValues(values, residuals, overshoots, conditions), is_unitary
+        return RitzValues(projection.matrix, triangle, values, residuals, overshoots), is_unitary
 
 
 def greatest_rate(A: Operator, seed: int, directions: Sequence[complex]) -> float:

@@ -78,9 +78,11 @@ class Projection:
 
         The Schur form then takes a rounding from that subdiagonal entry, alike in every run.
         """
-        subdiagonals = np.abs(self.matrix.diagonal(-1)[len(self.kept_values) :])
-        has_passed_one = subdiagonals.min(initial=np.inf) < self.eps**0.5 * self.norm
-        return max(self.dropped_residual, float(has_passed_one))
+        k = len(self.kept_values)
+        diagonal = np.abs(self.matrix.diagonal()[k:])
+        neighbours = diagonal[:-1] + diagonal[1:]
+        is_slight = np.abs(self.matrix.diagonal(-1)[k:]) < self.eps**0.5 * neighbours
+        return max(self.dropped_residual, float(is_slight.any()))
 
     @cached_property
     def schur(self) -> tuple[Host, Host, Host]:

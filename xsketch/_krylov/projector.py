@@ -17,6 +17,8 @@ from .thick_restart import KeptVectors
 _LENGTH_RANGE = 1.4
 # A remainder of at most this many roundings of its step is a breakdown.
 _BREAKDOWN = 8
+# One of up to this many may round to zero.
+_LOST_REMAINDER = 0.5
 
 
 class Repair(NamedTuple):
@@ -28,7 +30,9 @@ class Repair(NamedTuple):
 class Projector:
     """Projects the cycles of one run, and remembers what they showed of |A|."""
 
-    def __init__(self, eps: float, size: int) -> None:
+    def __init__(self, eps: float, size: int, may_be_exact: bool = True) -> None:
+        """Unless it `may_be_exact`, a remainder of zero is the chance of rounding."""
+        self._may_be_exact = may_be_exact
         self._eps = eps
         self._size = size
         #: |A|, as far as products have shown it.
@@ -102,6 +106,8 @@ class Projector:
         dropped_residual = 0.0
         if invariant and m < self._size and remainders[m - 1]:
             dropped_residual = remainders[m - 1] / (eps * terms[m - 1])
+        elif invariant and m < self._size and not self._may_be_exact and terms[m - 1]:
+            dropped_residual = _LOST_REMAINDER
         if invariant:  # what is left of the last row is one more rounding error
             dropped = remainders[m - 1] * inverse[m - 1, m - 1]
             if (

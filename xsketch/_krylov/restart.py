@@ -21,7 +21,7 @@ from .methods import schedule_of
 from .orders import CycleEnd, CycleStart, Extend
 from .output_norms import FEW_OUTPUTS, OutputNorms
 from .processes.process import Basis, Process
-from .projector import Repair
+from .projector import Projector, Repair
 
 #: Measures the argument of `ErrorFunction.confirm`. It is given the outputs; vectors that it may
 #: overwrite, or None if the Krylov space hides nothing; and the dimension of a breakdown, or 0.
@@ -48,7 +48,9 @@ def restart(
     if context.is_stopped:
         return x.abandoned(Failure(Cause.STOPPED))
     schedule = schedule_of(context.method, A, problem.f.profile)
-    control = Controller(A, make_function, amplitude or problem.b_norm, schedule, problem.tolerance)
+    projector = Projector(A.space.eps, A.space.size, problem.has_simple_ratios)
+    amplitude = amplitude or problem.b_norm
+    control = Controller(A, make_function, amplitude, schedule, problem.tolerance, projector)
     basis = Basis(A.space, problem.b, problem.b_norm, schedule.remedy)
     run = _Run(problem, context, A, basis, control, evidence, x)
     try:

@@ -129,7 +129,7 @@ class DenseMatrix:
     def perturbed(self, seed: int) -> Array:
         """Changed in each entry by its error and by rounding; and on the diagonal beside |A|.
 
-        That is how adding a multiple of I rounds. Zeros off the diagonal stay, if they are exact.
+        That is how adding a multiple of I rounds. Zeros off the diagonal stay.
         """
         n = self.order
         backend = self.backend
@@ -137,7 +137,7 @@ class DenseMatrix:
         pattern = left[:, None] * (_PERTURBATION * right)
         pattern.flat[:: n + 1] = 0  # or the two changes might cancel
         relative = max(backend.eps, self.relative_error)
-        shifts = self.absolute_error * pattern
+        shifts = self.absolute_error * pattern * (self._moduli > 0)
         shifts.flat[:: n + 1] = (
             _PERTURBATION * (relative * self.radius + self.absolute_error) * diagonal
         )

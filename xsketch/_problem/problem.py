@@ -13,6 +13,9 @@ from .._types import Array, Host
 from .approximation import Approximation, Errors
 from .tolerance import Tolerance
 
+# Up to this, the ratio of two computed entries is no whole number by chance.
+_SIMPLE_RATIO = 1e3
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -45,12 +48,26 @@ class Problem:
     def longest_time(self) -> complex:
         return complex(max(self.times.tolist(), key=abs))
 
-    @cached_property
+    @property
     def is_local(self) -> bool:
         """Whether b has entries below rounding. If not, rounding excites each eigenvector."""
+        return self._moduli[0] <= self.A.space.eps * self.b_norm
+
+    @property
+    def has_simple_ratios(self) -> bool:
+        """Whether b's largest entry is a multiple of its least, as in an exact eigenvector."""
+        _, least, largest = self._moduli
+        return largest < _SIMPLE_RATIO * least and largest % least == 0
+
+    @cached_property
+    def _moduli(self) -> list[float]:
+        """Of b's entries: the least, the least that is not zero, and the largest."""
         space = self.A.space
-        least = -space.largest_entries([-space.backend.xp.abs(self.b)])[0]
-        return bool(least <= space.eps * self.b_norm)
+        xp = space.backend.xp
+        moduli = xp.abs(self.b)
+        nonzero = xp.where(moduli > 0, moduli, moduli + math.inf)
+        extremes: list[float] = abs(space.largest_entries([-moduli, -nonzero, moduli])).tolist()
+        return extremes
 
     def starting_from(self, vector: Array, norm: float) -> "Problem":
         return replace(self, b=vector, column_norms=np.array([norm]))

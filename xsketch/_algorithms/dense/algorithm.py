@@ -5,9 +5,6 @@ from collections.abc import Iterator
 from functools import cached_property
 from typing import ClassVar
 
-import numpy as np
-
-from ..._failure import Failure
 from ..._operators import cost
 from ..._operators.dense_matrix import DenseMatrix
 from ..._problem.approximation import Approximation
@@ -65,14 +62,6 @@ class DenseAlgorithm(Algorithm):
         assert self._form is not None
         block = self.problem.A.space.backend.xp.reshape(b, (-1, len(norms)))
         return self._form.times_block(block, self.problem.tolerance)
-
-    def second_opinion(self, problem: Problem) -> Array | None:
-        if not (self._form and self._form.has_values):
-            return None
-        try:
-            return self.repeat(problem.b, problem.column_norms).outputs
-        except (Failure, np.linalg.LinAlgError):
-            return None
 
     def _may_run(self) -> bool:
         problem = self.problem

@@ -17,6 +17,7 @@ from ..._functions.exponential.ode import LinearODE
 from ..._functions.function import MatrixFunction
 from ..._operators import cost
 from ..._operators.dense_matrix import DenseMatrix
+from ..._problem.approximation import GENERIC_FACTOR
 from ..._problem.tolerance import Tolerance
 from ..._types import Array, Host
 from .form import SQUARE_UNDERFLOW, Action, DenseForm
@@ -96,11 +97,10 @@ class Evaluations(DenseForm):
         self._A = A
         self._seed = seed
         self._backend = A.backend.widened(self._space.backend.is_complex)
-        self._algebra = Algebra(A.backend.widened(self._times.dtype.kind == "c"), A.order)
         self._values[0], magnifications = self._evaluate(0)
         self._bound = self._bounds(A)[:, None] + SQUARE_UNDERFLOW
         #: The relative error that evaluations may share: what is too small to change a sum.
-        self._shared = self._algebra.eps * (1 + self._grid.accumulated(magnifications)[:, None])
+        self._shared = A.backend.eps * (1 + self._grid.accumulated(magnifications)[:, None])
         return _small.largest(self._shared)
 
     def _apply(self, block: Array, tolerance: Tolerance) -> Action:
@@ -135,11 +135,12 @@ class Evaluations(DenseForm):
     def _evaluate(self, i: int) -> tuple[list[Array], list[float]]:
         """For each argument of the grid: f, and the magnification. Only for i = 0 is A itself."""
         A = self._A
-        X = self._algebra.backend.cast(A.perturbed(self._seed + i) if i else A.values)
+        algebra = Algebra(
+            A.backend.widened(self._times.dtype.kind == "c"), A.order, GENERIC_FACTOR**i
+        )
+        X = algebra.backend.cast(A.perturbed(self._seed + i) if i else A.values)
         f = self._f.varied(i)
-        found = [
-            f.matrix_values(self._algebra, t * X, abs(t) * A.radius) for t in self._grid.arguments
-        ]
+        found = [f.matrix_values(algebra, t * X, abs(t) * A.radius) for t in self._grid.arguments]
         if not (self._backend.is_complex or all(choice.is_real(each.values) for each in found)):
             raise Failure(Cause.MISSED)  # a Krylov run tells whether x itself is complex
         values = [self._backend.cast(each.values) for each in found]

@@ -42,9 +42,7 @@ class DenseForm(abc.ABC):
         self._space = space
         self._times = times
         self._rtol = rtol
-        #: It is made, and can be applied; however inaccurately.
-        self.has_values = False
-        #: And it would meet the tolerance for a usual b.
+        #: It is made, and would meet the tolerance for a usual b.
         self.is_sound = False
 
     @abc.abstractmethod
@@ -64,7 +62,6 @@ class DenseForm(abc.ABC):
             self.is_sound = self._make(A, seed) <= self._rtol
         except (Failure, np.linalg.LinAlgError):
             return False
-        self.has_values = True
         return self.is_sound
 
     def times_block(self, block: Array, tolerance: Tolerance) -> Approximation:

@@ -184,7 +184,11 @@ class CallableErrorFunction(ErrorFunction):
         gain = last.subdiagonal or self._backward_error
         n = len(self._chain)
         groups = [[block_of(value, last.is_real)] for value in self._far]
-        for probes in groups + ([] if probe is None else [near(probe.values, last.is_real)]):
+        if probe is not None:
+            groups.append(near(probe.values, last.is_real))
+        if probe is not None and last.invariant:  # no later step shows how far from normal A is
+            groups.append([probe.matrix])
+        for probes in groups:
             # b cannot excite an eigenvalue at which f is not finite, or x would not be.
             with contextlib.suppress(Failure):
                 errors = np.maximum(errors, _small.norms(self._apply_beside(probes, gain)[n:]))

@@ -191,11 +191,14 @@ class ExponentialErrorFunction(ErrorFunction):
         self.sensitivity = max(1.0, self._speed * projection.norm)
         return z - self._spin
 
+    def _note_logs(self, logs: list[float]) -> None:
+        self._log_growth = [*map(max, zip_longest(logs, self._log_growth or logs, fillvalue=0.0))]
+
     def _note_growth(
         self, logs: list[float], states: Host, projection: Projection, hump_limit: float
     ) -> None:
         """Take in log |exp(t H)| and the size of y, and refuse a step whose hump is too high."""
-        self._log_growth = [*map(max, zip_longest(logs, self._log_growth or logs, fillvalue=0.0))]
+        self._note_logs(logs)
         sizes = np.abs(states).max(axis=(0, 1)) * [math.factorial(j) for j in self._step.orders]
         self.growth = _small.largest(sizes) / math.exp(max(self._rate, 0.0))
         if not projection.is_galerkin:  # then H can grow where A does not, which swells the bounds
@@ -296,12 +299,19 @@ class ExponentialErrorFunction(ErrorFunction):
     def _weigh(self, probe: RitzValues | None) -> None:
         if probe is None:
             return
-        transient = 1.0
-        if self._has_dropped:  # no later step will tell whether a doubtful value is real
+        if self._has_dropped:  # no later step will tell whether a doubtful value or a hump is real
             probe = probe._replace(overshoots=0 * probe.overshoots)
-            transient = min(float(probe.conditions.max()), self.sensitivity)
-        growth = self._unseen.probed(self._directions, probe, self._abscissa, transient)
+            for z in self._directions.tolist():
+                self._note_logs(self._logs_of(z * probe.triangle))
+        growth = self._unseen.probed(self._directions, probe, self._abscissa)
         self.errors = Errors(np.maximum(self.errors.table, self._errors_under(growth).table))
+
+    def _logs_of(self, matrix: Host) -> list[float]:
+        """log |exp(t matrix)| at t = 1, 1/2, 1/4, ..., as far as the entries of A allow it."""
+        none = np.zeros((len(matrix), 1))
+        logs = Propagator(matrix, none, none.T, self._p).log_growth()
+        bounds = self._unseen.bound(self._directions)(0.5 ** np.arange(len(logs)))
+        return list(np.minimum(logs, bounds))
 
     def _errors_under(self, unseen: Growth | None) -> Errors:
         """Later steps would bring to light what rounding puts into a mode that grows unseen.

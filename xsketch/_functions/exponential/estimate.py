@@ -56,17 +56,17 @@ class UnseenGrowth:
             return bound, True
         return self._at_rate(directions, rate), False
 
-    def probed(self, directions: Host, probe: RitzValues, abscissa: float, factor: float) -> Growth:
-        """By a factor, and at the rate of the probe's Ritz values plainly right of `abscissa`."""
+    def probed(self, directions: Host, probe: RitzValues, abscissa: float) -> Growth:
+        """At the rate of the probe's Ritz values plainly right of `abscissa`."""
         rates = (directions[:, None] * probe.values).real
         speed = abs(directions[0])
         is_beyond = rates - speed * probe.overshoots > abscissa + 1
         rate = np.max((rates + speed * probe.residuals)[is_beyond], initial=abscissa)
-        return self._at_rate(directions, float(rate), math.log(factor))
+        return self._at_rate(directions, float(rate))
 
-    def _at_rate(self, directions: Host, rate: float, jump: float = 0.0) -> Growth:
+    def _at_rate(self, directions: Host, rate: float) -> Growth:
         bound = self.bound(directions)
-        return lambda s: np.minimum(min(rate, _FASTEST) * s + jump, bound(s))
+        return lambda s: np.minimum(min(rate, _FASTEST) * s, bound(s))
 
 
 def duhamel_errors(

@@ -11,6 +11,7 @@ import numpy as np
 
 from ... import _small
 from ..._failure import Failure
+from ..._krylov.probe import RitzValues
 from ..._krylov.projection import Projection
 from ..._problem.approximation import Errors
 from ..._types import Host
@@ -109,7 +110,7 @@ class ResolventAfterProducts(ResolventErrorFunction):
     def _note_null_parts(self, projection: Projection) -> None:
         """A w lacks a null space, so an update there comes from rounding or a Jordan block."""
         split = _SPLIT * projection.eps**0.5 * self._largest
-        radii = (self._cut._zero_radius(projection), self._null_limit, split)
+        radii = (self._cut.zero_radius(projection), self._null_limit, split)
         if self._least_now <= 2 * max(radii):  # `Cut.checked` puts a zero there
             parts = np.array([self._update_below(projection, radius) for radius in radii])
             parts[:2] *= self._sizes > 0
@@ -120,7 +121,12 @@ class ResolventAfterProducts(ResolventErrorFunction):
             **{name: getattr(self.errors, name) + self._null_parts[0]}
         )
 
-    def _weigh(self, unexplained: float) -> None:
+    def _weigh(self, evidence: tuple[float, RitzValues | None]) -> None:
+        unexplained, probe = evidence
+        self._weigh_breakdown(probe, 1.0 if self._exponent else 0.5)  # the sign's run is on A^2
+        self._weigh_unexplained(unexplained)
+
+    def _weigh_unexplained(self, unexplained: float) -> None:
         """`unexplained` is the norm u of the part of w that the run has not met, over |A w|.
 
         A maps that part to the residual r = rho(0) v, so its eigenvalues are about |r| / u, and

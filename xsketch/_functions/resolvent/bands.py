@@ -12,6 +12,7 @@ import numpy as np
 from ..._backends.operator import Budget
 from ..._failure import NULL_VECTOR, Assumed, Assumption, Cause, Failure
 from ..._krylov.error_function import ErrorFunction
+from ..._krylov.probe import Probe
 from ..._krylov.shift_invert.placement import LowEnd, Placement, low_end, placements
 from ..._krylov.shift_invert.solves import Solves
 from ..._operators.inverse import Inverse
@@ -222,7 +223,9 @@ class BandSum:
             G,
             lambda: bundled(parts, len(problem.times)),
             self._x,
-            amplitude=problem.b_norm,
+            # A positive power keeps A in the integrand, which damps what a breakdown drops.
+            (lambda *_: None) if integrand.exponent else Probe(own, self._context.seed, G),
+            problem.b_norm,
         )
         self._errors += solves.charged(inverse, self._x).errors
         if self._x.failure:

@@ -71,24 +71,24 @@ class Cut:
             return 0.0
         sides = (1, -1) if self.only_zero else (1,)
         least = max(enclosure.least_real_part(side * self.direction) for side in sides) + self.shift
-        return least if least > self._doubt_radius(projection) else 0.0
+        return least if least > self.doubt_radius(projection) else 0.0
 
-    def _zero_radius(self, projection: Projection) -> float:
+    def zero_radius(self, projection: Projection) -> float:
         """Below this, a value cannot be told from zero."""
         size = abs(self.direction) * projection.norm + abs(self.shift)
         return ZERO_ROUNDINGS * projection.eps * size
 
     def _touches(self, z: Host, projection: Projection, angle: float = _TOO_NEAR) -> Host:
-        zero = np.abs(z) <= self._zero_radius(projection)
+        zero = np.abs(z) <= self.zero_radius(projection)
         return zero if self.only_zero else zero | (np.abs(z.imag) <= -angle * z.real)
 
-    def _doubt_radius(self, projection: Projection) -> float:
+    def doubt_radius(self, projection: Projection) -> float:
         """Below this, a value is likely to be a zero that rounding has moved."""
-        return float(self._zero_radius(projection) * projection.eps**-_DOUBT)
+        return float(self.zero_radius(projection) * projection.eps**-_DOUBT)
 
     def checked(self, z: Host, projection: Projection, allows_zero: bool) -> Host:
         """The Ritz values, if f is defined at them. Those of a null space are set just above 0."""
-        radius = self._zero_radius(projection)
+        radius = self.zero_radius(projection)
         if _small.least(z.real) > radius:
             return z
         # If A maps A b itself to zero, that is a Jordan block and no null space.
@@ -105,11 +105,11 @@ class Cut:
         """
         for _ in range(_ROUNDS):
             z = self.variable(projection.schur[2])
-            is_far = _small.least(z.real) > self._doubt_radius(projection)  # as in most cycles
+            is_far = _small.least(z.real) > self.doubt_radius(projection)  # as in most cycles
             if is_far or projection.invariant or not self._touches(z, projection, _NEAR).any():
                 break
             z, residuals = self._ritz_pairs(projection)
-            size = np.maximum(np.abs(z), self._zero_radius(projection))
+            size = np.maximum(np.abs(z), self.zero_radius(projection))
             least = np.where(self._touches(z, projection), _SPURIOUS_ON, _SPURIOUS_NEAR)
             movable = self._touches(z, projection, _NEAR) & (residuals > least * size)
             if not movable.any():
@@ -130,7 +130,7 @@ class Cut:
         if projection.invariant and self._is_defective_at_zero(projection, residual, start_error):
             return True
         z = self.variable(projection.schur[2])
-        tiny = self._doubt_radius(projection)
+        tiny = self.doubt_radius(projection)
         if smallest is not None and min(smallest, _small.least(np.abs(z))) < tiny:
             return True
         if _small.least(z.real) > 0 or not self._touches(z, projection).any():
@@ -148,5 +148,5 @@ class Cut:
         """
         matrix = self.direction * projection.matrix + self.shift * np.identity(projection.dimension)
         left, values, _ = np.linalg.svd(matrix)
-        outside = left[:, values <= self._zero_radius(projection)].conj().T @ projection.start
+        outside = left[:, values <= self.zero_radius(projection)].conj().T @ projection.start
         return bool(residual * np.linalg.norm(outside) > max(projection.eps**_PLAINLY, start_error))

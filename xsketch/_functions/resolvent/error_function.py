@@ -5,6 +5,7 @@ docs/estimates.md derives the formulas.
 
 import copy
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ import numpy as np
 from ... import _small
 from ..._failure import Cause, Failure
 from ..._krylov.error_function import ErrorFunction
+from ..._krylov.probe import RitzValues
 from ..._krylov.projection import Projection
 from ..._operators.enclosure import Enclosure
 from ..._problem.approximation import HOST_UNDERFLOW, Errors
@@ -34,8 +36,6 @@ _LEAST_FALL = 2.0
 _FIRST_FALL = 8.0
 # Or this much, if its residual is about its own size.
 _FIRST_FALL_IF_ADRIFT = 300.0
-# A probe's Ritz value below this share of |A| is a null space, which b is taken not to excite.
-_ZERO_IN_PROBE = 1e-12
 # H is a section of A, and shows only a part of how far from normal that is.
 _COUPLING_MARGIN = 2.0
 # A cycle of fewer dimensions shows nothing of that, so the last longer one's finding stands;
@@ -77,6 +77,16 @@ class _Solutions(NamedTuple):
     nodes: Nodes
     y: list[Host]
     rho: Host
+
+
+class _Breakdown(NamedTuple):
+    """One that has dropped a residual."""
+
+    projection: Projection
+    nodes: Nodes
+    #: The resolvent's norms that the rounding errors reckon with, and each node's part of those.
+    norms: Host
+    parts: Host
 
 
 class Findings(NamedTuple):
@@ -122,6 +132,7 @@ class ResolventErrorFunction(ErrorFunction):
         self._steps = 0
         self._rounding: Host | float = 0.0
         self._known_norms: _Norms | None = None
+        self._breakdown: _Breakdown | None = None
 
     def priority(self, ritz_values: Host) -> Host:
         return np.abs(self._cut.variable(ritz_values))
@@ -205,15 +216,35 @@ class ResolventErrorFunction(ErrorFunction):
             )
             self._known_norms = _Norms(nodes, norms / normal)
         self._estimate(projection, schur.triangle, nodes, thin, norms)
-        self.needs_confirmation |= len(thin) > 1 and projection.dropped_residual > 0
 
     def _weigh(self, probe: Any) -> None:
-        """A steep power magnifies what a breakdown dropped, by eigenvalues that b all but lacks."""
-        if probe is not None:
-            sizes = np.abs(self._cut.variable(probe.values))
-            least = sizes[sizes > self._largest * _ZERO_IN_PROBE].min(initial=self._smallest)
-            gain = (self._smallest / least) ** len(self._quadrature.rho)
-            self.errors = self.errors.replaced(rounding=gain * self.errors.rounding)
+        """f has no value on a null space, so one that a probe finds is assumed to be unexcited."""
+        self._null_radius = self._weigh_breakdown(probe, 0.0)
+        if self._null_radius:
+            self.errors = self.errors.replaced(assumed=np.inf)
+
+    def _weigh_breakdown(self, probe: RitzValues | None, damping: float) -> float:
+        """A dropped residual meets the whole resolvent, of which a probe shows more than H does.
+
+        The start vector has been multiplied by this power of the run's operator, which damps small
+        eigenvalues. Returns the radius of a null space, which is left out; or 0.
+        """
+        if not (probe and self._breakdown):
+            return 0.0
+        cut = self._cut
+        projection, nodes, known, parts = self._breakdown
+        norm = max(projection.norm, _small.peak(probe.values))
+        radius = cut.doubt_radius(replace(projection, norm=norm))
+        # Only moduli count, since a Ritz value on the cut may be spurious.
+        moduli = np.abs(cut.variable(probe.triangle.diagonal()))
+        poles = cut.poles(np.where(moduli > radius, moduli, self._largest))
+        norms = np.maximum(*_norms_of_triangle(cut.direction * probe.triangle, poles, nodes))
+        s = np.abs(nodes.thin[0])
+        gains = (s / (s + self._smallest)) ** damping * (norms / known) ** len(self._quadrature.rho)
+        rounding = self.errors.rounding.copy()
+        rounding[: len(parts)] *= np.fmax(parts.dot(np.maximum(gains, 1)) / parts.sum(axis=1), 1)
+        self.errors = self.errors.replaced(rounding=rounding)
+        return radius * bool((moduli <= radius).any())
 
     def _is_hit(self, projection: Projection) -> bool:
         return self._cut.is_hit(projection, self._smallest, abs(self._quadrature.rho[0, 0]), 0.0)
@@ -266,13 +297,7 @@ class ResolventErrorFunction(ErrorFunction):
         The first is the largest of `normal` = 1 / (least Ritz value so far + s), 1 / distance(-s,
         Ritz values), `seen` = |y| / |rho|, and the part of |(T + s)^-1| that non-normality adds.
         """
-        s, scale, _ = nodes.thin
-        # Entries of modulus 1 in generic phases give the Frobenius norm of the strict triangle.
-        generic = np.exp(1j * np.arange(len(z)) ** 2)
-        (response,) = shifted_solves(triangle, z, generic, np.ones((1, len(s))), s, scale)
-        diagonal = scale / (z[:, None] + s)
-        coupling = _small.quick_norms(response - generic[:, None] * diagonal)
-        nearest = np.maximum.reduce(np.abs(diagonal))
+        nearest, coupling = _norms_of_triangle(triangle, z, nodes)
         if len(z) >= _TELLING_DIMENSION:
             self._amplification = float(coupling[0] / normal[0])
         else:
@@ -310,7 +335,7 @@ class ResolventErrorFunction(ErrorFunction):
         norms: Host,
         start_error: Host | float = 0.0,
     ) -> None:
-        """Set the errors. `backward_error` is the rounding error of the start vector.
+        """Set the errors. `start_error` is the rounding error of the start vector.
 
         krylov   = integral of |g(s)| |rho(s)| |(A + s)^-1| ds
         rounding = integral of |g(s)| |D y(s)| |(A + s)^-1| ds, in squares over the cycles
@@ -331,6 +356,9 @@ class ResolventErrorFunction(ErrorFunction):
         # are held relative to the same integral for a normal A with this spectrum.
         reach = self._reach(nodes, len(solutions))
         self._rounding = np.hypot(self._rounding, weights.dot(start_error) / reach)
+        if projection.dropped_residual:
+            self._breakdown = _Breakdown(projection, nodes, on_rounding, weights * start_error)
+            self.needs_confirmation = True
         krylov = weights.dot(krylov)
         at_zero = abs(self._quadrature.rho[0, 0])
         if self._is_local and not self._clearance:
@@ -346,3 +374,14 @@ class ResolventErrorFunction(ErrorFunction):
             rounding=self._margin * self._rounding * reach + HOST_UNDERFLOW,
             quadrature=self._quadrature.error,
         )
+
+
+def _norms_of_triangle(triangle: Host, poles: Host, nodes: Nodes) -> tuple[Host, Host]:
+    """scale |(T + s)^-1| in two parts: that of the diagonal, and what non-normality adds."""
+    s, scale, _ = nodes.thin
+    # Entries of modulus 1 in generic phases give the Frobenius norm of the strict triangle.
+    generic = np.exp(1j * np.arange(len(poles)) ** 2)
+    (response,) = shifted_solves(triangle, poles, generic, np.ones((1, len(s))), s, scale)
+    diagonal = scale / (poles[:, None] + s)
+    coupling = _small.quick_norms(response - generic[:, None] * diagonal)
+    return np.maximum.reduce(np.abs(diagonal)), coupling

@@ -8,6 +8,7 @@ import math
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
+from ..._failure import Assumed
 from ..._krylov.error_function import ErrorFunction
 from ..._krylov.probe import Probe
 from ..._krylov.schedule import RestartProfile
@@ -21,6 +22,7 @@ from ..function import MatrixFunction, SolveCount
 from .bands import BandSum
 from .error_function import ResolventErrorFunction
 from .integrands import Integrand, Part
+from .null_space import with_null_space
 from .run import integrate
 
 # For a factor e in the error, restarts take at least this times the root of the condition number.
@@ -92,7 +94,8 @@ class ResolventIntegral(FunctionWithCut):
         """One run from b serves every t."""
         A = problem.A.fresh()
         structure = problem.spectrum.structure
-        is_local = problem.is_local
+        capped = replace(problem, tolerance=problem.tolerance.with_capped_atol(problem.b_norm))
+        is_local = capped.is_local
         discs = structure.discs if structure and not problem.tolerance.is_zero else None
 
         def make_function() -> ErrorFunction:
@@ -103,9 +106,9 @@ class ResolventIntegral(FunctionWithCut):
             ]
             return bundled(functions, len(problem.times))
 
-        capped = replace(problem, tolerance=problem.tolerance.with_capped_atol(problem.b_norm))
         probe = Probe(problem, context.seed, A)
         x = integrate(capped, context, A, make_function, problem.zeros(), probe)
+        x = with_null_space(problem, context.seed, A, x, Assumed.UNEXCITED)
         stretch = float(abs(problem.times[0])) * A.scale
         ritz_range = RitzRange()
         for found in x.diagnostics.findings:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._krylov.probe import RitzValues
 from ..._krylov.projection import Projection
 from ..._problem.tolerance import Tolerance
 from ..._types import Host
@@ -66,13 +67,13 @@ class BandCut(Cut):
         slopes = (1 - self.band.a / self.band.b) / self._denominator(self.direction * values) ** 2
         return self.variable(values), residuals * np.abs(slopes)
 
-    def _zero_radius(self, projection: Projection) -> float:
+    def zero_radius(self, projection: Projection) -> float:
         a, _, p, *_ = self.band
         start_error = ZERO_ROUNDINGS * projection.eps * projection.norm * abs(p - a) ** 2
         return max(start_error, self.band.null_radius * (not a))
 
-    def _doubt_radius(self, projection: Projection) -> float:
-        return 2 * self._zero_radius(projection)  # which is a measured one
+    def doubt_radius(self, projection: Projection) -> float:
+        return 2 * self.zero_radius(projection)  # which is a measured one
 
     def _is_defective_at_zero(
         self, projection: Projection, residual: float, start_error: float
@@ -126,6 +127,9 @@ class BandResolvent(ResolventErrorFunction):
         # In the gap, the integral is not f.
         self._in_gap = self._in_gap + self._update_below(projection, self._band.gap)
         self.errors = self.errors.replaced(rounding=self.errors.rounding + self._in_gap)
+
+    def _weigh(self, probe: RitzValues | None) -> None:
+        self._weigh_breakdown(probe, 0.0)  # the placement of the bands has seen to a null space
 
     def _is_hit(self, projection: Projection) -> bool:
         return self._cut.is_hit(projection, self._smallest, 0.0, 0.0)

@@ -9,9 +9,8 @@ import numpy as np
 import scipy.special
 
 from ..._backends.dense import Algebra
-from ..._backends.operator import Operator
 from ..._backends.signs import SignPattern
-from ..._failure import NULL_VECTOR, Assumed, Assumption, Cause, Failure
+from ..._failure import NULL_VECTOR, Assumed, Cause, Failure
 from ..._krylov.error_function import ErrorFunction
 from ..._krylov.schedule import RestartProfile
 from ..._krylov.shift_invert.solves import Solves
@@ -29,11 +28,10 @@ from .after_products import ResolventAfterProducts
 from .cut import Cut, distances_from_cut
 from .integral import FunctionWithCut, ResolventIntegral
 from .integrands import Integrand, Part
+from .null_space import with_null_space
 from .product_chain import ProductChain
 from .quadrature import Density
 
-# A row this near to the rounding of the largest has eigenvalues that cannot be told from zero.
-_GRADED = 1e3
 # A power magnifies the rounding of A by its exponent. From here on half the digits are lost.
 _DENSE_EXPONENT = 2.0**26
 
@@ -169,7 +167,7 @@ class FractionalPower(_Power, FunctionWithCut):
             return structure.without_null_vectors(rest, A.space.width) if structure else rest
 
         x = chain.run(context, part, unexplained)
-        return x if x.failure else _with_null_space(problem, context.seed, A, x)
+        return with_null_space(problem, context.seed, A, x, Assumed.NULL_SPACE)
 
     def integrands(
         self, times: Host, low: float, high: float, log_size: float
@@ -227,32 +225,6 @@ def _leibniz_terms(alpha: float, t: complex) -> list[FrechetTerm]:
     return [
         OuterProduct(t, _factor(whole - 1 - i), _factor(fraction + i)) for i in range(int(whole))
     ]
-
-
-def _with_null_space(problem: Problem, seed: int, A: Operator, x: Approximation) -> Approximation:
-    """State the assumption of a null space where it matters, or drop it for a graded matrix."""
-    radius = max(found.null_radius for found in x.diagnostics.findings)
-    tolerance = problem.tolerance
-    doubted = x.without_assumption()
-    if tolerance.can_neglect(x.errors.assumed, x.norms) or tolerance.is_met(
-        doubted.errors, x.norms
-    ):
-        return doubted
-    if A.budget.left >= 2 and _least_row(problem, seed, A) < _GRADED * radius:
-        # As for a large dropped residual, no repetition would show this error.
-        return doubted.with_diagnostics(dropped_residual=max(x.diagnostics.dropped_residual, 1.0))
-    relative = radius * A.scale / x.diagnostics.norm
-    return x.with_diagnostics(assumption=Assumption(Assumed.NULL_SPACE, relative))
-
-
-def _least_row(problem: Problem, seed: int, A: Operator) -> float:
-    """Roughly the norm of the smallest row that is not zero. One product would cancel by chance."""
-    if problem.spectrum.has_mass:  # whose inverse spreads a large row over all others
-        return problem.spectrum.pencil.least_row / A.scale
-    space = A.space
-    xp = A.space.backend.xp
-    sizes = xp.maximum(*(xp.abs(A.image(space.random_vector(seed ^ i))) for i in (0, 1 << 20)))
-    return float(-space.largest_entries([-xp.where(sizes > 0, sizes, sizes + math.inf)])[0])
 
 
 def _whole_power(p: int, problem: Problem, seed: int) -> Approximation:

@@ -9,6 +9,7 @@ import numpy as np
 from ..._backends.operator import NonFiniteProduct, Operator
 from ..._failure import Cause, Failure
 from ..._krylov.error_function import ErrorFunction
+from ..._krylov.probe import Probe
 from ..._problem.approximation import Approximation
 from ..._problem.context import Context
 from ..._problem.problem import Problem
@@ -57,9 +58,12 @@ class ProductChain:
             parts = [(part(z, times[i]), np.append(i, len(times))) for z, i in rays(times).items()]
             return bundled(parts, len(times) + 1)
 
-        def evidence(outputs: Array, *_: Any) -> float:
+        probe = Probe(problem, context.seed, self._A)
+
+        def evidence(outputs: Array, room: Array, breakdown: int) -> Any:
             witness = outputs[len(times), :] / problem.b_norm
-            return self._A.space.norm(unexplained(witness, self._w[0, :] / norm))
+            rest = self._A.space.norm(unexplained(witness, self._w[0, :] / norm))
+            return rest, probe(outputs, room, breakdown) if breakdown else None
 
         start = problem.starting_from(self.result, norm)
         x = problem.zeros(extra=1)

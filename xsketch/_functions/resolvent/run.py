@@ -18,7 +18,7 @@ def integrate(
     A: Operator,
     make_function: Callable[[], ErrorFunction],
     x: Approximation,
-    evidence: Evidence = lambda *_: None,
+    evidence: Evidence,
     amplitude: float | None = None,
 ) -> Approximation:
     """`restart`; where signs of an eigenvalue on the cut explain any failure."""

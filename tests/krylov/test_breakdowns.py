@@ -1,0 +1,68 @@
+"""b lies in an invariant subspace but for rounding, which f may magnify."""
+
+import numpy as np
+import pytest
+
+from tests.cases import hard_dense
+from tests.helpers import error
+from xsketch import Power, ShiftInvert, Status, funm_multiply
+
+NAMES = ["Power(-0.5)", "Power(-2.7)", "Power(0.5)", "log", "exp", "Phi(1)", "callable"]
+
+
+def jordan_block(name, coupling, dimension):
+    """f, the rotated block, b in its first vectors, t, and the result."""
+    f, scalar = hard_dense.FUNCTIONS[name]
+    Q = np.linalg.qr(np.random.default_rng(dimension).standard_normal((4, 4)))[0]
+    A = Q @ (np.eye(4) + coupling * np.eye(4, k=1)) @ Q.T
+    b = Q[:, :dimension].sum(axis=1)
+    t = -10.0 if name in hard_dense.ENTIRE else 2.0
+    return f, A, b, t, hard_dense.exact(A, b, t, scalar)
+
+
+@pytest.mark.parametrize("dimension", [1, 2])
+@pytest.mark.parametrize("name", NAMES)
+def test_the_rest_of_a_jordan_block_counts(name, dimension):
+    f, A, b, t, reference = jordan_block(name, 500.0, dimension)
+    for method in (None, ShiftInvert()):
+        result = funm_multiply(f, A, b, t=t, method=method, on_failure="ignore")
+        assert error(result.x, reference) < (1e-8 if result.converged else result.error_estimate)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_a_mild_jordan_block_does_no_harm(name):
+    f, A, b, t, reference = jordan_block(name, 1.0, 1)
+    assert error(funm_multiply(f, A, b, t=t).x, reference) < 1e-8
+
+
+@pytest.mark.parametrize(
+    ("f", "A", "b"),
+    [
+        ("invsqrt", [[2, 1e-16], [1e-16, 2e-32]], [1, 0]),
+        (Power(-2), [[1e-12, 1e-7], [1e-7, 1]], [1e-7, 1]),
+    ],
+)
+def test_a_tiny_eigenvalue_that_b_all_but_lacks(f, A, b):
+    result = funm_multiply(f, np.array(A), np.array(b, float), on_failure="ignore")
+    assert result.status is Status.UNREACHABLE
+
+
+def test_a_remainder_may_be_zero_by_chance():
+    for angle in np.linspace(0.1, 1.4, 12):
+        Q = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+        A = Q * [1, 1e-12] @ Q.T
+        assert not funm_multiply(Power(-1), A, Q[:, 0], on_failure="ignore").converged
+
+
+def test_an_eigenvector_of_simple_entries_is_exact():
+    b = np.array([1.0, -1.0])
+    result = funm_multiply("exp", np.array([[1.0, 2.0], [2.0, 1.0]]), b, t=30.0)
+    assert error(result.x, np.exp(-30) * b) < 1e-8
+
+
+def test_a_null_space_that_b_lacks_is_stated():
+    laplacian = 6 * np.eye(6) - 1
+    b = np.array([0.3, -0.3, 0.7, -0.7, 1.1, -1.1])
+    result = funm_multiply("invsqrt", laplacian, b)
+    assert error(result.x, b / 6**0.5) < 1e-8
+    assert "b has no share in the eigenvalues" in result.message
