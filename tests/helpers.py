@@ -10,6 +10,7 @@ import scipy.sparse as sp
 import xsketch
 from xsketch import AdaptiveArnoldi, Arnoldi, Auto, SketchedArnoldi
 from xsketch._algorithms.dense.algorithm import DenseAlgorithm
+from xsketch._algorithms.direct import DirectSolve
 from xsketch._driver import selection
 
 METHODS = {
@@ -40,8 +41,9 @@ _ALGORITHMS = tuple(selection.ALGORITHMS)
 
 
 def with_dense(*kinds):
-    """A context in which `Auto` has only these of its dense algorithms."""
-    table = [each for each in _ALGORITHMS if each in kinds or not issubclass(each, DenseAlgorithm)]
+    """A context in which `Auto` has only these of its dense and direct algorithms."""
+    hidden = (DenseAlgorithm, DirectSolve)
+    table = [each for each in _ALGORITHMS if each in kinds or not issubclass(each, hidden)]
     return mock.patch.object(selection, "ALGORITHMS", table)
 
 

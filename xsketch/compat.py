@@ -23,6 +23,8 @@ from ._types import Array, Host
 
 __all__ = ["expm_multiply", "funm_multiply_krylov"]
 
+# Where x is far larger than b, more digits than these are not sought.
+_NEAR_ROUNDING = 1e-12
 # A named function has a far cheaper error estimate than a callable.
 _BY_NAME = {
     name: getattr(scipy.linalg, f"{name}m") for name in ("exp", "cos", "sin", "sqrt", "log", "sign")
@@ -90,7 +92,7 @@ def funm_multiply_krylov(
         b=b,
         t=t,
         method=None if restart_every_m is None else Arnoldi(m),
-        rtol=0.0,
+        rtol=min(rtol / 100, _NEAR_ROUNDING),
         atol=allowed / 100,
         max_matvecs=m * int(max_restarts),
         on_failure="ignore",

@@ -25,6 +25,8 @@ from xsketch._backends import choice
 QUICK_CASES = 52
 #: A peer is given so many seconds.
 PATIENCE = 3.0
+#: And xsketch so many, since the peers are checked against it.
+OWN_PATIENCE = 20.0
 #: A cliff is a time above this many times the best peer's, and the seconds below.
 CLIFF = 3.0
 GRACE = 1e-3
@@ -118,6 +120,12 @@ def compat_rows(case, reference):
 
 def examine(case):
     """Pairs of a table's name and a row for it."""
+    try:
+        with interrupted_after(OWN_PATIENCE):
+            case.ours()
+    except TimeoutError:
+        yield "Without a peer", Row(case, "cut short", "no peer", OWN_PATIENCE, math.inf)
+        return
     result, seconds = timed(case.ours)
     ours = " + ".join(result.algorithms) + ("" if result.converged else f", {result.status.value}")
     reference = result.x.reshape(len(case.times), case.n, -1)

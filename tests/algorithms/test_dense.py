@@ -24,6 +24,7 @@ from xsketch._algorithms.dense.form import DenseForm
 from xsketch._backends import choice
 from xsketch._backends.dense import Algebra
 from xsketch._driver import short_path
+from xsketch._functions.callables.function import CallableFunction
 from xsketch._problem.approximation import GENERIC_FACTOR
 
 pytestmark = pytest.mark.dense
@@ -260,3 +261,43 @@ def test_a_large_dense_form_waits_for_a_short_krylov_run(monkeypatch):
     b = np.where(np.arange(1_000) < 3, 1.0, 0.0)
     result = funm_multiply("exp", np.diag(frequencies), b, t=1j)
     assert error(result.x, np.exp(1j * frequencies) * b) < 1e-8
+
+
+def _fermi(X):
+    values, vectors = la.eigh(X)
+    return vectors / (1 + np.exp(50 * values)) @ vectors.conj().T
+
+
+@pytest.mark.parametrize(
+    ("f", "scalar"),
+    [
+        (_fermi, lambda z: 1 / (1 + np.exp(50 * z))),
+        (lambda X: la.sqrtm(X + 3 * np.eye(len(X))), lambda z: np.sqrt(z + 3)),
+        (lambda X: la.expm(1j * X), lambda z: np.exp(1j * z)),
+    ],
+)
+def test_a_callable_of_a_hermitian_matrix_takes_only_small_ones(f, scalar):
+    Q = np.linalg.qr(np.random.default_rng(0).standard_normal((150, 150)))[0]
+    values = np.linspace(-1, 1, 150)
+    orders = []
+
+    def watched(X):
+        orders.append(len(X))
+        return f(X)
+
+    with with_dense(Diagonalisation):
+        result = funm_multiply(watched, Q * values @ Q.T, np.eye(150), t=[1.0, 0.0, 2.0])
+    assert result.algorithms == ("dense diagonalisation",)
+    assert max(orders) < 150
+    for t, x in zip([1, 0, 2], result.x, strict=True):
+        assert error(x, Q * scalar(t * values) @ Q.T) <= result.error_estimate
+
+
+def test_a_callable_that_jumps_at_an_eigenvalue_has_no_digit_there():
+    def step(X):
+        values, vectors = la.eigh(X)
+        return vectors * (values > 0) @ vectors.T
+
+    z = np.array([[-1.0, 0.0, 1.0]])
+    found = CallableFunction(step).scalar_values(z, np.full(z.shape, 1e-15))
+    assert found.errors[0, 1] > 0.5 > 1e-12 > found.errors[0, 0]

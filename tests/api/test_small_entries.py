@@ -125,3 +125,9 @@ def test_a_long_unitary_evolution_of_a_spread_state_takes_the_cheaper_series(mon
     phases = np.exp(-600j * np.cos(np.pi * np.arange(1, 3001) / 3001))
     expected = scipy.fft.idst(phases * scipy.fft.dst(b, 1), 1)
     assert np.abs(expm_multiply(-300j * H, b) - expected).max() < 1e-11
+
+
+@pytest.mark.parametrize("rate", [740.0, 800.0])
+def test_a_huge_b_keeps_what_the_matrix_exponential_underflows(rate):
+    x = expm_multiply(np.diag([-rate, -rate - 1]), np.full(2, 1e300))
+    assert np.allclose(x, np.exp(np.log(1e300) - rate - np.arange(2)), rtol=1e-11, atol=0)

@@ -24,6 +24,7 @@ from tests.cases.applications import BUDGET, Case, Trial, explicit_method, try_x
 from tests.cases.problems import cached
 from tests.helpers import with_dense
 from xsketch._algorithms.dense.algorithm import DenseEvaluation, Diagonalisation
+from xsketch._algorithms.direct import DirectSolve
 
 #: `Auto` has its default budget, on which its choices depend, and is stopped after this work.
 PATIENCE = 6_000
@@ -179,7 +180,7 @@ def _seeds(count, more=()):
 _application_blocks = functools.partial(application_cases, columns=blocks.COLUMNS)
 _spectrum_blocks = functools.partial(spectrum_cases, columns=blocks.COLUMNS)
 
-_DENSE = (Diagonalisation, DenseEvaluation)
+_DENSE = (Diagonalisation, DenseEvaluation, DirectSolve)
 
 SURVEYS = {
     "applications": Survey(_seeds(1320, ONCE_WRONG), application_cases, by_auto),
@@ -197,10 +198,14 @@ SURVEYS = {
     "masses-solves": Survey(_seeds(120), mass_cases, by_solves),
     "gradients": Survey(_seeds(150, HARD_GRADIENTS), gradient_cases, differentiated, False),
     "hard-diagonalisation": Survey(
-        _seeds(280, HARD_ONCE_WRONG), hard_cases, by_auto, False, dense=_DENSE[:1]
+        _seeds(280, HARD_ONCE_WRONG),
+        hard_cases,
+        by_auto,
+        False,
+        dense=(Diagonalisation, DirectSolve),
     ),
     "hard-evaluation": Survey(
-        _seeds(280, HARD_ONCE_WRONG), hard_cases, by_auto, False, dense=_DENSE[1:]
+        _seeds(280, HARD_ONCE_WRONG), hard_cases, by_auto, False, dense=(DenseEvaluation,)
     ),
 }
 # Some later seeds have matrices whose diagonalisation, though the cheapest way, takes a minute.

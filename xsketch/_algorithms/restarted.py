@@ -61,7 +61,12 @@ class RestartedKrylov(Algorithm):
         return self.cost()
 
     def spent(self, products: float) -> float:
-        return products * self.step_cost
+        problem = self.problem
+        steps = products * self.step_cost
+        if not problem.f.profile.is_chained:
+            return steps
+        chain = cost.chain(problem.A.space, products, problem.f.matrix_products(0.0))
+        return steps + len(problem.times) * chain / self.width
 
     def remaining(self, products: float, error: float) -> float:
         spent = self.spent(products)
@@ -70,7 +75,9 @@ class RestartedKrylov(Algorithm):
         extrapolated = math.inf
         if 0 < error < 1:
             extrapolated = spent * (self.problem.tolerance.digits / -math.log(error) - 1)
-        believed = min(extrapolated, max(_EXTRAPOLATION * spent, self._predicted))
+        believed = min(
+            extrapolated, max(_EXTRAPOLATION * spent, min(spent / TRIAL_SHARE, self._predicted))
+        )
         return max(believed, _LEAST_REMAINDER * spent)
 
     @property

@@ -35,8 +35,6 @@ _MOST_ORDER_IF_CHOSEN = 160
 _STARTS_PER_SHIFT = 2.5
 # The checks of an exponential up to order m take this times m^3 for each t, in nanoseconds.
 _CHAIN_CUBE = 40
-# Even without fill, the factors and the analysis take this many times the entries of A.
-_LEAST_FILL = 2
 
 
 class ShiftInvertKrylov(Algorithm):
@@ -55,7 +53,7 @@ class ShiftInvertKrylov(Algorithm):
         stake = cost.STAKE * cost.analysis(space, spectrum.row_work) / self._sharers
         yield stake if has_work and spectrum.is_on_host and not self._lacks_memory else math.inf
         usual = problem.f.usual_solves(problem)
-        yield self._cost_of(usual, FactorCost.guessed(space, spectrum.row_work, _LEAST_FILL))
+        yield self._cost_of(usual, FactorCost.guessed(space, spectrum.row_work, cost.LEAST_FILL))
         factors = spectrum.pencil.cost
         if Transform.COMPLEX in self._arithmetic:
             factors = factors.in_complex()
@@ -80,7 +78,8 @@ class ShiftInvertKrylov(Algorithm):
         """On an exponential, whose run a tall numerical range draws out. Other runs are short."""
         if self.problem.f.ode is None:
             return 0.0
-        checks = _CHAIN_CUBE * len(self.problem.times) * min(products, _MOST_ORDER_IF_CHOSEN) ** 3
+        order = min(products, _MOST_ORDER_IF_CHOSEN)
+        checks = _CHAIN_CUBE * len(self.problem.times) * order**2 * products
         return checks + products * self.problem.spectrum.pencil.cost.solve
 
     def remaining(self, products: float, error: float) -> float:
@@ -88,7 +87,7 @@ class ShiftInvertKrylov(Algorithm):
 
     @cached_property
     def _room(self) -> float:
-        return _factor_room(self.problem, self.context)
+        return self.context.factor_room(self.problem.A.space)
 
     @property
     def _sharers(self) -> int:
@@ -132,13 +131,6 @@ class ShiftInvertKrylov(Algorithm):
         raise Failure(Cause.NO_MEMORY_FOR_FACTORS)
 
 
-def _factor_room(problem: Problem, context: Context) -> float:
-    """The bytes that all factors together may take."""
-    space = problem.A.space
-    vectors = context.max_vectors / 2 if context.is_automatic else math.inf
-    return min(FactorCost.room(space), vectors * space.size * space.backend.dtype.itemsize)
-
-
 def _until_accurate(problem: Problem, context: Context) -> Approximation:
     """The runs are repeated with exact solves, or to a tighter tolerance, where that can help."""
     wanted = problem.tolerance
@@ -169,7 +161,7 @@ def _until_accurate(problem: Problem, context: Context) -> Approximation:
 
 
 def _once(problem: Problem, context: Context, aim: float) -> Approximation:
-    room = _factor_room(problem, context)
+    room = context.factor_room(problem.A.space)
     method = context.method
     most_order = _MOST_ORDER
     if not isinstance(method, ShiftInvert):

@@ -16,7 +16,7 @@ from .._backends.mpi import MpiCommunicator
 from .._backends.operator import Budget, Operator
 from .._backends.space import Communicator
 from .._driver import loop as driver
-from .._driver import short_path
+from .._driver import reach, short_path
 from .._driver.outcome import Outcome
 from .._driver.transforms import with_mass
 from .._functions.catalog import Phi, Power, Stieltjes
@@ -235,7 +235,7 @@ class Solver:
         lengths, dtypes, shared = zip(*self._comm.allgather(check), strict=True)
         check_agreement(shared)
         dtype = np.result_type(*dtypes, np.complex64 if options.t.dtype.kind == "c" else bool)
-        if outcome := self._by_short_path(b, dtype):
+        if outcome := self._by_short_path(b, dtype) or self._within_reach(b, dtype, ceiling):
             return outcome
         limit = options.max_matvecs
         budget = Budget(default_budget(math.prod(b.shape[1:])) if limit is None else limit)
@@ -267,6 +267,36 @@ class Solver:
         with choice.working_on(b):
             tolerance = self._tolerance(dtype)
             return short_path.solve(options.f, A, space, b, options.t, tolerance, options.rng)
+
+    def _within_reach(self, b: Array, dtype: np.dtype[Any], ceiling: float) -> Outcome | None:
+        """That of the smaller problem on the rows that b can reach, if they are few."""
+        options = self.options
+        matrix = self.matrix
+        is_sparse = matrix.is_on_host and not choice.is_dense(matrix.value)
+        may_copy = options.method == Auto() and not (matrix.has_mass or matrix.is_reused)
+        if not (is_sparse and may_copy and reach.is_local(b)):
+            return None
+        space = matrix.space_for(b, [len(b)], dtype)
+        A = matrix.stored_by(space.backend)
+        rows = reach.few_rows(options.f, A, space, b, options.t)
+        if rows is None:
+            return None
+
+        def whole(part: Host) -> Host:
+            space.check_room(
+                options.t.size * b.size // len(b), "Pass fewer columns or values of t."
+            )
+            x = np.zeros((*options.t.shape, *b.shape), part.dtype)
+            x[(slice(None),) * options.t.ndim + (rows,)] = part
+            return x
+
+        smaller = copy.copy(self)
+        smaller.matrix = Matrix(A[rows][:, rows], self._comm)
+        smaller.options = copy.copy(options)
+        if callback := options.callback:
+            smaller.options.callback = lambda seen: callback(replace(seen, x=whole(seen.x)))
+        outcome = smaller.solve(b[rows], ceiling)
+        return replace(outcome, x=whole(outcome.x))
 
     def _tolerance(self, dtype: np.dtype[Any]) -> Tolerance:
         options = self.options

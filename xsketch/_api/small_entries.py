@@ -124,11 +124,13 @@ class _Entries:
         space = self._space
         if not (self._is_tiny or min(self._costs) <= _MOST_COST):
             return None
+        found = None
         if self._is_tiny or self._costs[1] < self._costs[0]:
             A = DenseMatrix.of(space.backend, self._matrix.stored_by(space.backend))
             found = by_squaring(A, self._block, self._t.ravel(), self._is_positive)
-        else:
-            found = self._series.sum()
+        if not (found or self._costs[0] <= _MOST_COST):
+            return None
+        found = found or self._series.sum()
         x = self._given.cast(found.x)
         if not self._given.is_finite(x):
             return None

@@ -10,6 +10,7 @@ from dataclasses import replace
 from .._algorithms.algorithm import TRIAL_SHARE, Algorithm
 from .._algorithms.block.krylov import BlockKrylov
 from .._algorithms.dense.algorithm import DenseEvaluation, Diagonalisation
+from .._algorithms.direct import DirectSolve
 from .._algorithms.faber.algorithm import FaberSeries
 from .._algorithms.restarted import RestartedKrylov
 from .._algorithms.shift_invert import ShiftInvertKrylov
@@ -27,6 +28,7 @@ ALGORITHMS: list[type[Algorithm]] = [
     RestartedKrylov,
     BlockKrylov,
     ShiftInvertKrylov,
+    DirectSolve,
     Diagonalisation,
     DenseEvaluation,
 ]

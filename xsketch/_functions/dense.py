@@ -19,8 +19,8 @@ class ScalarValues(NamedTuple):
     #: About the largest |f'| within the radius, and no less than |f[z, w]| for a point w of lower
     #: slope. Not finite where f may be undefined.
     slopes: Host
-    #: The relative error of the values, beyond a few roundings.
-    accuracy: Host | float = 0.0
+    #: Those of the values, beyond a few roundings.
+    errors: Host | float = 0.0
     #: Where a point has been taken for zero, the error if it is not.
     assumed: Host | None = None
 

@@ -51,6 +51,11 @@ class MatrixFunction(abc.ABC):
         return False
 
     @property
+    def pole_order(self) -> int:
+        """p if f is z^-p, so that p solves give it; or else 0."""
+        return 0
+
+    @property
     def is_defined_at_zero(self) -> bool:
         return True
 
@@ -75,6 +80,14 @@ class MatrixFunction(abc.ABC):
     @property
     def has_scalar_values(self) -> bool:
         return False
+
+    @property
+    def takes_complex_points(self) -> bool:
+        return True
+
+    def scalar_products(self, order: int) -> float:
+        """The work of `scalar_values` for each t, in products of matrices of this order."""
+        return 0.0
 
     def scalar_values(self, z: Host, radii: Host) -> ScalarValues:
         """At points in a row for each t. It may raise a `Failure`."""

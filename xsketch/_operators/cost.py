@@ -20,20 +20,24 @@ from .graph import Shape, shape_of
 MEMORY_SHARE = 0.25
 #: A prediction is made only where this many times its own cost is at stake.
 STAKE = 30
+#: Even without fill, the factors and the analysis take this many times the entries of A.
+LEAST_FILL = 2
 
 # The rates, fitted to meshes.
 _MULTIPLICATION = 0.5  # of a sparse product
 _DENSE_OPERATION = 0.03  # a multiplication of BLAS 3 or LAPACK
-_DENSE_READING = 0.2  # of an entry, in a product with few vectors
+_DENSE_READING = 0.3  # of an entry, in a product with few vectors
 _DENSE_PASS = 1.0  # for each entry of an entrywise operation
 _OUTPUT_ENTRY = 4.0  # to scale, measure and store one
 _HERMITIAN_CUBE = 0.12  # eigh, for N^3
 _HERMITIAN_ENTRY = 70.0  # and for N^2
 _GENERAL_CUBE = 1.2  # eig, likewise
 _GENERAL_ENTRY = 400.0
+_LU_CUBE = 0.012  # and getrf
+_LU_ENTRY = 12.0
 _CALL = 2.5e3  # of NumPy, on short arrays
 _SERIES_CALLS = 7.5e3  # the host's work in one term of a series
-_SERIES_START = 5e5  # in a series, however short
+_SERIES_START = 8e5  # in a series, however short
 _KRYLOV_CALLS = 9e4  # in one Krylov step, with its share of the small dense work
 _KRYLOV_START = 4e6  # in a Krylov run, however short
 _FACTOR_ROW = 1500  # SuperLU's factorisation, for each row
@@ -41,6 +45,8 @@ _FACTOR_ENTRY = 20  # for each entry of the factors
 _FACTOR_OPERATION = 0.46  # for each row, times the square of the factors' entries in a row
 _SOLVE_ROW = 50  # a solve and its Arnoldi step, for each row
 _SOLVE_ENTRY = 1.5  # for each entry of the factors
+_SEARCH_START = 1.5e5  # a search of A's graph, however small
+_SEARCH_ENTRY = 6  # for each entry and each row
 _ANALYSIS_START = 5e5  # the fill of a pencil, however small
 _ANALYSIS_ENTRY = 40  # for each entry of A
 
@@ -48,6 +54,8 @@ _ANALYSIS_ENTRY = 40  # for each entry of A
 _SERIES_WORK = 3
 # And a Krylov step these, for its inner products and combinations.
 _KRYLOV_WORK = 12
+# A cycle adds about so many rows to a chain.
+_CHAIN_LINK = 30
 # This share of a product reads A, which the columns of a block do together.
 _READING_SHARE = 2 / 3
 # Beside its factors, SuperLU holds these bytes for each row.
@@ -63,6 +71,11 @@ def series_step(A: Operator, width: int = 1) -> float:
 def krylov_step(A: Operator, width: int = 1, dense_work: float = 1.0) -> float:
     """See `MatrixFunction.dense_work`."""
     return _product(A, width) + _passes(A.space, width, _KRYLOV_WORK, dense_work * _KRYLOV_CALLS)
+
+
+def sparse_series_step(space: Space, row_work: float) -> float:
+    """Before A is prepared."""
+    return _passes(space, 1, row_work + _SERIES_WORK, _SERIES_CALLS)
 
 
 def sparse_krylov_step(space: Space, row_work: float) -> float:
@@ -118,6 +131,16 @@ def calls(space: Space, count: float) -> float:
     return space.backend.host_weight * _CALL * count
 
 
+def search(space: Space, row_work: float) -> float:
+    """Of `graph.rows_reached`."""
+    return _SEARCH_START + _SEARCH_ENTRY * (row_work + 1) * space.size
+
+
+def chain(space: Space, order: float, products: float) -> float:
+    """Of an f that takes so many products of matrices, on a chain as it grows to this order."""
+    return space.backend.host_weight * products * _DENSE_OPERATION * order**4 / (4 * _CHAIN_LINK)
+
+
 def analysis(space: Space, row_work: float) -> float:
     """Of finding `Pencil.cost`."""
     return _ANALYSIS_START + _ANALYSIS_ENTRY * row_work * space.size
@@ -159,7 +182,8 @@ class FactorCost(NamedTuple):
         n = space.size
         weight = 1 + space.backend.is_complex
         size = 4 * n**2 * 8 * weight  # the shifted matrix, its factors, and a wider copy
-        return cls(size, weight**2 * n**3 * _DENSE_OPERATION, _solve_time(n**2, space), 1)
+        factorisation = weight**2 * _LU_CUBE * n**3 + weight * _LU_ENTRY * n**2
+        return cls(size, factorisation, _solve_time(_DENSE_READING / _SOLVE_ENTRY * n**2, space), 1)
 
     @classmethod
     def of_shape(cls, shape: Shape, space: Space) -> "FactorCost":
@@ -176,6 +200,10 @@ class FactorCost(NamedTuple):
         """Without a look at A, if its factors have this many times its entries."""
         fill = min(growth * row_work, space.size) * space.size
         return cls.of_shape(Shape(fill, 1), space)
+
+    def bare_solve(self, width: int) -> float:
+        """For each of so many columns, without an Arnoldi step."""
+        return (self.solve - _KRYLOV_CALLS) * (1 - _READING_SHARE + _READING_SHARE / width)
 
     def in_complex(self) -> "FactorCost":
         """For a real matrix with a complex shift: twice the entries, and four times the flops."""

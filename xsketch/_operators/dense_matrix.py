@@ -81,15 +81,12 @@ class DenseMatrix:
         """The 1-norm."""
         return _small.largest(self._column_sums)
 
-    def log_norm(self, z: complex) -> float:
-        """|exp(z A)| is at most exp of this, in the 1-norm."""
-        centres, radii = self._discs
-        return _small.largest((z * centres).real + abs(z) * radii)
-
-    @cached_property
-    def _discs(self) -> tuple[Host, Host]:
+    def log_norms(self, z: Host) -> Host:
+        """For each row of z, a rate at which |exp(z A)| grows at most, in the 1-norm."""
         centres = self.on_host.diagonal()
-        return centres, self._column_sums - np.abs(centres)
+        radii = self._column_sums - np.abs(centres)
+        z = z[:, :, None]
+        return np.maximum.reduce((z * centres).real + np.abs(z) * radii, axis=(1, 2))
 
     @property
     def is_in_range(self) -> bool:

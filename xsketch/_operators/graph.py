@@ -32,20 +32,12 @@ class Forest(NamedTuple):
         """For a symmetric pattern. Each root has the least degree, as a mesh's corner has."""
         n = graph.shape[0]
         degrees = np.diff(graph.indptr)
-
-        def search(roots: Host) -> Host:
-            """From one more node, which is joined to the roots."""
-            indices = np.append(graph.indices, roots).astype(np.int32)
-            indptr = np.append(graph.indptr, len(indices)).astype(np.int32)
-            joined = scipy.sparse.csr_array((np.ones(len(indices)), indices, indptr), (n + 1,) * 2)
-            return csgraph.breadth_first_order(joined, n)[1][:n]
-
-        parents = search(degrees.argmin())
+        _, parents = _search(graph, degrees.argmin())
         labels = np.zeros(n, int)
         if parents.min() < 0:
             labels = components(graph, "weak")[1]
             order = np.lexsort((degrees, labels))
-            parents = search(order[np.diff(labels[order], prepend=-1) > 0])
+            _, parents = _search(graph, order[np.diff(labels[order], prepend=-1) > 0])
         return cls(np.where(parents == n, np.arange(n), parents), labels)
 
     def path_sums(self, steps: Host) -> Host:
@@ -65,6 +57,22 @@ class Forest(NamedTuple):
             is_chosen[ancestors[is_chosen]] = True
             ancestors = ancestors[ancestors]
         return is_chosen
+
+
+def _search(graph: Any, roots: Host) -> tuple[Host, Host]:
+    """The nodes that it meets, and each one's parent. That of a root is one more node, N."""
+    n = graph.shape[0]
+    indices = np.append(graph.indices, roots).astype(np.int32)
+    indptr = np.append(graph.indptr, len(indices)).astype(np.int32)
+    joined = scipy.sparse.csr_array((np.ones(len(indices)), indices, indptr), (n + 1,) * 2)
+    order, parents = csgraph.breadth_first_order(joined, n)
+    return order[1:], parents[:n]
+
+
+def rows_reached(matrix: Any, sources: Host) -> Host:
+    """Those that products with a CSR matrix can fill, from a vector with these rows; in order."""
+    by_columns = with_data(matrix, np.ones(len(matrix.indices), bool)).tocsc()
+    return np.sort(_search(by_columns, sources)[0])
 
 
 def components(graph: Any, connection: str) -> tuple[int, Host]:

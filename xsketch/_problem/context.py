@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from .._backends.operator import Operator
-from .._operators.cost import MEMORY_SHARE
+from .._backends.space import Space
+from .._operators.cost import MEMORY_SHARE, FactorCost
 from .._operators.spectral_info import SpectralInfo
 from .._types import Array
 from .methods import Auto, Method
@@ -51,6 +52,11 @@ class Context:
     def room(self, A: Operator) -> float:
         """The vectors that an algorithm may hold."""
         return min(self.max_vectors, MEMORY_SHARE * A.capacity)
+
+    def factor_room(self, space: Space) -> float:
+        """The bytes that all factors together may take."""
+        vectors = self.max_vectors / 2 if self.is_automatic else math.inf
+        return min(FactorCost.room(space), vectors * space.size * space.backend.dtype.itemsize)
 
     def silenced(self) -> "Context":
         """For a run on a helper problem, which the user does not see."""

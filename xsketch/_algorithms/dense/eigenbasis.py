@@ -47,8 +47,15 @@ class Eigenbasis(DenseForm):
             return math.inf
         space = self._space
         turn = A.hermitian_turn if A else 1
+        if not (self._f.takes_complex_points or (turn == 1 and self._times.dtype.kind != "c")):
+            return math.inf
         is_complex = bool(A and A.backend.is_complex) or turn == 1j
         products = _ESTIMATE_PRODUCTS * cost.dense_product(space, is_complex or not turn)
+        products += (
+            len(self._times)
+            * self._f.scalar_products(space.size)
+            * cost.dense_product(space, False)
+        )
         rest = cost.dense_passes(space, _PASSES) + cost.calls(space, _MAKING_CALLS)
         making = cost.eigenvectors(space, is_complex, bool(turn)) + products + rest
         applying = cost.dense_images(space, (1 + len(self._times)) * columns)
@@ -70,12 +77,18 @@ class Eigenbasis(DenseForm):
         times = self._times[:, None]
         lengths = np.abs(times)
         f = self._f.scalar_values(times * eigenvalues, lengths * radii)
+        if (
+            np.iscomplexobj(f.values)
+            and np.isrealobj(eigenvalues)
+            and not self._space.backend.is_complex
+        ):
+            raise Failure(Cause.MISSED)  # a Krylov run tells whether x itself is complex
         values2 = np.abs(f.values) ** 2 + SQUARE_UNDERFLOW**2
         slopes2 = (lengths * f.slopes) ** 2 + (SQUARE_UNDERFLOW / A.norm) ** 2
         # The squared error of an output is linear in the squares of the entries of b and of W b.
         self._on_b = (_ROUNDINGS * eps) ** 2 * values2.dot(W2)
         self._on_coordinates = slopes2.dot(W2).dot(R2) + slopes2 * spreads + values2.dot(defect2)
-        self._on_coordinates += (_ROUNDINGS * eps + f.accuracy) ** 2 * values2
+        self._on_coordinates += (_ROUNDINGS * eps * np.sqrt(values2) + f.errors) ** 2
 
         self._assumed = f.assumed
         self._assumption = None

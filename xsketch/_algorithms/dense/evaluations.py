@@ -88,7 +88,7 @@ class Evaluations(DenseForm):
         roundings = _STEP_ROUNDINGS + A.order / _ROWS_PER_ROUNDING
         each = A.backend.eps * roundings + A.relative_error + A.order * A.absolute_error / A.norm
         arguments = self._grid.arguments
-        rates = [max(A.log_norm(t * turn) for turn in ode.turns) for t in arguments]
+        rates = A.log_norms(np.multiply.outer(arguments, ode.turns)).tolist()
         growth = self._grid.accumulated([max(rate, 0.0) for rate in rates] if ode.order else rates)
         steps = self._grid.accumulated([1 + abs(t) * A.norm for t in arguments])
         return each / float(math.factorial(ode.order)) * steps * np.exp(growth)

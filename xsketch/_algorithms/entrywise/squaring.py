@@ -34,8 +34,11 @@ def squaring_cost(space: Space, times: Host, extent: float, columns: int) -> flo
     return count * making + len(times) * cost.dense_images(space, columns)
 
 
-def by_squaring(A: DenseMatrix, block: Array, times: Host, is_positive: bool) -> Sum:
-    """For a block in A's precision, of which `is_positive` tells that no entry is negative."""
+def by_squaring(A: DenseMatrix, block: Array, times: Host, is_positive: bool) -> Sum | None:
+    """For a block in A's precision, of which `is_positive` tells that no entry is negative.
+
+    None if the matrices' underflow shows in x, as it can for a huge block.
+    """
     backend = A.backend.widened(times.dtype.kind == "c")
     algebra = Algebra(backend, A.order)
     grid = TimeGrid.of(times, True)
@@ -43,9 +46,12 @@ def by_squaring(A: DenseMatrix, block: Array, times: Host, is_positive: bool) ->
     wide = backend.widened(not choice.is_real(block))
     x = grid.applied(wide, [wide.cast(each.x) for each in found], wide.cast(block))
     extent = max(grid.accumulated([each.extent for each in found]).tolist())
+    peaks = wide.block_peaks(wide.xp.concat([wide.cast(block)[None, ...], x]))
+    tiny = float(np.finfo(wide.dtype).tiny)
+    if np.count_nonzero((peaks[1:] < tiny * peaks[0]) & (peaks[0] > 1)):
+        return None
     if all(each.is_non_negative for each in found):
         return Sum(x, extent, True, 1.0)
-    peaks = wide.block_peaks(wide.xp.concat([wide.cast(block)[None, ...], x]))
     starts = peaks[:-1] if grid.is_stepping else peaks[:1]
     norms = [algebra.norm(each.x) for each in found]
     norms += norms[-1:] * (grid.length - len(norms))

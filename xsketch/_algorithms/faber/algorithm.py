@@ -12,11 +12,12 @@ from ..._problem.context import Context
 from ..._problem.problem import Problem
 from ..algorithm import Algorithm
 from ..grouping import budget_share, may_use_series, series_cost, series_terms, series_width
-from .forecast import CHEAP_TRY, Forecast, forecast
+from .forecast import CHEAP_TRY, Forecast, forecast, least_degree
 from .series import SeriesPlan
 
-# An enclosure and a plan take about the time of so many terms.
-_PLANNING_TERMS = 60
+# An enclosure and a plan take about the time of so many terms, and so many calls of NumPy.
+_PLANNING_TERMS = 40
+_PLANNING_CALLS = 200
 # A forecast may exceed the products of its plan by this factor.
 _OVERESTIMATE = 2
 
@@ -40,8 +41,9 @@ class FaberSeries(Algorithm):
         problem = self.problem
         A = problem.A
         planning = cost.series_start(A.space) + _PLANNING_TERMS * cost.series_step(A)
-        planning /= problem.width
+        planning = (planning + cost.calls(A.space, _PLANNING_CALLS)) / problem.width
         yield planning if problem.spectrum.structure and may_use_series(problem) else math.inf
+        yield planning + series_cost(problem, least_degree(problem), self.width)
         found = self._planned.forecast
         if found and found.products <= _OVERESTIMATE * self._budget(found):
             yield planning + series_cost(problem, found.products, self.width)

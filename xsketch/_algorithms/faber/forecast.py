@@ -63,6 +63,15 @@ class _Candidates(NamedTuple):
     is_measured: bool
 
 
+def least_degree(problem: Problem) -> float:
+    """A little below that for a decay across the discs, which is the easiest direction."""
+    structure = problem.spectrum.structure
+    assert structure is not None
+    ellipse = Ellipse.within(structure.discs.log_norms[0])
+    half_width = max(ellipse.a.item(), ellipse.b.item())
+    return math.sqrt(half_width * abs(problem.longest_time) * problem.tolerance.digits)
+
+
 def forecast(problem: Problem) -> Forecast | None:
     space = problem.A.space
     structure = problem.spectrum.structure

@@ -41,6 +41,9 @@ class Factors(abc.ABC):
     @abc.abstractmethod
     def solve(self, v: Host) -> Host: ...
 
+    def solve_transposed(self, v: Host) -> Host:
+        raise NotImplementedError
+
     @abc.abstractmethod
     def inertia(self) -> int:
         """The sign of the pivots, if all are diagonal and agree in it; or else 0."""
@@ -89,7 +92,9 @@ class _Diagonal(Factors):
         self.nbytes = diagonal.nbytes
 
     def solve(self, v: Host) -> Host:
-        return v / self._diagonal
+        return (v.T / self._diagonal).T
+
+    solve_transposed = solve
 
     def inertia(self) -> int:
         return _common_sign(self._diagonal)
@@ -104,9 +109,12 @@ class _Dense(Factors):
         if failed:
             raise Singular
 
-    def solve(self, v: Host) -> Host:
+    def solve(self, v: Host, trans: int = 0) -> Host:
         # SciPy renumbers the pivots in place while it solves, and threads share these factors.
-        return scipy.linalg.lu_solve((self._lu, self._pivots.copy()), v, check_finite=False)
+        return scipy.linalg.lu_solve((self._lu, self._pivots.copy()), v, trans, check_finite=False)
+
+    def solve_transposed(self, v: Host) -> Host:
+        return self.solve(v, 1)
 
     def inertia(self) -> int:
         sign = _common_sign(self._matrix.diagonal())
@@ -139,6 +147,9 @@ class _Sparse(Factors):
 
     def solve(self, v: Host) -> Host:
         return self._lu.solve(v, "T")
+
+    def solve_transposed(self, v: Host) -> Host:
+        return self._lu.solve(v)
 
     def inertia(self) -> int:
         lu = self._lu

@@ -13,16 +13,17 @@ from ..._krylov.probe import Probe
 from ..._krylov.restart import restart
 from ..._krylov.schedule import RestartProfile
 from ..._krylov.shift_invert.solves import Solves
-from ..._operators.dense_matrix import random_signs
 from ..._problem.approximation import Approximation
 from ..._problem.context import Context
 from ..._problem.problem import Problem
 from ..._types import Array, Host
-from ..dense import MatrixValues
+from ..dense import MatrixValues, ScalarValues
 from ..function import MatrixFunction
+from . import scalars
 from .error_function import CallableErrorFunction
 from .samples import rays_beyond
 from .shift_invert import solve_callable
+from .similarity import reflected
 
 # Nothing is known of f's work. This many products of matrices are between expm's and sqrtm's.
 _USUAL_PRODUCTS = 60
@@ -56,30 +57,35 @@ class CallableFunction(MatrixFunction):
     def shift_inverted(self, problem: Problem, context: Context, solves: Solves) -> Approximation:
         return solve_callable(problem, context, solves)
 
+    @property
+    def has_scalar_values(self) -> bool:
+        return True
+
+    @property
+    def takes_complex_points(self) -> bool:
+        return False  # it may take the real part of what it expects to be real
+
+    def scalar_products(self, order: int) -> float:
+        return _USUAL_PRODUCTS * scalars.work(order)
+
+    def scalar_values(self, z: Host, radii: Host) -> ScalarValues:
+        return scalars.values_of(self._checked, z, radii)
+
     def matrix_products(self, radius: float) -> float:
         return _USUAL_PRODUCTS
 
     def matrix_values(self, algebra: Algebra, X: Array, radius: float) -> MatrixValues:
-        try:
-            value = np.asarray(self.on_matrices(algebra.backend.download(X)[0]))
-        except Exception:  # b may not excite what f refuses; if it does, a Krylov run says so
-            raise Failure(Cause.MISSED) from None
-        if value.shape != tuple(X.shape) or value.dtype.kind not in "fc":
-            raise Failure(Cause.MISSED)
-        value = value if value.imag.any() else value.real
+        value = self._checked(algebra.backend.download(X)[0])
         return MatrixValues(algebra.backend.widened(np.iscomplexobj(value)).upload(value), 1.0)
 
+    def _checked(self, X: Host) -> Host:
+        try:
+            value = np.asarray(self.on_matrices(X))
+        except Exception:  # b may not excite what f refuses; if it does, a Krylov run says so
+            raise Failure(Cause.MISSED) from None
+        if value.shape != X.shape or value.dtype.kind not in "fc":
+            raise Failure(Cause.MISSED)
+        return value if value.imag.any() else value.real
+
     def varied(self, seed: int) -> MatrixFunction:
-        return CallableFunction(partial(_reflected, self.on_matrices, seed)) if seed else self
-
-
-def _reflected(f: Callable[[Host], Any], seed: int, X: Host) -> Host:
-    """Q f(Q X Q) Q for a random reflection Q. That is f(X) only if f is a matrix function."""
-    u = random_signs(len(X), seed)
-    v = 2 * u / (u @ u)
-
-    def reflect(Y: Host) -> Host:
-        Y = Y - np.outer(u, v @ Y)
-        return Y - np.outer(Y @ v, u)
-
-    return reflect(np.asarray(f(reflect(X))))
+        return CallableFunction(partial(reflected, self.on_matrices, seed)) if seed else self

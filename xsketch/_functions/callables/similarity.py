@@ -7,6 +7,7 @@ import numpy as np
 
 from ... import _small
 from ..._krylov.projection import Projection
+from ..._operators.dense_matrix import random_signs
 from ..._types import Host
 
 # A smaller defect may be the rounding of an f that works in single precision.
@@ -26,6 +27,18 @@ def block_of(value: complex, is_real: bool) -> Host:
     x = value.real
     y = value.imag
     return np.array([[x, -y], [y, x]] if y else [[x]])
+
+
+def reflected(f: Callable[[Host], Any], seed: int, X: Host) -> Host:
+    """Q f(Q X Q) Q for a random reflection Q. That is f(X) only if f is a matrix function."""
+    u = random_signs(len(X), seed)
+    v = 2 * u / (u @ u)
+
+    def reflect(Y: Host) -> Host:
+        Y = Y - np.outer(u, v @ Y)
+        return Y - np.outer(Y @ v, u)
+
+    return reflect(np.asarray(f(reflect(X))))
 
 
 def similarity_defect(f: Callable[[Host], Any], projection: Projection) -> float:

@@ -102,6 +102,10 @@ class _Power(MatrixFunction):
 
 @dataclass(frozen=True)
 class NegativePower(_Power, ResolventIntegral):
+    @property
+    def pole_order(self) -> int:
+        return 0 if self.alpha % 1 else -int(self.alpha)
+
     def parts(self, times: Host, scale: float) -> Iterator[Part]:
         a = -self.alpha
         for direction, outputs in rays(times).items():

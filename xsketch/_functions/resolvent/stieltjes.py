@@ -64,7 +64,7 @@ class StieltjesFunction(ResolventIntegral):
             values[i], differences, tails = rules @ terms.T
             errors[i] = np.abs(differences) + np.abs(tails)
             masses[i] = np.abs(terms) @ np.abs(rules[0])
-        return ScalarValues(values, degree * masses / distances, errors / np.abs(values))
+        return ScalarValues(values, degree * masses / distances, errors)
 
     def matrix_products(self, radius: float) -> float:
         return _USUAL_NODES * INVERSE_PRODUCTS

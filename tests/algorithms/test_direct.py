@@ -1,0 +1,64 @@
+"""Whole negative powers by the factors of A."""
+
+import numpy as np
+import pytest
+import scipy.linalg as la
+import scipy.sparse as sp
+
+import xsketch
+from tests.helpers import diagonal, error, with_dense
+from xsketch import Auto, Power, Status, funm_multiply
+from xsketch._algorithms.direct import DirectSolve
+
+MESH = xsketch.gallery.convection_diffusion(20)
+
+
+@pytest.fixture(autouse=True)
+def _direct():
+    with with_dense(DirectSolve):
+        yield
+
+
+@pytest.mark.parametrize("order", [1, 2])
+@pytest.mark.parametrize("dtype", ["float32", "float64", "complex128"])
+@pytest.mark.parametrize("A", [MESH, MESH.toarray() * (1 + 1j), diagonal(np.arange(1, 401))])
+def test_every_column_and_time(A, dtype, order):
+    B = (np.random.default_rng(0).standard_normal((400, 3)) * [1, 1e-6, 1e6]).astype(dtype)
+    A = A if np.iscomplexobj(A) or dtype != "float32" else A.astype(dtype)
+    times = np.array([2.0, -0.5])
+    result = funm_multiply(Power(-order), A, B, t=times)
+    assert (result.algorithms, result.matvecs) == (("direct solve",), 3 * order)
+    inverse = la.inv((A.toarray() if sp.issparse(A) else A).astype(complex))
+    for t, x in zip(times, result.x, strict=True):
+        reference = np.linalg.matrix_power(inverse / t, order) @ B
+        assert max(map(error, x.T, reference.T)) <= result.error_estimate
+
+
+@pytest.mark.parametrize("shift", [0.0, 1e-11])
+def test_a_residual_of_zero_proves_nothing(shift):
+    """The rows of a ring are alike, and so are their rounding errors."""
+    n = 3_000
+    ring = sp.diags([-1, -1, 2 + shift, -1, -1], [1 - n, -1, 0, 1, n - 1], (n, n), "csr")
+    result = funm_multiply(Power(-1), ring, np.ones(n), on_failure="ignore", max_matvecs=2_000)
+    exact = np.full(n, 1 / (ring[0, 0] - 2) if shift else np.inf)
+    assert not result.converged or error(result.x, exact) < 1e-8
+
+
+def test_a_singular_matrix_is_named():
+    result = funm_multiply(Power(-1), diagonal(np.arange(300)), np.ones(300), on_failure="ignore")
+    assert result.status is Status.UNDEFINED
+
+
+def test_the_factors_count_in_max_vectors():
+    result = funm_multiply(Power(-1), MESH, np.ones(400), method=Auto(max_vectors=20))
+    assert "direct solve" not in result.algorithms
+
+
+def test_an_operator_keeps_the_factors_while_a_is_the_same():
+    A = MESH.copy()
+    b = np.ones(400)
+    inverse = xsketch.funm_operator(Power(-1), A)
+    first = inverse @ b
+    A.data *= 2
+    assert error(2 * (inverse @ b), first) < 1e-10
+    assert error(A @ first, 2 * b) < 1e-10
