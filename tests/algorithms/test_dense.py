@@ -293,11 +293,29 @@ def test_a_callable_of_a_hermitian_matrix_takes_only_small_ones(f, scalar):
         assert error(x, Q * scalar(t * values) @ Q.T) <= result.error_estimate
 
 
-def test_a_callable_that_jumps_at_an_eigenvalue_has_no_digit_there():
-    def step(X):
+@pytest.mark.parametrize("g", [np.sign, lambda z: np.abs(z) ** 0.01])
+def test_a_callable_with_a_jump_or_a_cusp_at_an_eigenvalue_has_no_digit_there(g):
+    def f(X):
         values, vectors = la.eigh(X)
-        return vectors * (values > 0) @ vectors.T
+        return vectors * g(values) @ vectors.T
 
     z = np.array([[-1.0, 0.0, 1.0]])
-    found = CallableFunction(step).scalar_values(z, np.full(z.shape, 1e-15))
-    assert found.errors[0, 1] > 0.5 > 1e-12 > found.errors[0, 0]
+    found = CallableFunction(f).scalar_values(z, np.full(z.shape, 1e-13))
+    assert found.errors[0, 1] > 0.01 > 1e-12 > found.errors[0, 0]
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_evaluations_of_a_callable_do_not_share_a_computed_eigenvalue():
+    Q = la.hadamard(16) / 4
+    for seed in range(60):
+        values = np.append(0, np.random.default_rng(seed).integers(1, 64, 15))
+        with with_dense(DenseEvaluation):
+            result = funm_multiply(
+                _log, Q * values @ Q, Q[0] + Q[1], max_matvecs=16, on_failure="ignore"
+            )
+        assert not result.converged
+
+
+def _log(X):
+    values, vectors = la.eigh(X)
+    return vectors * np.log(np.abs(values) + 1e-300) @ vectors.T

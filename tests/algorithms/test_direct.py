@@ -62,3 +62,10 @@ def test_an_operator_keeps_the_factors_while_a_is_the_same():
     A.data *= 2
     assert error(2 * (inverse @ b), first) < 1e-10
     assert error(A @ first, 2 * b) < 1e-10
+
+
+@pytest.mark.parametrize("method", [None, xsketch.Arnoldi(40)])
+def test_a_power_of_t_beyond_the_range(method):
+    values = np.linspace(1e-10, 2e-10, 400)
+    result = funm_multiply(Power(-10), diagonal(values), np.ones(400), t=1e32, method=method)
+    assert error(1e220 * result.x, (1e10 * values) ** -10) < 1e-8

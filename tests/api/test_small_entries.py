@@ -21,7 +21,7 @@ Q = np.array([[-1.0, 1, 0], [1, -2, 0], [0, 1, 0]])
 def _either_sum(request, monkeypatch):
     """Most of these matrices are so small that they would never be summed on vectors."""
     if request.param == "on vectors":
-        monkeypatch.setattr(small_entries.short_path, "may_apply", lambda _: False)
+        monkeypatch.setattr(small_entries.short_path, "may_apply", lambda *_: False)
         monkeypatch.setattr(small_entries, "squaring_cost", _if_too_long_for_vectors)
 
 

@@ -66,3 +66,13 @@ def test_a_null_space_that_b_lacks_is_stated():
     result = funm_multiply("invsqrt", laplacian, b)
     assert error(result.x, b / 6**0.5) < 1e-8
     assert "b has no share in the eigenvalues" in result.message
+
+
+@pytest.mark.parametrize("n", [2, 8, 40])
+@pytest.mark.parametrize(("f", "scalar"), [(Power(-1), np.reciprocal), ("sin", np.sin)])
+@pytest.mark.parametrize("shift", [2.0**-10, 2.0**-30, 2.0**-45])
+def test_a_product_that_cancels_alike_in_every_row(n, f, scalar, shift):
+    ring = (2 + shift) * np.eye(n) - np.roll(np.eye(n), 1, 0) - np.roll(np.eye(n), -1, 0)
+    result = funm_multiply(f, lambda v: ring @ v, np.ones(n), on_failure="ignore")
+    assert result.converged or shift < 1e-6
+    assert error(result.x, np.full(n, scalar(shift))) <= result.error_estimate

@@ -130,15 +130,17 @@ class DirectSolve(Algorithm):
             x = inverse.times(source)
             residuals = inverse.residual_norms(source, x)
             errors = inverse.norm * (errors + residuals + SQUARE_UNDERFLOW) + SQUARE_UNDERFLOW
-        scales = problem.times[:, None] ** -order
-        norms = (np.abs(scales) * _norms(x)).ravel()
+        outputs = x.reshape(1, -1)
+        sizes = np.array([_norms(x), errors])[:, None, :]
+        for _ in range(order):  # t^-order itself may be out of range
+            outputs = outputs / problem.times[:, None]
+            sizes = sizes / np.abs(problem.times[:, None])
+        norms, errors = sizes.reshape(2, -1)
         if not norms.max() < space.largest:
             raise Failure(Cause.MISSED)
-        rounding = (np.abs(scales) * errors).ravel() + (order + 1) * space.eps * norms
-        outputs = space.backend.cast(scales * x.ravel())
-        found = Approximation(
-            outputs, Errors.of(len(norms), rounding=rounding + space.underflow), norms
-        )
+        rounding = errors + (order + 1) * (space.eps * norms + space.underflow)
+        outputs = space.backend.cast(outputs)
+        found = Approximation(outputs, Errors.of(len(norms), rounding=rounding), norms)
         context.report(outputs, 1, found.error)
         return found
 

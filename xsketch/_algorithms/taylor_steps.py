@@ -20,7 +20,7 @@ from .._failure import Cause, Failure
 from .._functions.bundle import rays
 from .._functions.exponential.ode import LinearODE, TimeStep
 from .._krylov.probe import random_start
-from .._problem.approximation import Approximation
+from .._problem.approximation import GENERIC_FACTOR, Approximation
 from .._problem.context import Context
 from .._problem.problem import Problem
 from .._types import Array, Host
@@ -133,7 +133,11 @@ class _Series:
         return steps * degree_for(span, self._space.eps) * self._ode.width
 
     def _run(self, span: float, run: int) -> Approximation:
+        """The first is on a multiple of b, or all would share the rounding of its product."""
+        factor = 1.0 if run else GENERIC_FACTOR
         problem = self._problem
+        problem = problem.starting_from(factor * problem.b, factor * problem.b_norm)
+        context = self._context.within(lambda outputs: outputs / factor)
         count = len(self._lengths)
         degree = degree_for(span, self._space.eps)
         x = self._ode.initial(problem, has_state=True)
@@ -146,10 +150,10 @@ class _Series:
             for now, then in itertools.pairwise((edges / edges[-1] * self._end(ray)).tolist()):
                 step, rows = self._ode.part(self._lengths, ray.outputs, now, then)
                 self._step(x.outputs, rows, ray, step, then - now, degree)
-                self._context.report(x.outputs, _ROWS - 1, self._space.eps * math.exp(span))
-                if self._context.is_stopped:
+                context.report(x.outputs, _ROWS - 1, self._space.eps * math.exp(span))
+                if context.is_stopped:
                     raise Failure(Cause.STOPPED)
-        return x
+        return replace(x, outputs=x.outputs / factor)
 
     def _step(
         self, x: Array, rows: Host, ray: Ray, step: TimeStep, length: float, degree: int

@@ -261,7 +261,7 @@ class Solver:
         ):
             return None
         space = self.matrix.space_for(b, [b.shape[0]], dtype)
-        if not short_path.may_apply(space):
+        if not short_path.may_apply(options.f, space):
             return None
         A = self.matrix.stored_by(space.backend)
         with choice.working_on(b):

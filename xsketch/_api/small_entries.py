@@ -19,6 +19,7 @@ from .._backends.operator import Budget
 from .._backends.space import Communicator
 from .._driver import short_path
 from .._driver.selection import TooCostly
+from .._functions.catalog import resolve
 from .._operators import cost
 from .._operators.dense_matrix import DenseMatrix
 from .._operators.matrix import Matrix
@@ -87,7 +88,7 @@ class _Entries:
         self.xp = self._given.xp
         self._shape = (t.size, *self._block.shape)
         self._is_positive = self._space.backend.is_non_negative(self._block)
-        self._is_tiny = self._is_stored and short_path.may_apply(self._space)
+        self._is_tiny = self._is_stored and short_path.may_apply(resolve("exp"), self._space)
 
     def solve(self) -> tuple[Array, Result | None]:
         first = None if self._is_tiny else self._cheap_run()

@@ -25,10 +25,14 @@ from .verdict import accept
 _LEAST_PRODUCTS = 20
 
 
-def may_apply(space: Space) -> bool:
-    return space.size > 0 and _LEAST_PRODUCTS * cost.dense_product(
-        space, False
-    ) < cost.series_start(space)
+def may_apply(f: MatrixFunction, space: Space) -> bool:
+    least = _LEAST_PRODUCTS * cost.dense_product(space, False)
+    return space.size > 0 and least < _least_start(f, space)
+
+
+def _least_start(f: MatrixFunction, space: Space) -> float:
+    """Of the other algorithms. Only a series and a direct solve start sooner than a Krylov run."""
+    return cost.series_start(space) if f.ode or f.pole_order else cost.krylov_start(space)
 
 
 def solve(
@@ -50,7 +54,7 @@ def solve(
     forms: list[DenseForm] = [
         kind(f, space, t.ravel(), rtol) for kind in kinds if matrix.is_in_range
     ]
-    form = _cheapest(forms, matrix, block.shape[1], cost.series_start(space))
+    form = _cheapest(forms, matrix, block.shape[1], _least_start(f, space))
     if not (form and form.made(matrix, seed)):
         return None
     try:

@@ -15,11 +15,12 @@ from .._backends.generic import NeedsWiderType
 from .._backends.operator import Operator
 from .._failure import Cause, Failure
 from .._problem.approximation import Diagnostics, Errors, largest_ratio
+from .._problem.problem import Problem
 from .._problem.tolerance import Tolerance
 from .._types import Host
 from .error_function import ErrorFunction, Rejected
 from .estimate import ErrorEstimate
-from .orders import CycleEnd, CycleStart, Extend
+from .orders import CycleEnd, CycleStart, Extend, Gauge
 from .processes.process import Measurement
 from .projection import Projection
 from .projector import Projector, Repair
@@ -42,6 +43,10 @@ _HARMONIC_LIMIT = 1.0
 _RTOL_FOR_NONE = 1e-10
 # Adding this share of a rounding to an output leaves it as it is.
 _UNNOTICED = 1 / 16
+# A product that errs by more than so many roundings of its norm has cancelled.
+_CANCELLATION = 16
+# One sample of its rounding may fall this far short.
+_GAUGE_MARGIN = 8
 
 
 class Controller:
@@ -51,16 +56,16 @@ class Controller:
         make_function: Callable[[], ErrorFunction],
         amplitude: float,
         schedule: Schedule,
-        tolerance: Tolerance,
-        projector: Projector,
+        problem: Problem,
     ) -> None:
         self._A = A
         self._space = A.space
         self._make_function = make_function
         self._schedule = schedule
-        self._tolerance = tolerance
+        self._tolerance = problem.tolerance
         self._function: ErrorFunction | None = None
-        self._projector = projector
+        self._projector = Projector(A.space.eps, A.space.size, problem.has_simple_ratios)
+        self._needs_gauge = problem.has_several_entries
         self._estimate = ErrorEstimate(A.space, amplitude)
         self._history = ConvergenceHistory(A.budget.limit)
         self._plan = schedule.first(self._usable_condition(_FIRST_SENSITIVITY))
@@ -73,12 +78,15 @@ class Controller:
 
     def examine(
         self, measured: Measurement, norms: Host, can_step: bool
-    ) -> Extend | Repair | CycleEnd:
+    ) -> Extend | Repair | Gauge | CycleEnd:
         """What to do with the basis as measured. `norms` are the outputs' before this cycle."""
         # Project.
         projection = self._projector.project(measured, self._plan, self._kept)
         if isinstance(projection, Repair):
             return projection
+        has_seen_part = projection.norm > 0 and projection.dimension < self._space.size
+        if projection.invariant and has_seen_part and self._needs_gauge:
+            return Gauge()
         may_go_on = (
             can_step
             and not (measured.exhausted or projection.invariant)
@@ -125,6 +133,15 @@ class Controller:
             self._start(needed),
             projection.norm,
         )
+
+    def note_gauge(self, terms: float) -> None:
+        """The size of what a product has added up, as its rounding shows it.
+
+        If all rows round alike, an eigenvector's product may cancel and yet leave no remainder.
+        """
+        self._needs_gauge = False
+        if terms > _CANCELLATION * self._projector.norm:
+            self._projector.norm = _GAUGE_MARGIN * terms
 
     def confirm(self, evidence: Any) -> Errors:
         """The errors of the latest cycle, after the error function's costlier checks."""

@@ -14,6 +14,10 @@ class Extend(NamedTuple):
     dimension: int
 
 
+class Gauge(NamedTuple):
+    """Measure the rounding of a product with the first row, for `Controller.note_gauge`."""
+
+
 class CycleStart(NamedTuple):
     plan: CyclePlan
     #: See `KeptVectors.leading`.

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._backends.operator import NonFiniteProduct, Operator
 from .._failure import NULL_VECTOR, Cause, Failure
-from .._problem.approximation import Approximation, Diagnostics, Errors
+from .._problem.approximation import GENERIC_FACTOR, Approximation, Diagnostics, Errors
 from .._problem.context import Context
 from .._problem.problem import Problem
 from .._result import Status
@@ -18,10 +18,10 @@ from .controller import Controller
 from .error_function import ErrorFunction
 from .estimate import NORM_JUMP
 from .methods import schedule_of
-from .orders import CycleEnd, CycleStart, Extend
+from .orders import CycleEnd, CycleStart, Extend, Gauge
 from .output_norms import FEW_OUTPUTS, OutputNorms
 from .processes.process import Basis, Process
-from .projector import Projector, Repair
+from .projector import Repair
 
 #: Measures the argument of `ErrorFunction.confirm`. It is given the outputs; vectors that it may
 #: overwrite, or None if the Krylov space hides nothing; and the dimension of a breakdown, or 0.
@@ -48,9 +48,7 @@ def restart(
     if context.is_stopped:
         return x.abandoned(Failure(Cause.STOPPED))
     schedule = schedule_of(context.method, A, problem.f.profile)
-    projector = Projector(A.space.eps, A.space.size, problem.has_simple_ratios)
-    amplitude = amplitude or problem.b_norm
-    control = Controller(A, make_function, amplitude, schedule, problem.tolerance, projector)
+    control = Controller(A, make_function, amplitude or problem.b_norm, schedule, problem)
     basis = Basis(A.space, problem.b, problem.b_norm, schedule.remedy)
     run = _Run(problem, context, A, basis, control, evidence, x)
     try:
@@ -114,17 +112,30 @@ class _Run:
         if A.steps_left < 1:
             raise Failure(Cause.BUDGET)
         process = self._begin(start)
-        order: Extend | Repair | CycleEnd = start.order
+        order: Extend | Repair | Gauge | CycleEnd = start.order
         while not isinstance(order, CycleEnd):
             self._context.check_rivals()
             if isinstance(order, Repair):
                 process.repair(order.c)
+            elif isinstance(order, Gauge):
+                A.space.comm.on_root(self._control.note_gauge, self._first_terms())
             else:
                 process.extend(int(min(order.dimension, process.dimension + A.steps_left)))
             can_step = A.steps_left >= 1 and not process.is_repaired
             measured = process.measure()
             order = A.space.comm.on_root(self._control.examine, measured, self._x.norms, can_step)
         return order
+
+    def _first_terms(self) -> float:
+        """|A v - A (c v) / c| / eps for the first row v; or 0 without the budget."""
+        A = self._A
+        if A.steps_left < 2:
+            return 0.0
+        rows = self._space.backend.zeros(4, self._space.length)
+        for j, factor in ((0, 1.0), (2, GENERIC_FACTOR)):
+            rows[j, :] = factor * self._basis.vectors[0, :]
+            A.step(rows, j + 1)
+        return self._space.norm(rows[1, :] - rows[3, :] / GENERIC_FACTOR) / self._space.eps
 
     def _begin(self, start: CycleStart) -> Process:
         A = self._A

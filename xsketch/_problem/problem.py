@@ -15,6 +15,8 @@ from .tolerance import Tolerance
 
 # Up to this, the ratio of two computed entries is no whole number by chance.
 _SIMPLE_RATIO = 1e3
+# One of several equal entries has at most 0.71 of the norm.
+_NEARLY_ALL = 0.8
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,12 @@ class Problem:
         """Whether b's largest entry is a multiple of its least, as in an exact eigenvector."""
         _, least, largest = self._moduli
         return largest < _SIMPLE_RATIO * least and largest % least == 0
+
+    @property
+    def has_several_entries(self) -> bool:
+        """Only then can a product with b cancel."""
+        _, least, largest = self._moduli
+        return least < largest or largest < _NEARLY_ALL * self.b_norm
 
     @cached_property
     def _moduli(self) -> list[float]:

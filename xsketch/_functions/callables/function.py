@@ -27,6 +27,8 @@ from .similarity import reflected
 
 # Nothing is known of f's work. This many products of matrices are between expm's and sqrtm's.
 _USUAL_PRODUCTS = 60
+# A shift by this share of the norm moves each eigenvalue further than rounding can take back.
+_SHIFT = 2.0**-49
 
 
 @dataclass(frozen=True)
@@ -83,9 +85,15 @@ class CallableFunction(MatrixFunction):
             value = np.asarray(self.on_matrices(X))
         except Exception:  # b may not excite what f refuses; if it does, a Krylov run says so
             raise Failure(Cause.MISSED) from None
-        if value.shape != X.shape or value.dtype.kind not in "fc":
+        if value.shape != X.shape or value.dtype.char not in "dD":
             raise Failure(Cause.MISSED)
         return value if value.imag.any() else value.real
 
     def varied(self, seed: int) -> MatrixFunction:
-        return CallableFunction(partial(reflected, self.on_matrices, seed)) if seed else self
+        return CallableFunction(partial(_varied, self.on_matrices, seed)) if seed else self
+
+
+def _varied(f: Callable[[Host], Any], seed: int, X: Host) -> Host:
+    """A random change alone may leave a computed eigenvalue as it was, and f sharp there."""
+    shift = (-1) ** seed * _SHIFT * np.linalg.norm(X, 1)
+    return reflected(f, seed, X + shift * np.identity(len(X)))

@@ -18,15 +18,15 @@ _EPS = float(np.finfo(np.float64).eps)
 
 def work(order: int) -> float:
     """That of `values_of` for so many points, in calls of f on a matrix of this order."""
-    return 2 * min(_ORDER / order, 1.0) ** 2
+    return 3 * min(_ORDER / order, 1.0) ** 2
 
 
 def values_of(f: Callable[[Host], Host], z: Host, radii: Host) -> ScalarValues:
-    """From both ends of each point's radius, so that a jump within it shows."""
+    """With both ends of each point's radius, so that a jump or a cusp within it shows."""
     radii = radii + _ROUNDINGS * _EPS * np.abs(z).max(axis=1, keepdims=True)
-    below, above = (np.array([_at(f, row) for row in z + side * radii]) for side in (-1, 1))
-    values = (below[:, 0] + above[:, 0]) / 2
-    errors = np.abs(above[:, 0] - below[:, 0]) + np.abs(below[:, 1] + above[:, 1])
+    samples = np.array([[_at(f, row) for row in z + side * radii] for side in (0, -1, 1)])
+    values = samples[0, :, 0]
+    errors = np.abs(samples[:, :, 0] - values).max(axis=0) + np.abs(samples[0, :, 1])
     slopes = np.array([*map(_largest_slopes, z, radii, values)])
     return ScalarValues(values, slopes, errors=errors)
 

@@ -42,9 +42,11 @@ class PowerDensity(Density):
     Here q = floor(a) and B is the beta function B(q + 1 - a, a).
     """
 
-    def __init__(self, a: float, factors: Host) -> None:
+    def __init__(self, a: float, log_sizes: Host, phase: complex) -> None:
+        """The factors are phase exp(log_sizes), which may lie beyond the range by themselves."""
         self._a = a
-        self._factors = factors[:, None]
+        self._log_sizes = log_sizes[:, None]
+        self._phase = phase
         self.is_pole = a == math.floor(a)
         self.order = math.ceil(a) - 1
         self.tails = (self.order + 1 - a, a) if not self.is_pole else self.tails
@@ -55,7 +57,7 @@ class PowerDensity(Density):
             rise = self.order + 1 - self._a
             log_beta = math.lgamma(rise) + math.lgamma(self._a) - math.lgamma(self.order + 1)
             logarithm += rise * (log_s - log_scale) - log_beta
-        return self._factors * np.exp(logarithm)
+        return self._phase * np.exp(self._log_sizes + logarithm)
 
 
 def power(alpha: float) -> MatrixFunction:
@@ -109,12 +111,12 @@ class NegativePower(_Power, ResolventIntegral):
     def parts(self, times: Host, scale: float) -> Iterator[Part]:
         a = -self.alpha
         for direction, outputs in rays(times).items():
-            factors = _sizes(-a, times[outputs], scale)
+            log_sizes = _log_sizes(-a, times[outputs], scale)
             if a % 1:
-                yield PowerDensity(a, factors), Cut(direction, Cause.ON_CUT), outputs
+                yield PowerDensity(a, log_sizes, 1.0), Cut(direction, Cause.ON_CUT), outputs
             else:
                 pole = Cut(1, Cause.AT_POLE, only_zero=True)
-                yield PowerDensity(a, factors * direction ** -int(a)), pole, outputs
+                yield PowerDensity(a, log_sizes, direction ** -int(a)), pole, outputs
 
     def frechet_terms(self, t: complex) -> list[FrechetTerm]:
         """Those of the integral of `PowerDensity`; or z^-p [z, w] = -sum of z^(i - p - 1) w^-i."""
@@ -161,8 +163,9 @@ class FractionalPower(_Power, FunctionWithCut):
             return problem.zeros().with_diagnostics(assumption=assumption)
 
         def part(direction: complex, times: Host) -> ErrorFunction:
-            sizes = _sizes(alpha, times, A.scale, chain.norms)
-            density = PowerDensity(p - alpha, sizes * direction**p)
+            log_sizes = _log_sizes(alpha, times, A.scale, chain.norms)
+            density = PowerDensity(p - alpha, log_sizes, direction**p)
+            sizes = np.exp(log_sizes)
             cut = Cut(direction, Cause.ON_CUT)
             return ResolventAfterProducts(density, cut, alpha - (p - 1), chain.norms, sizes)
 
@@ -181,7 +184,7 @@ class FractionalPower(_Power, FunctionWithCut):
 
         def parts(scale: float) -> Iterable[Part]:
             logarithms = self.alpha * np.log(np.abs(times)) + fraction * math.log(scale) + log_size
-            density = PowerDensity(1 - fraction, np.exp(logarithms) * direction ** int(whole))
+            density = PowerDensity(1 - fraction, logarithms, direction ** int(whole))
             return [(density, Cut(direction, Cause.ON_CUT), outputs)]
 
         yield Integrand(parts, 0.0, exponent=fraction)
@@ -242,7 +245,7 @@ def _whole_power(p: int, problem: Problem, seed: int) -> Approximation:
         return replace(x, norms=np.full(len(times), problem.b_norm))
     chain = ProductChain(problem, A, p)
     amplification = 1.0
-    norms = _sizes(p, times, A.scale, [*chain.norms, problem.b_norm])
+    norms = np.exp(_log_sizes(p, times, A.scale, [*chain.norms, problem.b_norm]))
     last = chain.norms[-1]
     if not norms.max() < space.largest:
         raise Failure(Cause.OVERFLOW)
@@ -260,6 +263,6 @@ def _whole_power(p: int, problem: Problem, seed: int) -> Approximation:
     return replace(x, norms=norms).with_errors(rounding=rounding)
 
 
-def _sizes(alpha: float, times: Host, scale: float, factors: Any = ()) -> Host:
-    """|t unit| ** alpha times the factors. Logarithms keep the parts from overflowing."""
-    return np.exp(alpha * (np.log(np.abs(times)) + math.log(scale)) + np.log(factors).sum())
+def _log_sizes(alpha: float, times: Host, scale: float, factors: Any = ()) -> Host:
+    """Of |t scale| ** alpha times the factors."""
+    return alpha * (np.log(np.abs(times)) + math.log(scale)) + np.log(factors).sum()

@@ -46,7 +46,7 @@ class Sign(FunctionWithCut):
 
         def part(direction: complex, times: Host) -> ErrorFunction:
             sizes = np.full(len(times), chain.norms[0])
-            density = PowerDensity(0.5, sizes * direction)
+            density = PowerDensity(0.5, np.log(sizes), direction)
             cut = Cut(direction**2, Cause.ON_AXIS)
             return ResolventAfterProducts(density, cut, 0, chain.norms, sizes)
 
