@@ -75,9 +75,8 @@ class RestartedKrylov(Algorithm):
         extrapolated = math.inf
         if 0 < error < 1:
             extrapolated = spent * (self.problem.tolerance.digits / -math.log(error) - 1)
-        believed = min(
-            extrapolated, max(_EXTRAPOLATION * spent, min(spent / TRIAL_SHARE, self._predicted))
-        )
+        on_trial = min(spent / TRIAL_SHARE, self._predicted)
+        believed = min(extrapolated, max(_EXTRAPOLATION * spent, on_trial))
         return max(believed, _LEAST_REMAINDER * spent)
 
     @property

@@ -235,11 +235,15 @@ class Solver:
         lengths, dtypes, shared = zip(*self._comm.allgather(check), strict=True)
         check_agreement(shared)
         dtype = np.result_type(*dtypes, np.complex64 if options.t.dtype.kind == "c" else bool)
-        if outcome := self._by_short_path(b, dtype) or self._within_reach(b, dtype, ceiling):
-            return outcome
-        limit = options.max_matvecs
+        found = self._by_short_path(b, dtype) or self._within_reach(b, dtype, ceiling)
+        return found or self._by_driver(b, dtype, list(lengths), ceiling)
+
+    def _by_driver(
+        self, b: Array, dtype: np.dtype[Any], lengths: list[int], ceiling: float
+    ) -> Outcome:
+        limit = self.options.max_matvecs
         budget = Budget(default_budget(math.prod(b.shape[1:])) if limit is None else limit)
-        prepare = self._preparer(b, list(lengths), budget)
+        prepare = self._preparer(b, lengths, budget)
         history: list[Cycle] = []
         with choice.working_on(b):
             while True:
@@ -281,11 +285,9 @@ class Solver:
         rows = reach.few_rows(options.f, A, space, b, options.t)
         if rows is None:
             return None
+        space.check_room(options.t.size * b.size // len(b), "Pass fewer columns or values of t.")
 
         def whole(part: Host) -> Host:
-            space.check_room(
-                options.t.size * b.size // len(b), "Pass fewer columns or values of t."
-            )
             x = np.zeros((*options.t.shape, *b.shape), part.dtype)
             x[(slice(None),) * options.t.ndim + (rows,)] = part
             return x
@@ -295,7 +297,8 @@ class Solver:
         smaller.options = copy.copy(options)
         if callback := options.callback:
             smaller.options.callback = lambda seen: callback(replace(seen, x=whole(seen.x)))
-        outcome = smaller.solve(b[rows], ceiling)
+        outcome = smaller._by_short_path(b[rows], dtype)
+        outcome = outcome or smaller._by_driver(b[rows], dtype, [len(rows)], ceiling)
         return replace(outcome, x=whole(outcome.x))
 
     def _tolerance(self, dtype: np.dtype[Any]) -> Tolerance:

@@ -51,11 +51,8 @@ class Eigenbasis(DenseForm):
             return math.inf
         is_complex = bool(A and A.backend.is_complex) or turn == 1j
         products = _ESTIMATE_PRODUCTS * cost.dense_product(space, is_complex or not turn)
-        products += (
-            len(self._times)
-            * self._f.scalar_products(space.size)
-            * cost.dense_product(space, False)
-        )
+        for_values = len(self._times) * self._f.scalar_products(space.size)
+        products += for_values * cost.dense_product(space, False)
         rest = cost.dense_passes(space, _PASSES) + cost.calls(space, _MAKING_CALLS)
         making = cost.eigenvectors(space, is_complex, bool(turn)) + products + rest
         applying = cost.dense_images(space, (1 + len(self._times)) * columns)
@@ -77,11 +74,8 @@ class Eigenbasis(DenseForm):
         times = self._times[:, None]
         lengths = np.abs(times)
         f = self._f.scalar_values(times * eigenvalues, lengths * radii)
-        if (
-            np.iscomplexobj(f.values)
-            and np.isrealobj(eigenvalues)
-            and not self._space.backend.is_complex
-        ):
+        is_real = np.isrealobj(eigenvalues) and not self._space.backend.is_complex
+        if is_real and np.iscomplexobj(f.values):
             raise Failure(Cause.MISSED)  # a Krylov run tells whether x itself is complex
         values2 = np.abs(f.values) ** 2 + SQUARE_UNDERFLOW**2
         slopes2 = (lengths * f.slopes) ** 2 + (SQUARE_UNDERFLOW / A.norm) ** 2
