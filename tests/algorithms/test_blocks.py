@@ -133,7 +133,10 @@ def test_an_eigenvalue_that_the_block_has_met_is_not_forgotten(least):
     assert worst(result.x, d[:, None] ** -0.5 * block) <= result.error_estimate
 
 
-@pytest.mark.parametrize(("power", "n", "columns"), [(-1, 1000, 8), (-2, 600, 3), (-1.5, 1500, 20)])
+@pytest.mark.parametrize(
+    ("power", "n", "columns"),
+    [(-1, 1000, 8), (-2, 600, 3), pytest.param(-1.5, 1500, 20, marks=pytest.mark.sweep(every=0))],
+)
 def test_a_shared_run_without_a_digit_does_not_overrule_the_columns(power, n, columns):
     values, vectors = laplacian_modes(n)
     block = np.random.default_rng(0).standard_normal((n, columns))

@@ -112,7 +112,13 @@ def test_every_method_finds_the_steady_state(method):
 
 @pytest.mark.sweep
 @pytest.mark.parametrize(
-    ("f", "t", "terms"), [("exp", 1, {}), (Phi(2), 1, {"k": 2}), ("cos", 1j, {"every": 2})], ids=str
+    ("f", "t", "terms"),
+    [
+        ("exp", 1, {}),
+        (Phi(2), 1, {"k": 2}),
+        pytest.param("cos", 1j, {"every": 2}, marks=pytest.mark.sweep(every=0)),
+    ],
+    ids=str,
 )
 def test_a_local_vector_reaches_the_part_that_dominates(f, t, terms):
     A, b = clique_with_path()

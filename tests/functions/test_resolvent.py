@@ -199,7 +199,10 @@ def test_the_rows_beside_a_penalty_are_no_null_space():
 
 
 @pytest.mark.sweep
-@pytest.mark.parametrize(("seed", "rtol"), [(215, 1e-7), (783, 1e-9), (409, 1e-11)])
+@pytest.mark.parametrize(
+    ("seed", "rtol"),
+    [(215, 1e-7), (783, 1e-9), pytest.param(409, 1e-11, marks=pytest.mark.sweep(every=0))],
+)
 def test_an_oblique_null_space_is_no_jordan_block(seed, rtol):
     case = replace(make_case(seed), rtol=rtol)
     trial = spectra.try_xsketch(case, Auto())
