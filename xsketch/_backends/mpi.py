@@ -22,6 +22,8 @@ T = TypeVar("T")
 _FAILURE_TAG = 32767
 # A rank that is out of memory waits this long for the others to be so too.
 _GRACE_SECONDS = 5.0
+# The seconds that a launcher gets to pass a message on, since an abort drops what is on its way.
+_LAST_WORDS = 0.5
 
 
 class MpiCommunicator(Communicator):
@@ -85,6 +87,7 @@ class MpiCommunicator(Communicator):
             file=sys.stderr,
             flush=True,
         )
+        time.sleep(_LAST_WORDS)
         self._comm.Abort(1)
 
     def _have_all_failed(self) -> bool:
