@@ -38,7 +38,8 @@ def few_rows(f: MatrixFunction, A: Any, space: Space, b: Host, t: Host) -> Host 
     terms = b.size / space.size * (_LEAST_TERMS + length)
     least = terms * cost.sparse_series_step(space, row_work) if f.ode else math.inf
     least = min(least, cost.eigenvectors(space, False, True))
-    if f.is_polynomial or not (length < math.inf and least > _STAKE * cost.search(space, row_work)):
+    stake = _STAKE * cost.search(space.size, A.nnz)
+    if f.is_polynomial or not (length < math.inf and least > stake):
         return None
     rows = rows_reached(A, is_source.nonzero()[0])
     return rows if len(rows) <= _MOST_SHARE * space.size else None

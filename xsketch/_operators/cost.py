@@ -131,9 +131,9 @@ def calls(space: Space, count: float) -> float:
     return space.backend.host_weight * _CALL * count
 
 
-def search(space: Space, row_work: float) -> float:
+def search(order: int, entries: int) -> float:
     """Of `graph.rows_reached`."""
-    return _SEARCH_START + _SEARCH_ENTRY * (row_work + 1) * space.size
+    return _SEARCH_START + _SEARCH_ENTRY * (entries + order)
 
 
 def chain(space: Space, order: float, products: float) -> float:
