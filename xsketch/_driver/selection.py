@@ -87,9 +87,9 @@ class Selection:
         """Rent before buying: a long series or a large dense form waits for a short Krylov run."""
         if algorithm.is_conclusive or not algorithm.is_predictable:
             return None
-        fresh = (each for each in candidates if each.width == 1 and each not in self._begun)
-        hopes = (each for each in fresh if each.lucky_cost() < TRIAL_SHARE * cost)
-        return next((each for each in hopes if each.cost() < math.inf), None)
+        hopes = (each for each in candidates if each.lucky_cost() < TRIAL_SHARE * cost)
+        fresh = (each for each in hopes if each.width == 1 and each not in self._begun)
+        return next((each for each in fresh if each.cost() < math.inf), None)
 
     def untried(self, history: History | None) -> list[Algorithm]:
         """Those that could serve a column by itself."""

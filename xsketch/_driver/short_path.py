@@ -21,7 +21,7 @@ from . import selection
 from .outcome import Outcome
 from .verdict import accept
 
-# No form takes less time than so many products of matrices.
+# A usual form takes at least the time of so many products of matrices.
 _LEAST_PRODUCTS = 20
 
 

@@ -1,6 +1,7 @@
 """The mathematics of a call."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -72,9 +73,14 @@ class Problem:
         """Of b's entries: the least, the least that is not zero, and the largest."""
         space = self.A.space
         xp = space.backend.xp
-        moduli = xp.abs(self.b)
-        nonzero = xp.where(moduli > 0, moduli, moduli + math.inf)
-        extremes: list[float] = abs(space.largest_entries([-moduli, -nonzero, moduli])).tolist()
+
+        def signed() -> Iterator[Array]:  # one at a time, for the memory
+            negated = -xp.abs(self.b)
+            yield negated
+            yield xp.where(negated < 0, negated, negated - math.inf)
+            yield -negated
+
+        extremes: list[float] = abs(space.largest_entries(signed())).tolist()
         return extremes
 
     def starting_from(self, vector: Array, norm: float) -> "Problem":

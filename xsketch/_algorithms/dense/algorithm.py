@@ -21,6 +21,8 @@ from .form import LEAST_ROUNDINGS, DenseForm
 _BUDGET_SHARE = 0.25
 # A column and its outputs exist so many times: widened, transformed, and squared for their norms.
 _COPIES = 4
+# No form takes less time than so many products of matrices, which is quickly found.
+_FEWEST_PRODUCTS = 2
 
 
 class DenseAlgorithm(Algorithm):
@@ -32,6 +34,8 @@ class DenseAlgorithm(Algorithm):
 
     def forecasts(self) -> Iterator[float]:
         problem = self.problem
+        sharers = problem.width * problem.spectrum.calls
+        yield _FEWEST_PRODUCTS * cost.dense_product(problem.A.space, False) / sharers
         yield self._cost(None)
         if not self._may_run():
             yield math.inf
