@@ -9,7 +9,7 @@ import math
 from pathlib import Path
 from typing import NamedTuple
 
-from tests.cases.surveys import SURVEYS, rescaled, with_scaled_matrix
+from tests.cases.surveys import SURVEYS, rescaled
 
 FOLDER = Path(__file__).parents[1] / "pins"
 #: A case fails at this many times its pinned work.
@@ -18,7 +18,7 @@ SLOWER = 1.5
 CLEARLY = 1.1
 #: A failure's true error may be this many times its estimate.
 HOPE = 10
-#: The factors of b for a pin's other roundings, and for the further tries of a case that fails.
+#: The factors of A and b for a pin's other roundings, and for the further tries of a case that fails.
 OTHER_ROUNDINGS = [math.sqrt(0.6), math.sqrt(0.7)]
 FURTHER_TRIES = [math.sqrt(0.55), math.sqrt(0.8), math.sqrt(0.9)]
 
@@ -77,8 +77,6 @@ def write(name, pins):
 
 
 def outcome_with_other_rounding(name, cases, factor):
-    if SURVEYS[name].dense:
-        cases = [with_scaled_matrix(case, factor) for case in cases]
     return Outcome.of(SURVEYS[name].solve([rescaled(case, factor) for case in cases]))
 
 

@@ -119,18 +119,15 @@ def differentiated(cases):
 
 
 def rescaled(case, factor):
-    """With b times a factor that has a full mantissa, which changes every rounding of a run."""
-    b = (case.b * factor).astype(case.b.dtype)
-    if isinstance(case, gradients.Case):
-        return replace(case, b=b)
-    return replace(case, b=b, atol=case.atol * factor, reference=case.reference * factor)
+    """With A and b times a factor that has a full mantissa, and t over it.
 
-
-def with_scaled_matrix(case, factor):
-    """The same problem from other entries, which changes every rounding of a dense form."""
+    That changes every rounding, also of a dense form and of a run from a unit vector.
+    """
+    case = replace(case, b=(case.b * factor).astype(case.b.dtype), t=case.t / factor)
     if isinstance(case, gradients.Case):
-        return replace(case, A=case.A * factor, t=case.t / factor)
-    return replace(case, matrix=case.matrix * factor, t=case.t / factor)
+        return replace(case, A=case.A * factor)
+    atol = case.atol * factor
+    return replace(case, matrix=case.matrix * factor, atol=atol, reference=case.reference * factor)
 
 
 #: Seeds from applications that need, in turn: the resolvent's norm for a non-normal H (3); a norm
