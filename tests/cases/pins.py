@@ -18,7 +18,7 @@ SLOWER = 1.5
 CLEARLY = 1.1
 #: A failure's true error may be this many times its estimate.
 HOPE = 10
-#: The factors of A and b for a pin's other roundings, and for the further tries of a case that fails.
+#: Factors of A and b: for a pin's other roundings, and for further tries of a case that fails.
 OTHER_ROUNDINGS = [math.sqrt(0.6), math.sqrt(0.7)]
 FURTHER_TRIES = [math.sqrt(0.55), math.sqrt(0.8), math.sqrt(0.9)]
 
