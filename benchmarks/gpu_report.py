@@ -97,7 +97,7 @@ def measurements(cupy, length=1 << 20, sides=(100, 500), dtypes="fdFD"):
     yield "|" + " --- |" * 6
     for variant in (each for dtype in dtypes for each in variants(np.dtype(dtype))):
         title = variant.name + ", real A" * variant.has_real_entries
-        title += ", int64" * variant.has_wide_indices
+        title += ", int64" * variant.has_wide_indices + ", double x" * variant.has_wide_outputs
         row = attempt(kernel_row, cupy, variant, length, bandwidth)
         yield f"| {title} | {variant.dtype} | {row} |"
     yield "\n| Convection-diffusion | Device | CPU | Speed-up | Difference |\n|" + " --- |" * 5

@@ -1,5 +1,6 @@
 """Matrices with known functions, and the methods to try on them."""
 
+import contextlib
 from unittest import mock
 
 import numpy as np
@@ -11,7 +12,9 @@ import xsketch
 from xsketch import AdaptiveArnoldi, Arnoldi, Auto, SketchedArnoldi
 from xsketch._algorithms.dense.algorithm import DenseAlgorithm
 from xsketch._algorithms.direct import DirectSolve
+from xsketch._algorithms.restarted import RestartedKrylov
 from xsketch._driver import selection
+from xsketch._operators import cost
 
 METHODS = {
     "auto": Auto(),
@@ -45,6 +48,17 @@ def with_dense(*kinds):
     hidden = (DenseAlgorithm, DirectSolve)
     table = [each for each in _ALGORITHMS if each in kinds or not issubclass(each, hidden)]
     return mock.patch.object(selection, "ALGORITHMS", table)
+
+
+@contextlib.contextmanager
+def relaxing():
+    """A context in which `Auto` takes Krylov runs alone, and relaxes them however small A is."""
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(mock.patch.object(cost, "steps_to_repay_relaxing", lambda _: 0.0))
+        for kind in _ALGORITHMS:
+            if not issubclass(kind, RestartedKrylov):
+                stack.enter_context(mock.patch.object(kind, "forecasts", lambda _: iter([np.inf])))
+        yield
 
 
 def error(x, reference):

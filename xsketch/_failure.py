@@ -27,6 +27,8 @@ class Cause(enum.Enum):
     MISSED = Status.BUDGET
     #: Another algorithm would now cost less than going on (rival).
     OVERTAKEN = Status.BUDGET
+    #: A run has failed after cycles in single precision, which may be to blame.
+    RELAXED = Status.BUDGET
     BUDGET = Status.BUDGET
     #: Forecasts that the budget cannot suffice (products).
     DEGREE_TOO_HIGH = Status.BUDGET

@@ -66,6 +66,11 @@ def block_diagonal(*blocks: Host) -> Host:
     return matrix
 
 
+def is_serial(entries: int) -> bool:
+    """Whether BLAS multiplies a vector by a matrix with so many on one thread."""
+    return entries < _THREADED_VECTOR
+
+
 def serial_dot(a: Host, b: Host) -> Host:
     """a @ b for a matrix b, on one thread: BLAS's would go on spinning against the kernels'."""
     work = a.size * b.shape[1]

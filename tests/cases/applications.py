@@ -259,6 +259,7 @@ class Trial:
     seconds: float
     #: The message says that eigenvalues within rounding of zero were taken for zero.
     assumes_zero: bool
+    algorithms: tuple[str, ...]
 
     @classmethod
     def of(cls, label, result, excess, hope=0.0, seconds=0.0):
@@ -272,6 +273,7 @@ class Trial:
             result.matvecs + result.solves,
             seconds,
             "assumed" in result.message,
+            getattr(result, "algorithms", ()),  # a gradient has none
         )
 
     @property

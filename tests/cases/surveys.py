@@ -16,13 +16,14 @@ from tests.cases import (
     extended,
     gradients,
     hard_dense,
+    hard_single,
     models,
     pencils,
     spectra,
 )
 from tests.cases.applications import BUDGET, Case, Trial, explicit_method, try_xsketch
 from tests.cases.problems import cached
-from tests.helpers import with_dense
+from tests.helpers import relaxing, with_dense
 from xsketch._algorithms.dense.algorithm import DenseEvaluation, Diagonalisation
 from xsketch._algorithms.direct import DirectSolve
 
@@ -87,6 +88,10 @@ def hard_cases(seed, source):
     return [hard_dense.make_case(seed, source)]
 
 
+def single_cases(seed, _source):
+    return [hard_single.make_case(seed)]
+
+
 def mass_cases(seed, _source):
     return [pencils.make_case(seed)]
 
@@ -100,6 +105,11 @@ def by_auto(cases):
     if case.name == "callable":
         return try_xsketch(case, xsketch.Auto(), CALLABLE_BUDGET)
     return try_xsketch(case, xsketch.Auto(), None, PATIENCE)
+
+
+def by_relaxed_runs(cases):
+    with relaxing():
+        return by_auto(cases)
 
 
 def by_explicit_method(cases):
@@ -204,6 +214,9 @@ SURVEYS = {
     "hard-evaluation": Survey(
         _seeds(280, HARD_ONCE_WRONG), hard_cases, by_auto, False, dense=(DenseEvaluation,)
     ),
+    "hard-relaxed": Survey(_seeds(140), single_cases, by_relaxed_runs),
+    "applications-relaxed": Survey(_seeds(132), application_cases, by_relaxed_runs),
+    "spectra-relaxed": Survey(_seeds(68), spectrum_cases, by_relaxed_runs, False),
 }
 # Some later seeds have matrices whose diagonalisation, though the cheapest way, takes a minute.
 _SEEDS_WITH_DENSE = {

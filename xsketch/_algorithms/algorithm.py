@@ -27,6 +27,8 @@ class Transform(enum.Flag):
     BALANCED = enum.auto()
     #: With long cycles and an orthonormal basis.
     FULLY_ORTHOGONALISED = enum.auto()
+    #: The last cycles may be in single precision.
+    RELAXED = enum.auto()
 
 
 class Algorithm(abc.ABC):

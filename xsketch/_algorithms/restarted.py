@@ -81,10 +81,12 @@ class RestartedKrylov(Algorithm):
 
     @property
     def transforms(self) -> Transform:
-        may_balance = self.context.is_automatic and not self.problem.tolerance.is_zero
-        if may_balance and self.problem.spectrum.is_grossly_unbalanced:
+        spectrum = self.problem.spectrum
+        if not self.context.is_automatic or self.problem.tolerance.is_zero:
+            return Transform.NONE
+        if spectrum.is_grossly_unbalanced:
             return Transform.BALANCED
-        return Transform.NONE
+        return Transform.RELAXED if spectrum.structure and not self.is_single else Transform.NONE
 
     def run(self, problem: Problem, context: Context) -> Approximation:
         x = problem.f.restarted(problem, context).first(len(problem.times))

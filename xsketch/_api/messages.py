@@ -22,6 +22,7 @@ _UNRESOLVED = (
 _CAUSES = {
     Cause.STOPPED: "The callback stopped the run.",
     Cause.MISSED: _BUDGET,
+    Cause.RELAXED: _BUDGET,
     Cause.OVERTAKEN: _BUDGET,
     Cause.BUDGET: _BUDGET,
     Cause.DEGREE_TOO_HIGH: (

@@ -25,6 +25,8 @@ Weights = tuple[complex, complex, complex]
 Product = Callable[[Array, Array, int, Weights], None]
 #: The sketches of some rows of a basis, one in each row.
 Sketch = Callable[[Array], Array]
+#: See `Backend.traits`.
+Traits = tuple[tuple[float, ...], bool, bool]
 # `dtype.name` takes as long as a small product.
 _NAMES = {"f": "float32", "d": "float64", "F": "complex64", "D": "complex128"}
 _EPS = {code: float(np.finfo(code).eps) for code in "fd"}
@@ -71,6 +73,8 @@ class Backend(Coefficients):
     flushes = False
     #: The host's work, a wait included, counts this many times what it does beside CPU products.
     host_weight = 1.0
+    #: The time of a sparse product or of a pass over vectors, beside that of SciPy's.
+    arithmetic_weight = 1.0
 
     def __init__(self, like: Array, dtype: np.dtype[Any]) -> None:
         self.xp, self.device = self._place_of(like)
@@ -93,15 +97,16 @@ class Backend(Coefficients):
         xp, place = self._place_of(array)
         return xp is self.xp and place == self.device
 
-    def traits(self) -> tuple[float, float, bool, bool]:
+    def traits(self) -> Traits:
         """What choices depend on, and may differ between the devices of several ranks."""
-        return self.host_weight, self.roundoff_factor, self.flushes, self.has_double
+        weights = (self.host_weight, self.arithmetic_weight, self.roundoff_factor)
+        return weights, self.flushes, self.has_double
 
-    def adopt_worst(self, traits: Sequence[tuple[float, float, bool, bool]]) -> None:
+    def adopt_worst(self, traits: Sequence[Traits]) -> None:
         """So that all ranks choose alike."""
-        weights, roundoff_factors, flushes, have_double = zip(*traits, strict=True)
-        self.host_weight = max(weights)
-        self.roundoff_factor = max(roundoff_factors)
+        weights, flushes, have_double = zip(*traits, strict=True)
+        worst = map(max, zip(*weights, strict=True))
+        self.host_weight, self.arithmetic_weight, self.roundoff_factor = worst
         self.flushes = any(flushes)
         self.has_double = all(have_double)
 
@@ -291,7 +296,10 @@ class Backend(Coefficients):
         rows[j, :] *= scale
 
     def combine(self, rows: Array, weights: Host, outputs: Array) -> None:
-        """Add the last rows of weights @ rows to `outputs`; the others overwrite the first rows."""
+        """Add the last rows of weights @ rows to `outputs`; the others overwrite the first rows.
+
+        The outputs may be in double precision although the rows are in single.
+        """
         replaced = weights.shape[0] - outputs.shape[0]
         matrix = self.upload(weights)
         for columns in self.blocks(rows):

@@ -15,6 +15,7 @@ from .signs import SignPattern
 T = TypeVar("T")
 # For so many bytes the device is not asked, since that takes longer than a short product.
 _SURELY_FITS = 1 << 28
+_SIGNS = np.where(np.random.default_rng(0).random(4099) < 0.5, -1.0, 1.0)
 
 
 class Communicator:
@@ -81,6 +82,10 @@ class Space:
             return self
         space = Space(self.backend, self.comm, [n * width for n in self._lengths], width)
         return space.with_eps(self.eps)
+
+    def in_single_precision(self) -> "Space":
+        backend = self.backend.in_dtype(np.dtype("F" if self.backend.is_complex else "f"))
+        return Space(backend, self.comm, self._lengths, self.width)
 
     def with_eps(self, eps: float) -> "Space":
         """For an operator whose products round by this much, beside its norm."""
@@ -166,6 +171,13 @@ class Space:
         pattern = SignPattern(levels, self.length, seed, 1, self.offset)
         signs, level = backend.sign_entries(pattern, backend.xp.int32)
         return signs * (0.5 + backend.cast(level) / levels)
+
+    def scattered_signs(self) -> Array:
+        """Far cheaper than `random_vector`, for forecasts. Their period is a large prime."""
+        xp = self.backend.xp
+        places = (self.offset + np.arange(min(self.length, len(_SIGNS)))) % len(_SIGNS)
+        period = self.backend.upload(_SIGNS[places])
+        return xp.concat([period] * (self.length // len(_SIGNS) + 1))[: self.length]
 
     def image(self, product: Product, x: Array, backend: Backend | None = None) -> Array:
         """The plain product with x, as a new vector."""

@@ -92,6 +92,10 @@ def _the_rival(case: Case) -> Plan:
     return Plan.of(failure.data["rival"])
 
 
+def _unrelaxed(case: Case) -> Plan:
+    return case.history.latest.plan.without(Transform.RELAXED)
+
+
 def _the_next_cheapest(case: Case) -> Plan:
     return case.selection.choose(case.history)
 
@@ -206,6 +210,7 @@ _DOUBTFUL = {Cause.ASSUMPTION, Cause.UNDERFLOW, Cause.RESULT_OVERFLOWS}
 #: The cheaper a fallback, the earlier. Each returns None where it could not help.
 FALLBACKS: list[tuple[frozenset[Cause], Callable[[Case], Plan | None]]] = [
     (frozenset({Cause.OVERTAKEN}), _the_rival),
+    (frozenset({Cause.RELAXED}), _unrelaxed),
     (frozenset({Cause.MISSED}), _the_next_cheapest),
     (_BROKEN | _TOO_LONG, _products_after_solves),
     (_BROKEN | _DOUBTFUL, _in_double_precision),

@@ -50,7 +50,7 @@ class Tally:
         self._failure: Failure | None = None
         self._error = 0.0
         self._assumption: Assumption | None = None
-        self._plans: dict[Plan, None] = {}
+        self._plans: dict[str, Plan] = {}
         self._ritz_range = RitzRange()
 
     def add(self, history: History) -> None:
@@ -58,9 +58,9 @@ class Tally:
         self._failure = self._failure or x.failure
         self._error = max(self._error, x.error)
         self._assumption = self._assumption or x.diagnostics.assumption
-        for plan, own in history.attempts:
-            self._plans[plan] = None
-            self._ritz_range = self._ritz_range.joined(*own.diagnostics.ritz_range)
+        for attempt in history.attempts:
+            self._plans[attempt.name] = attempt.plan
+            self._ritz_range = self._ritz_range.joined(*attempt.x.diagnostics.ritz_range)
 
     def outcome(self, is_complete: bool) -> Outcome:
         """Unless it is complete, the callback has stopped the call before some columns."""
@@ -70,17 +70,18 @@ class Tally:
             failure = failure or Failure(Cause.STOPPED)
             error = max(error, 1.0)
         progress = self._context.progress
+        plans = list(self._plans.values())
         return Outcome(
             progress.x(),
             failure,
             _honest_error(error, failure.status) if failure else error,
             self._assumption,
-            tuple(dict.fromkeys(plan.name for plan in self._plans)),
+            tuple(self._plans),
             tuple(progress.history),
             self._budget.products,
             self._budget.solves,
             self._ritz_range,
-            next(iter(self._plans)).algorithm if len(self._plans) == 1 and not failure else None,
+            plans[0].algorithm if len(plans) == 1 and not failure else None,
         )
 
 

@@ -9,12 +9,13 @@ from .._failure import Cause, Failure
 from .._problem.approximation import Approximation
 
 #: These say nothing of the problem: another algorithm should simply go on.
-INCONCLUSIVE = frozenset({Cause.MISSED, Cause.OVERTAKEN})
+INCONCLUSIVE = frozenset({Cause.MISSED, Cause.OVERTAKEN, Cause.RELAXED})
 _ADJECTIVES = {
     Transform.DOUBLE_PRECISION: "in double precision",
     Transform.COMPLEX: "in complex arithmetic",
     Transform.BALANCED: "balanced",
     Transform.FULLY_ORTHOGONALISED: "fully orthogonalised",
+    Transform.RELAXED: "with relaxed precision",
 }
 
 
@@ -33,6 +34,9 @@ class Plan(NamedTuple):
     def adding(self, transform: Transform) -> "Plan":
         return Plan(self.algorithm, self.transforms | transform)
 
+    def without(self, transform: Transform) -> "Plan":
+        return Plan(self.algorithm, self.transforms & ~transform)
+
 
 class Attempt(NamedTuple):
     plan: Plan
@@ -42,6 +46,12 @@ class Attempt(NamedTuple):
     @property
     def cause(self) -> Cause | None:
         return self.x.failure.cause if self.x.failure else None
+
+    @property
+    def name(self) -> str:
+        """That of its plan, less what it has not made use of."""
+        is_relaxed = self.x.diagnostics.is_relaxed
+        return (self.plan if is_relaxed else self.plan.without(Transform.RELAXED)).name
 
 
 class History:

@@ -109,11 +109,16 @@ def _fully_orthogonalised(problem: Problem, context: Context) -> tuple[Problem, 
     return problem, replace(context, method=method)
 
 
+def _relaxed(problem: Problem, context: Context) -> tuple[Problem, Context]:
+    return problem, replace(context, may_relax=True)
+
+
 _TRANSFORMS: dict[Transform, Callable[[Problem, Context], tuple[Problem, Context]]] = {
     Transform.DOUBLE_PRECISION: _in_double_precision,
     Transform.COMPLEX: _complex,
     Transform.BALANCED: _balanced,
     Transform.FULLY_ORTHOGONALISED: _fully_orthogonalised,
+    Transform.RELAXED: _relaxed,
 }
 
 

@@ -11,6 +11,7 @@ from .._problem.approximation import Approximation
 from .._problem.context import Context
 from .._problem.problem import Problem
 from .._problem.tolerance import Tolerance
+from .._result import Status
 from .._types import Array
 from .plan import Attempt, Plan
 
@@ -62,6 +63,9 @@ def compared(
 
 def _failure(plan: Plan, x: Approximation, problem: Problem, context: Context) -> Failure:
     is_interrupted = x.failure and x.failure.cause in (Cause.STOPPED, Cause.OVERTAKEN)
+    is_cut_short = context.is_stopped or (x.failure and x.failure.status is Status.BUDGET)
+    if x.diagnostics.is_relaxed and plan.algorithm.is_conclusive and not is_cut_short:
+        return Failure(Cause.RELAXED)
     if x.failure and (is_interrupted or plan.algorithm.is_conclusive):
         return x.failure
     if x.error < x.diagnostics.full_precision:

@@ -38,6 +38,7 @@ class _Bundle(ErrorFunction):
         self._outputs = [outputs for _, outputs in parts]
         self._count = count
         self.has_cut = self._parts[0].has_cut
+        self.may_relax = self._parts[0].may_relax
 
     def _absorb(self, projection: Projection, tolerance: Tolerance, cycle_length: int) -> None:
         self._parts = [
@@ -45,12 +46,18 @@ class _Bundle(ErrorFunction):
             for part, outputs in zip(self._parts, self._outputs, strict=True)
         ]
         self.coordinates = self._spread([part.coordinates for part in self._parts])
-        self.errors = Errors(self._spread([part.errors.table for part in self._parts]))
         self.sensitivity = max(part.sensitivity for part in self._parts)
         self.growth = max(part.growth for part in self._parts)
+        self.failure = next((part.failure for part in self._parts if part.failure), None)
+        self._certify()
+
+    def _certify(self) -> None:
+        """In every cycle, since its parts would seldom all do without."""
+        self._parts = [part.certified() for part in self._parts]
+        self.errors = Errors(self._spread([part.errors.table for part in self._parts]))
+        self.cycle_rounding = self._spread([part.cycle_rounding for part in self._parts])
         self.needs_confirmation = any(part.needs_confirmation for part in self._parts)
         self.has_overshot = any(part.has_overshot for part in self._parts)
-        self.failure = next((part.failure for part in self._parts if part.failure), None)
 
     def _weigh(self, evidence: Any) -> None:
         self._parts = [p.confirm(evidence) if p.needs_confirmation else p for p in self._parts]

@@ -94,6 +94,7 @@ class AutoSchedule(Schedule):
         self._is_orthonormal = is_orthonormal
         wanted = self._size + 1 if can_span(self._size) else _MAX_VECTORS
         roomy = max(min(wanted, MEMORY_SHARE * A.capacity), _LEAST_VECTORS)
+        self._room = limit // A.space.width if limit else MEMORY_SHARE * A.capacity
         self._max_dimension = min(int(limit // A.space.width if limit else roomy) - 1, self._size)
         self._is_costly = has_costly_products(A) and profile.has_cut
         self._resize(*self._first_size(A.degree * A.row_work))
@@ -114,7 +115,8 @@ class AutoSchedule(Schedule):
             return dimension, dimension // 3
         if self._is_orthonormal or self._profile.is_chained:
             return _ORTHONORMAL_SIZE if self._is_orthonormal else _DENSE_SIZE
-        host = _HOST_COST * self._space.backend.host_weight
+        backend = self._space.backend
+        host = _HOST_COST * backend.host_weight / backend.arithmetic_weight
         square = _RESTART_LOSS + host / self._size + _PRODUCT_COST * step_work
         steps = min(max(round(math.sqrt(square)), _USUAL_STEPS), _LONGEST)
         return steps + steps // 5, steps // 5
@@ -154,6 +156,13 @@ class AutoSchedule(Schedule):
             self._grow()
         self._plan = self._choose(cycle)
         return self._keep, self._plan
+
+    def lend(self, vectors: float) -> bool:
+        most = self._room - vectors - 1
+        if most < self._dimension:
+            return False
+        self._max_dimension = int(min(self._max_dimension, most))
+        return True
 
     def _is_slow(self) -> bool:
         """Whether much of the work is still to come, at the rate of this size's later half."""

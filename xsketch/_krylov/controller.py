@@ -6,6 +6,7 @@ Under MPI it runs on rank 0 only, and the others receive its orders.
 import contextlib
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,12 +20,13 @@ from .._problem.problem import Problem
 from .._problem.tolerance import Tolerance
 from .._types import Host
 from .error_function import ErrorFunction, Rejected
-from .estimate import ErrorEstimate
+from .estimate import CycleEstimate, ErrorEstimate
 from .orders import CycleEnd, CycleStart, Extend, Gauge
-from .processes.process import Measurement
+from .processes.process import Measurement, gram_resolution
 from .projection import Projection
 from .projector import Projector, Repair
 from .rank_one import harmonic_update
+from .relaxation import Relaxation
 from .schedule import CycleSummary, Schedule
 from .stopping import FIRST_CHECK, ConvergenceHistory, next_check
 from .thick_restart import KeptVectors, thick_restart
@@ -57,7 +59,9 @@ class Controller:
         amplitude: float,
         schedule: Schedule,
         problem: Problem,
+        relaxation: Relaxation | None,
     ) -> None:
+        self._relaxation = relaxation
         self._A = A
         self._space = A.space
         self._make_function = make_function
@@ -84,6 +88,8 @@ class Controller:
         projection = self._projector.project(measured, self._plan, self._kept)
         if isinstance(projection, Repair):
             return projection
+        if projection.invariant and self._plan.relaxed_eps:  # double precision may see more
+            raise Failure(Cause.ROUNDING)
         has_seen_part = projection.norm > 0 and projection.dimension < self._space.size
         if projection.invariant and has_seen_part and self._needs_gauge:
             return Gauge()
@@ -104,7 +110,7 @@ class Controller:
             (projection, function) = shorter
             may_go_on = False
         # Estimate.
-        estimate = self._estimate.of(projection, function)
+        function, estimate = self._estimated(projection, function, norms, can_step)
         least_norms = np.abs(norms - estimate.update)
         excess = self._excess(estimate.errors, least_norms)
         # Stop early, or go on.
@@ -119,7 +125,8 @@ class Controller:
         self._history.steps += projection.dimension - k
         self._dropped_residual = projection.all_dropped if projection.invariant else math.inf
         error = largest_ratio(estimate.errors.total, least_norms)
-        rows = self._restart(projection, function, error, excess)
+        relaxed_eps = self._relaxed_eps(projection, function, least_norms, needed)
+        rows = self._restart(projection, function, error, excess, relaxed_eps)
         return CycleEnd(
             projection.dimension,
             np.concatenate((rows, updates)),
@@ -132,6 +139,7 @@ class Controller:
             self._failure(function, error),
             self._start(needed),
             projection.norm,
+            projection.is_galerkin,
         )
 
     def note_gauge(self, terms: float) -> None:
@@ -146,7 +154,7 @@ class Controller:
     def confirm(self, evidence: Any) -> Errors:
         """The errors of the latest cycle, after the error function's costlier checks."""
         assert self._function is not None
-        self._function = self._function.confirm(evidence)
+        self._function = self._function.certified().confirm(evidence)
         return self._estimate.confirmed(self._function)
 
     def diagnostics(self) -> Diagnostics:
@@ -155,7 +163,12 @@ class Controller:
         if f is None:
             return Diagnostics(norm=norm)
         return Diagnostics(
-            self._inflation, norm, max(f.sensitivity, 1), self._dropped_residual, f.findings()
+            self._inflation,
+            norm,
+            max(f.sensitivity, 1),
+            self._dropped_residual,
+            f.findings(),
+            is_relaxed=bool(self._relaxation and self._relaxation.has_begun),
         )
 
     # Advance the error function
@@ -184,6 +197,7 @@ class Controller:
             assert isinstance(cut, Projection)  # the leading rows of a sound basis are sound
             with contextlib.suppress(Failure):
                 projection, function = self._advance(cut, norms)
+                function = function.certified()
                 if not function.has_overshot:
                     is_better = function.errors.total.max() < whole.errors.total.max()
                     return (projection, function) if is_better else None
@@ -193,6 +207,19 @@ class Controller:
     def _relative_tolerance(self) -> float:
         size = max(_small.largest(self._estimate.latest.travelled), self._estimate.amplitude)
         return max(self._tolerance.rtol, self._tolerance.atol / size)
+
+    # Estimate
+
+    def _estimated(
+        self, projection: Projection, function: ErrorFunction, norms: Host, can_step: bool
+    ) -> tuple[ErrorFunction, CycleEstimate]:
+        """A cycle is certified unless it is plainly not the last."""
+        if can_step and not function.is_certified:
+            estimate = self._estimate.extrapolated(projection, function, self._tolerance, norms)
+            if estimate:
+                return function, estimate
+        function = function.certified()
+        return function, self._estimate.of(projection, function)
 
     # Stop early, or go on
 
@@ -229,8 +256,27 @@ class Controller:
             raise Failure(Cause.OVERFLOW)
         return updates.T
 
+    def _relaxed_eps(
+        self, projection: Projection, function: ErrorFunction, norms: Host, needed: float
+    ) -> float:
+        """That of the next cycle."""
+        if not (self._relaxation and function.may_relax) or projection.invariant:
+            return 0.0
+        return self._relaxation.next_eps(
+            projection,
+            self._estimate.latest,
+            self._tolerance.allowed(norms),
+            float(self._projector.conditions[-1]),
+            (self._history.steps, needed),
+        )
+
     def _restart(
-        self, projection: Projection, function: ErrorFunction, error: float, excess: float
+        self,
+        projection: Projection,
+        function: ErrorFunction,
+        error: float,
+        excess: float,
+        relaxed_eps: float,
     ) -> Host:
         """Choose the next plan, and return that cycle's first rows as weights of the basis."""
         conditions = self._projector.conditions
@@ -244,9 +290,12 @@ class Controller:
                 inflation = max(inflation, np.abs(projection.matrix).max() / projection.norm)
             self._inflation = max(self._inflation, inflation * min(error, 1.0))
             usable = self._usable_condition(function.sensitivity * to_come)
+            if relaxed_eps:
+                usable = min(usable, gram_resolution(relaxed_eps))
             is_last = excess <= 1 and not (function.needs_confirmation or self._tolerance.is_zero)
             cycle = CycleSummary(projection, conditions, usable, excess, function.growth, is_last)
-            keep, self._plan = self._schedule.next(cycle)
+            keep, plan = self._schedule.next(cycle)
+            self._plan = replace(plan, relaxed_eps=relaxed_eps) if relaxed_eps else plan
         self._kept, rows = thick_restart(projection, keep, function.priority, usable)
         return rows
 

@@ -23,7 +23,16 @@ class ErrorFunction(abc.ABC):
 
     #: The latest update e_i(H) e_1 of each output, as columns of coordinates.
     coordinates: Host
+    #: Those of the latest cycle that `is_certified`.
     errors: Errors
+    #: If not, the latest cycle has only advanced, and `certified` would find its errors.
+    is_certified = True
+    #: A cheap lower bound on `errors.krylov`, which falls with the residual.
+    least_error: Host = np.zeros(1)
+    #: The part of `errors.rounding` that the latest cycle has made.
+    cycle_rounding: Host = np.zeros(1)
+    #: It knows that part, and later cycles may be in single precision.
+    may_relax = False
     #: By how much a relative perturbation of A can change the outputs.
     sensitivity = 1.0
     #: How much the restart residual has grown since the start.
@@ -47,8 +56,20 @@ class ErrorFunction(abc.ABC):
     def _absorb(self, projection: Projection, tolerance: Tolerance, cycle_length: int) -> None:
         """Take in a cycle, by rebinding attributes and never changing their values in place."""
 
+    def certified(self) -> Self:
+        """The error function with the errors of its latest cycle."""
+        if self.is_certified:
+            return self
+        certified = copy.copy(self)
+        certified._certify()
+        return certified
+
+    def _certify(self) -> None:
+        """Find the errors that `_absorb` has put off."""
+        raise NotImplementedError
+
     def confirm(self, evidence: Any) -> Self:
-        """The error function with its errors after checks too costly for every cycle."""
+        """The error function with its errors after checks on the long vectors."""
         checked = copy.copy(self)
         checked._weigh(evidence)
         return checked

@@ -3,13 +3,15 @@
 docs/estimates.md derives the formulas.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from .. import _small
 from .._backends.space import Space
-from .._problem.approximation import Errors
+from .._problem.approximation import HOST_UNDERFLOW, Errors
+from .._problem.tolerance import Tolerance
 from .._types import Host
 from .error_function import ErrorFunction
 from .projection import Projection
@@ -38,22 +40,35 @@ _ROUNDING_LEVEL = 1e-10
 _NORMAL_RATIO = 3.0
 # A larger ratio counts up to this.
 _MOST_RATIO = 1e3
+# A cycle is not certified if even the lower bound on its error is this many times too large,
+_FAR = 10.0
+# and its rounding takes less than this share of the tolerance.
+_NEGLIGIBLE_ROUNDING = 0.01
+# But no more cycles in a row than this, since the resolvent's norm changes with the residual.
+_MOST_AGE = 7
 
 
 class CycleEstimate(NamedTuple):
     """The estimate if the cycle ends here. Each array has an entry for each output."""
 
     errors: Errors
-    #: The error function's Krylov error.
+    #: The error function's Krylov error, and its cheap lower bound.
     claim: Host
+    least_error: Host
+    #: The part of the rounding errors that this cycle makes.
+    cycle_rounding: Host
     #: The norm of this cycle's update, and the sum of these over the run.
     update: Host
     travelled: Host
-    #: Rounding errors that the error function does not know of.
+    #: The rounding errors of forming and adding them.
+    adding: Host
+    #: Others that the error function does not know of.
     unmodelled: Host
-    #: |A| as this cycle knew it, and the largest Ritz value so far.
+    #: |A| as the latest certified cycle knew it, and the largest Ritz value until then.
     norm: float
     radius: float
+    #: The cycles since that one.
+    age: int = 0
 
 
 class ErrorEstimate:
@@ -64,21 +79,56 @@ class ErrorEstimate:
         self.amplitude = amplitude
         zero = np.zeros(1)
         #: That of the latest cycle that has ended.
-        self.latest = CycleEstimate(Errors.of(1), zero, zero, zero, zero, 0.0, 0.0)
+        self.latest = CycleEstimate(Errors.of(1), zero, zero, zero, zero, zero, zero, zero, 0, 0)
         self._history: list[tuple[Host, Host]] = []
 
     def of(self, projection: Projection, function: ErrorFunction) -> CycleEstimate:
-        size = _small.norms(function.coordinates)
-        update = self.amplitude * size
+        """For a certified error function."""
+        cycle = self._advanced(projection, function)
         claim = self.amplitude * function.errors.krylov
-        travelled = self.latest.travelled + update
-        unmodelled = self._unmodelled(projection, function, size)
-        radius = max(self.latest.radius, _small.peak(projection.ritz_values))
-        krylov = self._krylov(claim, update) * _scaling_doubt(projection, radius, function.has_cut)
-        cycle = CycleEstimate(
-            function.errors, claim, update, travelled, unmodelled, projection.norm, radius
+        radius = max(cycle.radius, _small.peak(projection.ritz_values))
+        doubt = _scaling_doubt(projection, radius, function.has_cut)
+        krylov = self._krylov(claim, cycle.update) * doubt
+        unmodelled = self._unmodelled(projection, function, cycle)
+        cycle = cycle._replace(
+            claim=claim, unmodelled=unmodelled, norm=projection.norm, radius=radius, age=0
         )
         return cycle._replace(errors=self._errors(function, krylov, cycle))
+
+    def extrapolated(
+        self, projection: Projection, function: ErrorFunction, tolerance: Tolerance, norms: Host
+    ) -> CycleEstimate | None:
+        """For a cycle that has only advanced, if it is plainly far from the tolerance.
+
+        The Krylov error is that of the latest certified cycle, in proportion to the residual.
+        `norms` are the outputs' before this cycle.
+        """
+        latest = self.latest
+        if latest.age >= _MOST_AGE or projection.norm > NORM_JUMP * latest.norm:
+            return None
+        cycle = self._advanced(projection, function)
+        target = tolerance.target(latest.errors, norms + cycle.update)
+        is_far = any((cycle.least_error > _FAR * target).tolist())
+        if not is_far or any((cycle.cycle_rounding > _NEGLIGIBLE_ROUNDING * target).tolist()):
+            return None
+        ratio = cycle.least_error / latest.least_error
+        errors = latest.errors.replaced(krylov=ratio * latest.errors.krylov)
+        if not _small.largest(errors.krylov) < math.inf:
+            return None
+        return cycle._replace(errors=errors, claim=ratio * latest.claim)
+
+    def _advanced(self, projection: Projection, function: ErrorFunction) -> CycleEstimate:
+        """The latest estimate, with what every cycle knows of itself."""
+        latest = self.latest
+        update = self.amplitude * _small.norms(function.coordinates)
+        return latest._replace(
+            least_error=self.amplitude * function.least_error + HOST_UNDERFLOW,
+            cycle_rounding=self.amplitude * self._share(function, latest) * function.cycle_rounding,
+            update=update,
+            travelled=latest.travelled + update,
+            adding=latest.adding + (projection.basis_eps + _HOST_ROUNDING) * update,
+            age=latest.age + 1,
+        )
 
     def accept(self, cycle: CycleEstimate) -> None:
         self.latest = cycle
@@ -103,16 +153,16 @@ class ErrorEstimate:
         fall = np.maximum(earlier - claim, earlier / _PLATEAU)
         return claim * np.fmax(_SAFETY, np.where(fall > 0, distance / fall, 0))
 
-    def _unmodelled(self, projection: Projection, function: ErrorFunction, size: Host) -> Host:
+    def _unmodelled(
+        self, projection: Projection, function: ErrorFunction, cycle: CycleEstimate
+    ) -> Host:
         """Underflow on the device, and the rounding of cycles that took A for much smaller."""
         # Each weight may underflow, and is multiplied by its row's length; so may each product.
         latest = self.latest
         lengths = 1 / np.abs(projection.to_basis.diagonal()[:-1])
-        is_touched = (function.errors.rounding > 0) | (size != 0)
-        further = (
-            latest.unmodelled
-            + self._space.underflow * sum(lengths.tolist(), len(lengths)) * is_touched
-        )
+        underflow = cycle.age * self._space.underflow * sum(lengths.tolist(), len(lengths))
+        is_touched = (function.errors.rounding > 0) | function.coordinates.any(axis=0)
+        further = latest.unmodelled + underflow * is_touched
         if 0 < NORM_JUMP * latest.norm < projection.norm:
             further = further + latest.errors.rounding * (projection.norm / latest.norm)
         return further
@@ -120,11 +170,13 @@ class ErrorEstimate:
     def _errors(self, function: ErrorFunction, krylov: Host, cycle: CycleEstimate) -> Errors:
         """rounding = share (the error function's) + eps sum |update| + unmodelled."""
         errors = Errors(self.amplitude * function.errors.table)
-        adding = (self._space.eps + _HOST_ROUNDING) * cycle.travelled
-        is_mixed = function.has_cut and cycle.norm > _MIXED_RATIO * cycle.radius
-        share = _MIXED_SHARE if is_mixed else _ROUNDING_SHARE
-        rounding = share * errors.rounding + adding + cycle.unmodelled
+        rounding = self._share(function, cycle) * errors.rounding + cycle.adding + cycle.unmodelled
         return errors.replaced(krylov=krylov, rounding=rounding)
+
+    @staticmethod
+    def _share(function: ErrorFunction, cycle: CycleEstimate) -> float:
+        is_mixed = function.has_cut and cycle.norm > _MIXED_RATIO * cycle.radius
+        return _MIXED_SHARE if is_mixed else _ROUNDING_SHARE
 
 
 def _scaling_doubt(projection: Projection, radius: float, has_cut: bool) -> float:

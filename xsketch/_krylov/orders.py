@@ -43,3 +43,5 @@ class CycleEnd(NamedTuple):
     following: CycleStart
     #: |A| in its scale, as far as products have shown it.
     norm: float
+    #: Exact inner products have given the next start vector the norm 1.
+    is_normalised: bool

@@ -40,8 +40,10 @@ class Projection:
     backward_error: Host
     #: |A|, as far as products have shown it.
     norm: float
-    #: The working precision.
+    #: The problem's precision, which decides what can be told from zero.
     eps: float
+    #: That of this cycle's basis and products. It is coarser if the cycle is relaxed.
+    basis_eps: float
     #: The Krylov space is invariant, up to rounding.
     invariant: bool
     #: v is orthogonal to V, so the Ritz values lie in the numerical range of A.

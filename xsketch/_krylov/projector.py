@@ -48,9 +48,9 @@ class Projector:
         self, measured: Measurement, plan: CyclePlan, kept: KeptVectors
     ) -> Projection | Repair:
         # B = V R, with V orthonormal in the inner product that was measured.
-        eps = self._eps
+        eps = plan.relaxed_eps or self._eps
         k = len(kept.values)
-        factor, lengths, resolution = self._factor(measured)
+        factor, lengths, resolution = _factor(measured, eps)
         n = len(factor)
         hessenberg = measured.hessenberg[:n, : n - 1]
         inverse = _small.triangular_inverse(factor)
@@ -102,7 +102,7 @@ class Projector:
 
         matrix, gain = orthogonal_update(images, inverse, m)
         to_basis = inverse[: m + 1, : m + 1].copy()
-        backward_error = self._backward_error(matrix, terms[:m], inverse[:m, :m], kept)
+        backward_error = self._backward_error(matrix, terms[:m], inverse[:m, :m], kept, eps)
         dropped_residual = 0.0
         if invariant and m < self._size and remainders[m - 1]:
             dropped_residual = remainders[m - 1] / (eps * terms[m - 1])
@@ -127,21 +127,24 @@ class Projector:
             to_basis=to_basis,
             backward_error=backward_error,
             norm=self.norm,
-            eps=eps,
+            eps=self._eps,
+            basis_eps=eps,
             invariant=invariant,
             is_galerkin=measured.gram is not None,
             dropped_residual=float(dropped_residual),
         )
 
-    def _backward_error(self, matrix: Host, terms: Host, inverse: Host, kept: KeptVectors) -> Host:
+    def _backward_error(
+        self, matrix: Host, terms: Host, inverse: Host, kept: KeptVectors, eps: float
+    ) -> Host:
         """D = eps diag(terms) R^-1 + the dense work's rounding, above the kept vectors' D R^-1."""
         m = len(terms)
         k = len(kept.values)
-        backward_error = self._eps * terms[:, None] * inverse
+        backward_error = eps * terms[:, None] * inverse
         # H may be far larger than the images of the stored rows, if those are far from orthogonal.
         norm = max(self.norm, _small.largest(_small.quick_norms(matrix)))
         # The inner products that give H round in the working precision, its Schur form in double.
-        dense_error = (self._eps + schur_rounding(m)) * norm
+        dense_error = (eps + schur_rounding(m)) * norm
         backward_error.flat[:: m + 1] += np.copysign(dense_error, backward_error.diagonal().real)
         return (
             np.concatenate([backward_error, kept.backward_error.dot(inverse[:k])])
@@ -149,24 +152,25 @@ class Projector:
             else backward_error
         )
 
-    def _factor(self, measured: Measurement) -> tuple[Host, Host, float]:
-        """R for the leading finite rows, their norms, and the worst condition that R resolves."""
-        products = measured.factor if measured.gram is None else measured.gram
-        assert products is not None
-        finite = np.isfinite(products.diagonal())
-        finite[1:] &= np.logical_and.reduce(np.isfinite(measured.hessenberg))
-        n = [*finite.tolist(), False].index(False)
-        if n < 2:
-            raise NonFiniteProduct
-        if measured.factor is None:
-            factor = _small.cholesky(products[:n, :n])
-            lengths = np.sqrt(products.diagonal()[: len(factor)].real)
-            return factor, lengths, gram_resolution(self._eps)
-        factor = measured.factor[:n, :n]
-        if measured.gram is not None:
-            whitened = _small.cholesky(products[:n, :n])
-            factor = whitened @ factor[: len(whitened), : len(whitened)]
-        return factor, _small.quick_norms(factor), sketch_resolution(self._eps)
+
+def _factor(measured: Measurement, eps: float) -> tuple[Host, Host, float]:
+    """R for the leading finite rows, their norms, and the worst condition that R resolves."""
+    products = measured.factor if measured.gram is None else measured.gram
+    assert products is not None
+    finite = np.isfinite(products.diagonal())
+    finite[1:] &= np.logical_and.reduce(np.isfinite(measured.hessenberg))
+    n = [*finite.tolist(), False].index(False)
+    if n < 2:
+        raise NonFiniteProduct
+    if measured.factor is None:
+        factor = _small.cholesky(products[:n, :n])
+        lengths = np.sqrt(products.diagonal()[: len(factor)].real)
+        return factor, lengths, gram_resolution(eps)
+    factor = measured.factor[:n, :n]
+    if measured.gram is not None:
+        whitened = _small.cholesky(products[:n, :n])
+        factor = whitened @ factor[: len(whitened), : len(whitened)]
+    return factor, _small.quick_norms(factor), sketch_resolution(eps)
 
 
 def _non_normality(images: Host, inverse: Host) -> float:

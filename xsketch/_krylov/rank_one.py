@@ -43,7 +43,7 @@ def harmonic_update(projection: Projection, limit: float = np.inf) -> Projection
         c = np.linalg.solve(projection.matrix.conj().T, last) * abs(projection.subdiagonal)
     except np.linalg.LinAlgError:
         return projection
-    is_modest = _small.norms(c) < min(limit, projection.eps**-0.5) * projection.norm
+    is_modest = _small.norms(c) < min(limit, projection.basis_eps**-0.5) * projection.norm
     return _update(projection, c) if is_modest else projection
 
 
@@ -74,7 +74,7 @@ def _update(projection: Projection, c: Host) -> Projection:
     gain = float(_small.norms(residual))
     # c rounds in its own column, and the Schur form spreads its size over all the others.
     rounding = np.identity(len(c)) * schur_rounding(len(c))
-    rounding[-1, -1] = projection.eps
+    rounding[-1, -1] = projection.basis_eps
     rounding *= _small.norms(c)
     return replace(
         projection,

@@ -19,15 +19,18 @@ from .error_function import ErrorFunction
 from .estimate import NORM_JUMP
 from .methods import schedule_of
 from .orders import CycleEnd, CycleStart, Extend, Gauge
-from .output_norms import FEW_OUTPUTS, OutputNorms
+from .output_norms import OutputNorms
 from .processes.process import Basis, Process
 from .projector import Repair
+from .relaxation import Relaxation
 
 #: Measures the argument of `ErrorFunction.confirm`. It is given the outputs; vectors that it may
 #: overwrite, or None if the Krylov space hides nothing; and the dimension of a breakdown, or 0.
 Evidence = Callable[[Array, Array, int], Any]
 # After these, a better estimate is not worth any product.
 _WITHOUT_ESTIMATE = (Status.STOPPED, Status.UNDEFINED, Status.OVERFLOW)
+# Up to so many outputs, a pass over all of them costs less than finding those that have changed.
+_FEW_OUTPUTS = 4
 
 
 def restart(
@@ -48,9 +51,12 @@ def restart(
     if context.is_stopped:
         return x.abandoned(Failure(Cause.STOPPED))
     schedule = schedule_of(context.method, A, problem.f.profile)
-    control = Controller(A, make_function, amplitude or problem.b_norm, schedule, problem)
+    structure = problem.spectrum.structure
+    relaxation = Relaxation(A, structure, schedule) if context.may_relax and structure else None
+    amplitude = amplitude or problem.b_norm
+    control = Controller(A, make_function, amplitude, schedule, problem, relaxation)
     basis = Basis(A.space, problem.b, problem.b_norm, schedule.remedy)
-    run = _Run(problem, context, A, basis, control, evidence, x)
+    run = _Run(problem, context, A, basis, control, evidence, x, relaxation)
     try:
         x = run.result()
     except NonFiniteProduct:
@@ -72,14 +78,19 @@ class _Run:
         control: Controller,
         evidence: Evidence,
         x: Approximation,
+        relaxation: Relaxation | None,
     ) -> None:
         self._tolerance = problem.tolerance
         self._context = context
+        self._exact = A
+        self._relaxation = relaxation
+        #: In the precision of the basis.
         self._A = A
         self._space = A.space
         self._basis = basis
         self._control = control
         self._evidence = evidence
+        self._is_relaxed = False
         self._x = x
         self._norms = OutputNorms(A.space, problem.tolerance, x.norms)
         self._processes: dict[type[Process], Process] = {}
@@ -95,6 +106,10 @@ class _Run:
             return self._cycles()
         except Failure as failure:
             return self._best_so_far(failure.with_traceback(None))
+        except (NonFiniteProduct, MemoryError):
+            if not self._is_relaxed:
+                raise
+            return self._best_so_far(Failure(Cause.ROUNDING))
 
     def _cycles(self) -> Approximation:
         """Algorithm 1. The error function of the first cycle is f itself."""
@@ -108,9 +123,10 @@ class _Run:
 
     def _decompose(self, start: CycleStart) -> CycleEnd:
         """One cycle's Arnoldi-like decomposition (2.4), and what the controller makes of it."""
-        A = self._A
-        if A.steps_left < 1:
+        if self._A.steps_left < 1:
             raise Failure(Cause.BUDGET)
+        self._set_precision(start, is_relaxed=start.plan.relaxed_eps > 0)
+        A = self._A
         process = self._begin(start)
         order: Extend | Repair | Gauge | CycleEnd = start.order
         while not isinstance(order, CycleEnd):
@@ -125,6 +141,14 @@ class _Run:
             measured = process.measure()
             order = A.space.comm.on_root(self._control.examine, measured, self._x.norms, can_step)
         return order
+
+    def _set_precision(self, start: CycleStart, is_relaxed: bool) -> None:
+        """That of A and of the basis, whose first vectors are those of this start."""
+        if self._relaxation and is_relaxed != self._is_relaxed:
+            self._is_relaxed = is_relaxed
+            self._processes = {}
+            self._A = self._relaxation.operator if is_relaxed else self._exact
+            self._basis.convert(self._A.space, start.leading.shape[1] + 1)
 
     def _first_terms(self) -> float:
         """|A v - A (c v) / c| / eps for the first row v; or 0 without the budget."""
@@ -158,11 +182,16 @@ class _Run:
         outputs = self._x.outputs
         if end.save and self._context.keeps_best:
             self._saved = replace(self._x, outputs=backend.copy(outputs))
-        backend.combine(self._basis.vectors, *_changing(end.weights, outputs))
-        # The host knew only a sketch of the next start vector.
-        k = end.following.leading.shape[1]
-        norms, length = self._norms.measure(outputs, self._basis.vectors[k : k + 1, :], end)
-        errors = end.errors.replaced(krylov=end.errors.krylov * max(length, 1.0))
+        space = self._A.space
+        space.backend.combine(self._basis.vectors, *_changing(end.weights, outputs))
+        errors = end.errors
+        if not end.is_normalised:  # the host knew only a sketch of the next start vector
+            k = end.following.leading.shape[1]
+            (length,) = space.norms(self._basis.vectors[k : k + 1, :])
+            if not math.isfinite(length):
+                raise Failure(Cause.OVERFLOW)
+            errors = errors.replaced(krylov=errors.krylov * max(length, 1.0))
+        norms = self._norms.measure(outputs, end)
         self._x = Approximation(outputs, errors, norms, None, Diagnostics(norm=end.norm))
         self._hidden = 0.0
 
@@ -184,6 +213,7 @@ class _Run:
         return end.invariant or self._tolerance.is_settled(self._x.errors, self._x.norms)
 
     def _confirmed(self, x: Approximation, end: CycleEnd) -> Approximation:
+        self._set_precision(end.following, is_relaxed=False)  # the evidence takes its room
         first_free = end.following.leading.shape[1] + 1
         room = None if end.is_exact else self._basis.vectors[first_free:, :]
         evidence = self._evidence(x.outputs, room, end.dimension if end.invariant else 0)
@@ -226,7 +256,7 @@ class _Run:
 def _changing(weights: Host, outputs: Array) -> tuple[Host, Array]:
     """Both without the outputs at either end that have no update."""
     count = outputs.shape[0]
-    if count <= FEW_OUTPUTS:
+    if count <= _FEW_OUTPUTS:
         return weights, outputs
     changing = np.flatnonzero(weights[-count:].any(axis=1))
     if not len(changing):

@@ -60,6 +60,10 @@ class Schedule(abc.ABC):
     def next(self, cycle: CycleSummary) -> tuple[int, CyclePlan]:
         """The number of Ritz vectors to keep, and the plan of the next cycle."""
 
+    def lend(self, vectors: float) -> bool:
+        """Give up the room of so many for the rest of the run, if the cycles can do without it."""
+        return False
+
 
 class FixedSchedule(Schedule):
     """The paper's Algorithm 5; and with an adaptive process its Algorithm 6."""

@@ -51,8 +51,9 @@ def thick_restart(
     backward_error = (
         _small.triangular_factor(projection.backward_error.dot(vectors)) if k else triangle
     )
-    roundings = min(max(roundings, _HARMLESS_ROUNDINGS), projection.eps**-_MOST_DIGITS_LOST)
-    if k and _small.peak(backward_error) > roundings * projection.eps * projection.norm:
+    eps = projection.basis_eps
+    roundings = min(max(roundings, _HARMLESS_ROUNDINGS), eps**-_MOST_DIGITS_LOST)
+    if k and _small.peak(backward_error) > roundings * eps * projection.norm:
         return thick_restart(projection, 0, priority, roundings)
     rows = np.zeros((m + 1, k + 1), v.dtype)
     start = np.zeros(k + 1, v.dtype)

@@ -54,6 +54,10 @@ _ANALYSIS_ENTRY = 40  # for each entry of A
 _SERIES_WORK = 3
 # And a Krylov step these, for its inner products and combinations.
 _KRYLOV_WORK = 12
+# Single precision saves this share of both.
+_SINGLE_SAVING = 0.4
+# A copy of A in it, with its faster form, takes the time of so many products.
+_ROUNDED_COPY = 20
 # A cycle adds about so many rows to a chain.
 _CHAIN_LINK = 30
 # This share of a product reads A, which the columns of a block do together.
@@ -71,6 +75,13 @@ def series_step(A: Operator, width: int = 1) -> float:
 def krylov_step(A: Operator, width: int = 1, dense_work: float = 1.0) -> float:
     """See `MatrixFunction.dense_work`."""
     return _product(A, width) + _passes(A.space, width, _KRYLOV_WORK, dense_work * _KRYLOV_CALLS)
+
+
+def steps_to_repay_relaxing(A: Operator) -> float:
+    """Those of a Krylov run that save what going over to single precision costs."""
+    product = _product(A, 1)
+    step = A.degree * product + _passes(A.space, 1, _KRYLOV_WORK, 0.0)
+    return (_ROUNDED_COPY * product + krylov_start(A.space)) / (_SINGLE_SAVING * step)
 
 
 def sparse_series_step(space: Space, row_work: float) -> float:
@@ -155,7 +166,8 @@ def _product(A: Operator, width: int) -> float:
 
 def _passes(space: Space, width: int, work: float, host: float) -> float:
     """So many multiplications for each entry of a vector, and the host's share."""
-    arithmetic = (1 + space.backend.is_complex) * _MULTIPLICATION * space.longest * work
+    weight = space.backend.arithmetic_weight * (1 + space.backend.is_complex)
+    arithmetic = weight * _MULTIPLICATION * space.longest * work
     return arithmetic + space.backend.host_weight * host / width
 
 

@@ -62,9 +62,10 @@ class Forest(NamedTuple):
 def _search(graph: Any, roots: Host) -> tuple[Host, Host]:
     """The nodes that it meets, and each one's parent. That of a root is one more node, N."""
     n = graph.shape[0]
-    indices = np.append(graph.indices, roots).astype(np.int32)
-    indptr = np.append(graph.indptr, len(indices)).astype(np.int32)
-    joined = scipy.sparse.csr_array((np.ones(len(indices)), indices, indptr), (n + 1,) * 2)
+    indices = np.concatenate((graph.indices, np.atleast_1d(roots)), dtype=np.int32)
+    indptr = np.concatenate((graph.indptr, [len(indices)]), dtype=np.int32)
+    weights = np.empty(len(indices))  # they are never read
+    joined = scipy.sparse.csr_array((weights, indices, indptr), (n + 1,) * 2)
     order, parents = csgraph.breadth_first_order(joined, n)
     return order[1:], parents[:n]
 

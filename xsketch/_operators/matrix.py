@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._backends import choice
-from .._backends.generic import Backend, floating_type
+from .._backends.generic import Backend, Traits, floating_type
 from .._backends.operator import Budget, Operator
 from .._backends.space import Communicator, Space
 from .._types import Array
@@ -122,7 +122,7 @@ class Matrix:
             return known
         backends: list[Backend] = []
 
-        def choose() -> tuple[float, float, bool, bool]:
+        def choose() -> Traits:
             options = {"shares_cores": comm.size > 1, "is_reused": self.is_reused}
             backends.append(choice.fastest_backend(b, dtype, **options))
             return backends[0].traits()

@@ -5,11 +5,13 @@ Under MPI a stored matrix maps local rows to local rows, so the whole is block d
 
 import math
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._backends.operator import Operator
 from .._backends.space import Space
 from .._types import Array, Host
 from .dense_matrix import DenseMatrix
@@ -56,6 +58,7 @@ class Structure:
         self._xp = space.backend.xp
         # The sums of |A| by rows and by columns, from `_norms` until they are taken.
         self._sums: tuple[Array, Array] | None = None
+        self._random_images: dict[complex, float] = {}
 
     @property
     def norm_bound(self) -> float:
@@ -147,6 +150,15 @@ class Structure:
     def dense(self) -> DenseMatrix:
         return DenseMatrix.of(self._space.backend, self._matrix)
 
+    def in_single_precision(self, A: Operator) -> Operator:
+        """A run's operator of the scale 1, on a rounded copy of the entries."""
+        space = A.space.in_single_precision()
+        products = []
+        space.comm.allgather(
+            lambda: products.append(space.backend.product(self._matrix, space.width))
+        )
+        return replace(A, space=space, product=products[0], is_scaled=True)
+
     def without_null_vectors(self, vector: Array, width: int) -> Array:
         """Each column of a flattened block, less multiples of the null vectors that entries show.
 
@@ -207,13 +219,15 @@ class Structure:
         return diagonal, rows - moduli, columns - moduli
 
     def random_image(self, centre: complex) -> float:
-        """The largest entry of (A - centre) v, for a v with entries of about +-1."""
-        space = self._space
-        rows = self._space.backend.zeros(2, self._space.length)
-        rows[0, :] = space.random_vector(0)
-        shift = centre if centre.imag else centre.real
-        space.backend.product(self._matrix)(rows[0, :], rows, 1, (1.0, -shift, 0.0))
-        return float(space.largest_entries([self._xp.abs(rows[1, :])])[0])
+        """The largest entry of (A - centre) v, for a v of signs that follow no pattern."""
+        if centre not in self._random_images:
+            space = self._space
+            rows = space.backend.zeros(2, space.length)
+            rows[0, :] = space.scattered_signs()
+            shift = centre if centre.imag else centre.real
+            space.backend.product(self._matrix)(rows[0, :], rows, 1, (1.0, -shift, 0.0))
+            (self._random_images[centre],) = space.largest_entries([self._xp.abs(rows[1, :])])
+        return float(self._random_images[centre])
 
     @cached_property
     def _null_vectors(self) -> tuple[Array, bool]:

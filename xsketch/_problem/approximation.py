@@ -112,6 +112,8 @@ class Diagnostics(NamedTuple):
     full_precision: float = 0.0
     #: For the first t. A gradient places its integral by it.
     ritz_range: RitzRange = RitzRange()
+    #: Some cycles were in single precision, although the problem is in double.
+    is_relaxed: bool = False
 
 
 @dataclass(frozen=True)

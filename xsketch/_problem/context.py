@@ -33,6 +33,8 @@ class Context:
     inverse_transforms: tuple[Callable[[Array], Array], ...] = ()
     #: Some outputs wait for later runs.
     is_partial: bool = False
+    #: A run on A's own products may go over to single precision; see `_krylov/relaxation.py`.
+    may_relax: bool = False
     #: Called before a basis grows. It raises `OVERTAKEN` if another algorithm would now cost less.
     check_rivals: Callable[[], None] = lambda: None
 

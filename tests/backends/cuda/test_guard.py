@@ -29,7 +29,7 @@ def change_source(gpu, monkeypatch):  # noqa: ARG001
     ("name", "old", "new"),
     [
         ("csr_vector", "k < least(hi, tile + count)", "k + 1 < least(hi, tile + count)"),
-        ("inner", "partial[j * k + i] = conjugate(sum);", ";"),
+        ("inner", "partial[(column * k + row) * slices + slice] = conjugate(sum);", ";"),
         ("sketch", "add_atomically(bins + bin, value * u);", "add_atomically(bins + bin, u);"),
     ],
 )
@@ -56,7 +56,7 @@ def test_the_call_goes_on_where_nothing_compiles(gpu, change_source, method):
 
 
 def test_each_device_has_its_own_trial(gpu, change_source):
-    change_source("*scale * (target[i] - sum)", "target[i] - sum")
+    change_source("factor * (own[u] - sums[u])", "own[u] - sums[u]")
     for device in (0, 1):
         with gpu.cupy.cuda.Device(device), pytest.warns(RuntimeWarning, match=f"On GPU {device}"):
             assert xsketch.funm_multiply("log", gpu.array(np.diag(D)), gpu.array(D)).converged

@@ -40,9 +40,9 @@ def compilation_log(nvrtc, source, *options):
 def test_no_kernel_spills_registers(nvrtc, dtype, architecture, standard):
     options = [f"-arch={architecture}", f"-std=c++{standard}", "-ftz=true", "--ptxas-options=-v"]
     kernels = variants(np.dtype(dtype))
-    for source in {kernel.source for kernel in kernels}:
+    for source in {kernel.source() for kernel in kernels}:
         log = compilation_log(nvrtc, source, *options, "--no-cache")
-        for name in (kernel.name for kernel in kernels if kernel.source == source):
+        for name in (kernel.name for kernel in kernels if kernel.source() == source):
             use = re.search(rf"Function properties for {name}\n(.*)", log)[1]
             assert "spill" in use
             assert re.findall(r"\d+", use) == ["0"] * 3, name  # the stack, stores and loads

@@ -149,6 +149,8 @@ METHODS = [
     ("cupy.cuda.Device.attributes", None, None),
     ("cupy.cuda.Device.synchronize", 1, []),
     ("cupy.RawKernel.__call__", 4, []),
+    ("cupy.RawKernel.kernel", None, None),
+    ("cupy.cuda.Function.ptr", None, None),
     ("cupy.ndarray.strides", None, None),
     ("cupy.ndarray.sum", 1, ["axis"]),
     ("cupy.ndarray.tolist", 1, []),

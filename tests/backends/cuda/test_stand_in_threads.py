@@ -20,7 +20,7 @@ def gpu(gpu, monkeypatch):
 
 def test_blocks_of_the_full_size(gpu, monkeypatch):
     monkeypatch.setitem(gpu.cupy.cuda.Device.attributes, "MaxThreadsPerBlock", 256)
-    assert_kernels_agree("complex128", [(300, 3)])
+    assert_kernels_agree("complex128", [(300, 3), (45, 35)])
 
 
 def test_an_argument_of_another_type_is_refused(gpu):
@@ -52,8 +52,8 @@ tests.assert_kernels_agree("float32", [(1031, 4)])
 @pytest.mark.parametrize(
     ("sanitizer", "fault", "finding"),
     [
-        ("address", ("if (row < n) FINISH", "FINISH"), "heap-buffer-overflow"),
-        ("thread", ("tile + k]];\n            __syncthreads();", "tile + k]];"), "data race"),
+        ("address", ("if (row < n) out[row]", "out[row]"), "heap-buffer-overflow"),
+        ("thread", ("__syncthreads();  // the terms are complete", ""), "data race"),
     ],
     ids=["address", "thread"],
 )

@@ -8,6 +8,7 @@ import os
 import re
 import subprocess
 import tempfile
+import types
 from pathlib import Path
 
 import numpy as np
@@ -58,6 +59,7 @@ class RawKernel:
     def __init__(self, code, name):
         self.code = code
         self.name = name
+        self.kernel = types.SimpleNamespace(ptr=id(self))
 
     @functools.cached_property
     def _parameters(self):

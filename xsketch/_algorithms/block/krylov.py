@@ -65,7 +65,7 @@ class BlockKrylov(RestartedKrylov):
 
     @property
     def transforms(self) -> Transform:
-        return Transform.NONE
+        return super().transforms & Transform.RELAXED
 
     @property
     def _may_have_outliers(self) -> bool:

@@ -29,6 +29,11 @@ def kernel(*liberties: str) -> Callable[[Callable[..., Any]], Any]:
     return compiled
 
 
+def inlined(function: Callable[..., Any]) -> Any:
+    """A part of a kernel, which is compiled and cached with it."""
+    return numba.njit(inline="always")(function)
+
+
 def _despite_the_disk(access: Callable[..., Any]) -> Callable[..., Any]:
     """A full disk or a quota should cost a compilation, and not the user's call."""
 

@@ -17,6 +17,8 @@ from ..._types import Host
 
 _INDEX = ir.IntType(32)
 CACHE_LINE = 64
+#: The bytes of one in AVX2, which has sixteen.
+REGISTER = 32
 
 
 def aligned(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Host:
@@ -87,6 +89,16 @@ def _load(_: Any, array: Any, _index: Any, like: Lanes) -> Any:
     return (like(array, types.uint64, like), generate) if like.fits(array) else None
 
 
+def _load_register(_: Any, array: Any, _index: Any, like: Lanes) -> Any:
+    """As `load`, but in one piece. The array must go on for another `like.count` entries."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        place = _address(context, builder, signature, arguments, arguments[2].type)
+        return builder.load(place, align=like.part.bitwidth // 8)
+
+    return (like(array, types.uint64, like), generate) if like.fits(array) else None
+
+
 def _store(_: Any, array: Any, _index: Any, value: Lanes) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         vector = _shuffled(builder, arguments[2], list(range(value.stored)))
@@ -94,6 +106,21 @@ def _store(_: Any, array: Any, _index: Any, value: Lanes) -> Any:
         builder.store(vector, place, align=value.part.bitwidth // 8)
 
     return (types.void(array, types.uint64, value), generate) if value.fits(array) else None
+
+
+def _add_to(_: Any, array: Any, _index: Any, value: Lanes) -> Any:
+    """The array may be in a higher precision."""
+    own = Lanes(array.dtype, value.count)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        stored = ir.VectorType(context.get_value_type(own.part), own.stored)
+        terms = builder.fpext(_shuffled(builder, arguments[2], list(range(own.stored))), stored)
+        place = _address(context, builder, signature, arguments, stored)
+        align = own.part.bitwidth // 8
+        builder.store(builder.fadd(builder.load(place, align=align), terms), place, align=align)
+
+    fits = own.fits(array) and own.stored == value.stored
+    return (types.void(array, types.uint64, value), generate) if fits else None
 
 
 def _prefetch(_: Any, array: Any, _index: Any) -> Any:
@@ -120,6 +147,19 @@ def _sum(_: Any, left: Lanes, right: Lanes) -> Any:
         return builder.fadd(*arguments, flags=["contract"])
 
     return left(left, right), generate
+
+
+def _total(_: Any, value: Lanes) -> Any:
+    """The sum of a power of two of real numbers."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        vector = arguments[0]
+        while half := vector.type.count // 2:
+            halves = (_shuffled(builder, vector, list(range(i, i + half))) for i in (0, half))
+            vector = builder.fadd(*halves)
+        return builder.extract_element(vector, _INDEX(0))
+
+    return value.part(value), generate
 
 
 def _repeat(_: Any, number: Any, like: Lanes) -> Any:
@@ -157,9 +197,17 @@ def _product(_: Any, left: Lanes, right: Lanes) -> Any:
     return right(left, right), generate
 
 
-zeros, load, store, prefetch, pair, repeat, _add, _multiply = map(
-    intrinsic, (_zeros, _load, _store, _prefetch, _pair, _repeat, _sum, _product)
-)
+zeros = intrinsic(_zeros)
+load = intrinsic(_load)
+load_register = intrinsic(_load_register)
+store = intrinsic(_store)
+add_to = intrinsic(_add_to)
+prefetch = intrinsic(_prefetch)
+pair = intrinsic(_pair)
+total = intrinsic(_total)
+repeat = intrinsic(_repeat)
+_add = intrinsic(_sum)
+_multiply = intrinsic(_product)
 
 
 def _plus(_left: Any, right: Any) -> Any:

@@ -21,10 +21,13 @@ from .scipy_backend import ScipyBackend
 from .threads import cpu_quota, run_together
 
 # Multiplications that repay waking one more thread.
-_WORK_PER_THREAD = 150_000
+_WORK_PER_THREAD = 250_000
 
 
 class NumbaBackend(ScipyBackend):
+    # On two cores it is a quarter on a mesh, and over a half on a graph.
+    arithmetic_weight = 0.4
+
     def __init__(self, like: Array, dtype: np.dtype[Any], shares_cores: bool = False) -> None:
         super().__init__(like, dtype)
         self._threads = _thread_count(shares_cores)
@@ -49,18 +52,21 @@ class NumbaBackend(ScipyBackend):
             product.expect(count, room)
 
     def inner(self, rows: Array, others: Array) -> Array:
-        return self._inner(rows, others, upper=False)
-
-    def gram(self, rows: Array) -> Array:
-        upper = self._inner(rows, rows, upper=True)
-        return np.where(upper_triangle(len(rows)), upper, upper.T.conj())
-
-    def _inner(self, rows: Host, others: Host, *, upper: bool) -> Host:
         m = len(rows)
         n = len(others)
         shape = (_padded(m, 4), _padded(n, 2))
-        total = self._reduce(kernels.inner, rows, n, shape, self.wide_dtype, rows, others, upper)
+        total = self._reduce(kernels.inner, rows, n, shape, self.wide_dtype, rows, others)
         return self.cast(total[:m, :n])
+
+    def gram(self, rows: Array) -> Array:
+        m = len(rows)
+        parts = 1 + self.is_complex
+        tile = (0,) * (lanes.REGISTER // self.part_dtype.itemsize)
+        arguments = (np.ascontiguousarray(rows).view(self.part_dtype), parts, tile)
+        shape = (m + 2, parts * (m + 3))
+        total = self._reduce(kernels.gram, rows, m, shape, np.float64, *arguments)
+        upper = total.view(self.wide_dtype)[:m, :m]
+        return self.cast(np.where(upper_triangle(m), upper, upper.T.conj()))
 
     def squares(self, rows: Array) -> Array:
         parts = np.ascontiguousarray(rows).view(self.part_dtype)
@@ -136,8 +142,8 @@ class NumbaBackend(ScipyBackend):
 
     def _ranges(self, rows: Host, passes: int) -> list[tuple[int, int]]:
         n = rows.shape[1]
-        # Vectorised work costs about a quarter of a sparse product's.
-        parts = self._parts(rows.size * max(passes, 2) // 4)
+        # Vectorised work costs about a tenth of a sparse product's, but no less than reading.
+        parts = self._parts(rows.size * max(passes, 5) // 10)
         if parts == 1:
             return [(0, n)]
         return [(n * i // parts, n * (i + 1) // parts) for i in range(parts)]

@@ -1,32 +1,35 @@
 """Compiled loops over the columns ``first:last`` of long vectors."""
 
+from typing import Any
+
 import numpy as np
 
 from ..._types import Host
 from . import lanes
-from .compiled import kernel
+from .compiled import inlined, kernel
 
-# Columns that stay in the level-2 cache while a block of rows is read several times.
-_CHUNK = 1024
-# The same, where the rows are also written.
+# Columns of one or two vectors that stay in the level-2 cache while a block of rows passes by.
+_CHUNK = 1 << 15
+# Those of a whole basis that do.
 _PANEL = 512
+# The registers' worth of each row that stays in the level-1 cache.
+_GRAM_PANEL = 32
 
 
 @kernel("reassoc")
-def inner(first: int, last: int, rows: Host, others: Host, upper: bool, out: Host) -> None:
+def inner(first: int, last: int, rows: Host, others: Host, out: Host) -> None:
     """out[i, j] += conj(rows[i]) . others[j], in tiles of 4 x 2 that `out` is padded to."""
     m = rows.shape[0]
     n = others.shape[0]
     zero = np.zeros(1, rows.dtype)[0]
-    chunk = _CHUNK if n > 2 else 32 * _CHUNK
-    for lo in range(first, last, chunk):
-        hi = min(lo + chunk, last)
+    for lo in range(first, last, _CHUNK):
+        hi = min(lo + _CHUNK, last)
         for i in range(0, m, 4):
             a0 = rows[i, lo:hi]
             a1 = rows[min(i + 1, m - 1), lo:hi]
             a2 = rows[min(i + 2, m - 1), lo:hi]
             a3 = rows[min(i + 3, m - 1), lo:hi]
-            for j in range(i if upper else 0, n, 2):
+            for j in range(0, n, 2):
                 b0 = others[j, lo:hi]
                 b1 = others[min(j + 1, n - 1), lo:hi]
                 s00 = s10 = s20 = s30 = s01 = s11 = s21 = s31 = zero
@@ -52,6 +55,71 @@ def inner(first: int, last: int, rows: Host, others: Host, upper: bool, out: Hos
                     out[i + offset, j + 1] += right
 
 
+@kernel()
+def gram(first: int, last: int, rows: Host, parts: int, tile: tuple[int, ...], out: Host) -> None:
+    """The upper triangle of the Gram matrix, in tiles of 3 x 4 that `out` is padded to.
+
+    Both arrays are real views of numbers with so many parts, and `first:last` counts numbers.
+    conj(x) . y has the parts x . y and x . (-i y), as real products. `tile` is a register long.
+    """
+    m, n = rows.shape
+    size = len(tile)
+    length = _GRAM_PANEL * size
+    stride = length + size
+    panel = np.zeros((m + 3) * parts * stride, rows.dtype)
+    for lo in range(parts * first, parts * last, length):
+        width = min(length, parts * last - lo)
+        if width < length:
+            panel[:] = 0
+        for i in range(m):
+            row = rows[i, lo : lo + width]
+            copy = panel[i * parts * stride :]
+            for c in range(width):
+                copy[c] = row[c]
+            turned = copy[stride:]
+            for c in range(width // 2 * (parts - 1)):
+                turned[2 * c] = row[2 * c + 1]
+                turned[2 * c + 1] = -row[2 * c]
+        tiles = 0
+        for i in range(0, m, 3):
+            for j in range(i * parts, m * parts, 4):
+                # Each tile asks for two rows of the next panel.
+                ahead = min(2 * tiles, m - 2) * n + lo + length
+                sums = _tile_sums(panel, i * parts, j, parts, stride, rows, ahead, tile)
+                for k in range(3):
+                    own = out[i + k, j:]
+                    own[0] += lanes.total(sums[k][0])
+                    own[1] += lanes.total(sums[k][1])
+                    own[2] += lanes.total(sums[k][2])
+                    own[3] += lanes.total(sums[k][3])
+                tiles += 1
+
+
+@inlined
+def _tile_sums(
+    panel: Host, i: int, j: int, parts: int, stride: int, rows: Host, ahead: int, tile: Any
+) -> Any:
+    """Those of three plain rows of the panel from row i on, with its four rows from j on."""
+    u = np.uint64
+    zero = lanes.zeros(panel, tile)
+    s00 = s01 = s02 = s03 = s10 = s11 = s12 = s13 = s20 = s21 = s22 = s23 = zero
+    for c in range(0, _GRAM_PANEL * len(tile), len(tile)):
+        lanes.prefetch(rows, u(ahead + c))
+        lanes.prefetch(rows, u(ahead + rows.shape[1] + c))
+        x0 = lanes.load(panel, u(i * stride + c), zero)
+        x1 = lanes.load(panel, u((i + parts) * stride + c), zero)
+        x2 = lanes.load(panel, u((i + 2 * parts) * stride + c), zero)
+        y = lanes.load(panel, u(j * stride + c), zero)
+        s00, s10, s20 = s00 + x0 * y, s10 + x1 * y, s20 + x2 * y
+        y = lanes.load(panel, u((j + 1) * stride + c), zero)
+        s01, s11, s21 = s01 + x0 * y, s11 + x1 * y, s21 + x2 * y
+        y = lanes.load(panel, u((j + 2) * stride + c), zero)
+        s02, s12, s22 = s02 + x0 * y, s12 + x1 * y, s22 + x2 * y
+        y = lanes.load(panel, u((j + 3) * stride + c), zero)
+        s03, s13, s23 = s03 + x0 * y, s13 + x1 * y, s23 + x2 * y
+    return (s00, s01, s02, s03), (s10, s11, s12, s13), (s20, s21, s22, s23)
+
+
 @kernel("reassoc")
 def squares(first: int, last: int, rows: Host, out: Host) -> None:
     """out[i] += |rows[i]|^2, for real rows."""
@@ -69,8 +137,8 @@ def eliminate(
 ) -> None:
     """target = scale (target - weights @ rows); the weights are padded to groups of 4."""
     m = rows.shape[0]
-    for lo in range(first, last, 32 * _CHUNK):
-        hi = min(lo + 32 * _CHUNK, last)
+    for lo in range(first, last, _CHUNK):
+        hi = min(lo + _CHUNK, last)
         out = target[lo:hi]
         for i in range(0, m, 4):
             a0 = rows[i, lo:hi]
@@ -149,8 +217,7 @@ def combine(
                     elif k < replaced:
                         lanes.store(rows, np.uint64(k * n + lo + c), total)
                     elif k < count:
-                        place = np.uint64((k - replaced) * n + lo + c)
-                        lanes.store(outputs, place, lanes.load(outputs, place, zero) + total)
+                        lanes.add_to(outputs, np.uint64((k - replaced) * n + lo + c), total)
                     k += 1
 
 
@@ -207,5 +274,4 @@ def scatter(first: int, last: int, codes: Host, lefts: Host, rights: Host, out: 
         for c in range(last - first):
             pair = lanes.pair(left[c], right[c])
             for k in range(8):
-                place = 2 * own[c, k]
-                lanes.store(bins, place, lanes.load(bins, place, pair) + pair)
+                lanes.add_to(bins, 2 * own[c, k], pair)

@@ -129,11 +129,18 @@ def sliced_steps(
             else:  # the two parts of v are summed apart, which needs no shuffles
                 real = imaginary = like
                 for piece in range(begin, end):
-                    for i in range(np.uint64(len(depth))):
-                        column = lanes.load(values, places[piece, 1] * size + i * count, like)
+                    first = places[piece, 1] * size
+                    column = lanes.load_register(values, first, like)
+                    factor = v[places[piece, 0]]
+                    own_real = factor.real * column
+                    own_imaginary = factor.imag * column
+                    for i in range(one, np.uint64(len(depth))):
+                        column = lanes.load_register(values, first + i * count, like)
                         factor = v[places[piece, 0] + i]
-                        real = real + factor.real * column
-                        imaginary = imaginary + factor.imag * column
+                        own_real = own_real + factor.real * column
+                        own_imaginary = own_imaginary + factor.imag * column
+                    real = real + own_real  # so a piece need not wait for the one before
+                    imaginary = imaginary + own_imaginary
                 total = real * lanes.repeat(alpha, zero)
                 if len(units) == 2:
                     total = total + imaginary * lanes.repeat(alpha * units[-1], zero)

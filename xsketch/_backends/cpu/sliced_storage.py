@@ -123,7 +123,8 @@ class Layout(NamedTuple):
 
 def _empty(csr: Csr, slices: int, pieces: int, distinct: int, size: int) -> SlicedMatrix:
     spans, places = (np.empty((count, 2), np.uint32) for count in (slices, pieces))
-    return SlicedMatrix(spans, places, aligned((distinct, size), csr.data.dtype))
+    # One more piece, since a column of the last is read in a whole register.
+    return SlicedMatrix(spans, places, aligned((distinct + 1, size), csr.data.dtype))
 
 
 def _arguments(csr: Csr, height: int, pieces: SlicedMatrix) -> tuple[Host | int, ...]:

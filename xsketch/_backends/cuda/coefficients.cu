@@ -12,7 +12,7 @@ DEVICE scalar reciprocal(scalar a) {
 DEVICE scalar block_sum(scalar own) {
     __shared__ scalar sums[THREADS];
     sums[threadIdx.x] = own;
-    for (unsigned gap = blockDim.x / 2; gap; gap /= 2) {
+    for (unsigned gap = THREADS / 2; gap; gap /= 2) {
         __syncthreads();
         if (threadIdx.x < gap) sums[threadIdx.x] = sums[threadIdx.x] + sums[threadIdx.x + gap];
     }
@@ -34,7 +34,7 @@ DEVICE void end_column(scalar* end, real norm_square) {
 KERNEL arnoldi_column(int m, const scalar* products, const scalar* old, int known, real eps,
                       scalar* gram, scalar* scratch, scalar* column) {
     int last = m - 1, skip = known - last;
-    for (int64 i = threadIdx.x; i < (int64)m * m; i += blockDim.x) {
+    for (int64 i = threadIdx.x; i < (int64)m * m; i += THREADS) {
         int64 a = i / m, b = i % m;
         gram[i] = b == last ? products[2 * a]
             : a == last ? conjugate(products[2 * b]) : old[(skip + a) * known + skip + b];

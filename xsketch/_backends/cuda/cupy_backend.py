@@ -25,12 +25,12 @@ class CupyBackend(Backend):
     block = 1 << 18
     host_weight = GPU_HOST_WEIGHT
 
-    def __init__(self, like: Array, dtype: np.dtype[Any]) -> None:
-        super().__init__(like, dtype)
+    def _set_dtype(self, dtype: np.dtype[Any]) -> None:
+        super()._set_dtype(dtype)
         is_single = np.finfo(dtype).bits == 32
         self.flushes = is_single  # CuPy compiles every kernel with -ftz=true
-        if os.environ.get("CUPY_TF32", "0") not in ("", "0") and is_single:
-            self.roundoff_factor = 2.0**13  # TF32 keeps 10 of the 23 bits
+        has_tf32 = is_single and os.environ.get("CUPY_TF32", "0") not in ("", "0")
+        self.roundoff_factor = 2.0**13 if has_tf32 else 1.0  # it keeps 10 of the 23 bits
 
     def _to_host(self, small: Array) -> Host:
         return cupy.asnumpy(small)

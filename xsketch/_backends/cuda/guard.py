@@ -10,7 +10,7 @@ import cupyx.scipy.sparse
 import numpy as np
 
 from ..generic import Backend
-from .sources import Variant
+from .sources import THREADS, Variant
 from .trials import Trials
 
 # The trial's rows end inside a block, and are long enough for a reduction in two slices.
@@ -26,12 +26,12 @@ BackendType = Callable[..., Backend]
 
 
 @functools.cache
-def sound_kernel(backend_type: BackendType, device: int, variant: Variant) -> Any:
+def sound_kernel(backend_type: BackendType, device: int, threads: int, variant: Variant) -> Any:
     """Its `RawKernel` for the current device, which has this number; or None, with a warning."""
     try:
         roundings = disagreement(with_only(backend_type, variant), variant, _LENGTH, _ROWS)
         if roundings <= ROUNDINGS:
-            return _raw_kernel(variant)
+            return _raw_kernel(variant, threads)
         fault = f"differs from its Array API form by {roundings:.0e} roundings"
     except MemoryError:  # which says nothing of the kernel
         raise
@@ -47,9 +47,13 @@ def sound_kernel(backend_type: BackendType, device: int, variant: Variant) -> An
     return None
 
 
+def block_size(device: Any) -> int:
+    return int(min(device.attributes["MaxThreadsPerBlock"], THREADS))
+
+
 def with_only(backend_type: BackendType, variant: Variant, most_blocks: int = _BLOCKS) -> Backend:
     """A backend that uses this kernel unguarded, and no other."""
-    kernels = {variant: _raw_kernel(variant)}
+    kernels = {variant: _raw_kernel(variant, block_size(cupy.cuda.Device()))}
     return backend_type(cupy.empty(0), variant.dtype, kernels.get, most_blocks)
 
 
@@ -74,5 +78,5 @@ def to_device(A: Any) -> Any:
 
 
 @functools.cache
-def _raw_kernel(variant: Variant) -> Any:
-    return cupy.RawKernel(variant.source, variant.name)
+def _raw_kernel(variant: Variant, threads: int) -> Any:
+    return cupy.RawKernel(variant.source(threads), variant.name)

@@ -1,5 +1,6 @@
 """The tuned CuPy path: kernels of our own for single operations, each used only if it is sound."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -15,12 +16,10 @@ from ..generic import Product, Sketch
 from ..signs import SignPattern
 from . import guard
 from .cupy_backend import CupyBackend
-from .sources import PANEL_BYTES, THREADS, TILE, Variant
+from .sources import BATCH, PANEL_BYTES, Variant, tile_side
 
 # One thread adds up a row, while the others of its block wait. Longer rows are left to cuSPARSE.
 _LONGEST_ROW = 128
-# Blocks for each multiprocessor, which fill its threads.
-_RESIDENT_BLOCKS = 8
 # A reduction gives each thread at least so many entries, to outweigh the final sum.
 _LEAST_TERMS = 16
 # The kernel draws at most this many entries in a column of the sketch.
@@ -41,9 +40,8 @@ class KernelBackend(CupyBackend):
         """In place of the guard, `kernels` gives a `RawKernel`, or None for the plain form."""
         super().__init__(like, dtype)
         self._kernels = kernels
-        attributes = like.device.attributes
-        self._threads = min(attributes["MaxThreadsPerBlock"], THREADS)
-        self._most_blocks = most_blocks or _RESIDENT_BLOCKS * attributes["MultiProcessorCount"]
+        self._threads = guard.block_size(like.device)
+        self._most_blocks = most_blocks or math.inf
 
     # Products with A
 
@@ -53,7 +51,8 @@ class KernelBackend(CupyBackend):
         entry = self.entry_dtype(A)
         index = np.result_type(A.indptr.dtype, A.indices.dtype)
         name = "csr_block" if width > 1 else "csr_vector"
-        if not (kernel := self._kernel(name, entry != self.dtype, index.itemsize == 8)):
+        types = {"has_real_entries": entry != self.dtype, "has_wide_indices": index.itemsize == 8}
+        if not (kernel := self._kernel(name, **types)):
             return super().product(A, width)
         arrays = ((A.indptr, index), (A.indices, index), (A.data, entry))
         matrix = [_long(A.shape[0]), _long(width)] if width > 1 else [_long(A.shape[0])]
@@ -67,7 +66,8 @@ class KernelBackend(CupyBackend):
     def recur(self, w: Array, rows: Array, j: int, weights: tuple[complex, ...]) -> None:
         if not (kernel := self._kernel("recurrence")):
             return super().recur(w, rows, j, weights)
-        return self._over(kernel, len(w), _long(len(w)), *self._recurrence(w, rows, j, weights))
+        arguments = self._recurrence(w, rows, j, weights)
+        return self._over(kernel, len(w) / BATCH, _long(len(w)), *arguments)
 
     def _recurrence(self, x: Array, rows: Array, j: int, weights: tuple[complex, ...]) -> list[Any]:
         x = self._packed(x)
@@ -81,8 +81,9 @@ class KernelBackend(CupyBackend):
         k = others.shape[0]
         if not (m * k and (kernel := self._kernel("inner"))):
             return super().inner(rows, others)
-        tiles = math.ceil(m / TILE) * math.ceil(k / TILE)
-        partial = self.empty(slices := self._slices(n, tiles), m, k)
+        side = tile_side(self._threads)
+        tiles = math.ceil(m / side) * math.ceil(k / side)
+        partial = self.empty(m, k, slices := self._slices(kernel, n, tiles))
         self._launch(
             kernel,
             slices * tiles,
@@ -93,7 +94,7 @@ class KernelBackend(CupyBackend):
             _int(slices),
             partial,
         )
-        return _total(partial)
+        return _total(partial, axis=2)
 
     def gram(self, rows: Array) -> Array:
         return self.inner(rows, rows) if self._kernel("inner") else super().gram(rows)
@@ -107,14 +108,15 @@ class KernelBackend(CupyBackend):
         return self.download(self._squares(rows, width))[0].real
 
     def _squares(self, rows: Array, width: int) -> Array:
+        kernel = self._kernel("squares")
         (m, n) = rows.shape
         (rows, _, stride) = self._strided(rows)
-        groups = math.ceil(self._slices(n, m) * self._threads / width)
-        partial = cupy.empty((m, groups, width), self.part_dtype)
-        lanes = groups * width
-        arguments = (_long(n), rows, _long(m), stride, _long(lanes), partial)
-        self._over(self._kernel("squares"), m * lanes, *arguments)
-        return partial.sum(axis=1)
+        spans = math.ceil(width / self._threads)
+        slices = self._slices(kernel, n // spans, m * spans)
+        partial = cupy.empty((m, width, slices), self.part_dtype)
+        arguments = (_long(n // width), _long(width), rows, stride, _int(slices), partial)
+        self._launch(kernel, m * spans * slices, *arguments)
+        return _total(partial, axis=2)
 
     # Updates
 
@@ -123,13 +125,16 @@ class KernelBackend(CupyBackend):
             return super().eliminate(rows, lo, j, weights, scale)
         n = self._own(rows).shape[1]
         small = (self._packed(weights), self._packed(scale))
-        return self._over(kernel, n, _long(n), *self._strided(rows[lo:j, :]), *small, rows[j, :])
+        arguments = (*self._strided(rows[lo:j, :]), *small, rows[j, :])
+        return self._over(kernel, n / BATCH, _long(n), *arguments)
 
     def combine(self, rows: Array, weights: Host, outputs: Array) -> None:
         (k, m) = weights.shape
         (added, n) = outputs.shape
-        if not (0 < m * self.dtype.itemsize <= PANEL_BYTES and (kernel := self._kernel("combine"))):
+        kernel = self._kernel("combine", has_wide_outputs=outputs.dtype != self.dtype)
+        if not (kernel and 0 < m * self.dtype.itemsize <= PANEL_BYTES):
             return super().combine(rows, weights, outputs)
+        assert _has_contiguous_rows(outputs)
         return self._over(
             kernel,
             n * m,
@@ -138,7 +143,9 @@ class KernelBackend(CupyBackend):
             self.upload(weights),
             self._own(rows)[: k - added, :],
             _int(k - added),
-            *self._strided(self._own(outputs)),
+            outputs,
+            _int(added),
+            _long(outputs.strides[0] // outputs.dtype.itemsize),
         )
 
     def transformed(self, weights: Host, rows: Array) -> Array:
@@ -156,10 +163,10 @@ class KernelBackend(CupyBackend):
         def apply(rows: Array) -> Array:
             (m, n) = rows.shape
             tasks = math.ceil(rows.shape[0] / 2) * ranges
-            partial = self.empty(slices := self._slices(n, tasks), m, pattern.rows)
+            partial = self.empty(slices := self._slices(kernel, n, tasks), m, pattern.rows)
             arguments = (*self._strided(rows), *self._pattern(pattern), _int(slices), partial)
             self._launch(kernel, slices * tasks, _long(n), *arguments)
-            return _total(partial)
+            return _total(partial, axis=0)  # its many sums keep many blocks busy
 
         return apply
 
@@ -226,24 +233,29 @@ class KernelBackend(CupyBackend):
 
     # Launching
 
-    def _kernel(self, name: str, *types: bool) -> Any:
-        variant = Variant(name, self.dtype, *types)
+    def _kernel(self, name: str, **types: bool) -> Any:
+        variant = Variant(name, self.dtype, **types)
         if self._kernels:
             return self._kernels(variant)
-        return guard.sound_kernel(KernelBackend, self.device.id, variant)
+        return guard.sound_kernel(KernelBackend, self.device.id, self._threads, variant)
 
     def _launch(self, kernel: Any, blocks: int, *arguments: Any) -> None:
         if blocks:
             kernel((blocks,), (self._threads,), arguments)
 
-    def _over(self, kernel: Any, count: int, *arguments: Any) -> None:
+    def _over(self, kernel: Any, count: float, *arguments: Any) -> None:
         """With a thread for each of so many items, as far as the device holds them."""
-        self._launch(kernel, min(math.ceil(count / self._threads), self._most_blocks), *arguments)
+        blocks = min(math.ceil(count / self._threads), self._resident_blocks(kernel))
+        self._launch(kernel, blocks, *arguments)
 
-    def _slices(self, length: int, tasks: int) -> int:
+    def _slices(self, kernel: Any, length: int, tasks: int) -> int:
         """The parts in which each of these tasks reduces its rows."""
-        wanted = min(length // (_LEAST_TERMS * self._threads), self._most_blocks // max(tasks, 1))
-        return max(wanted, 1)
+        most = self._resident_blocks(kernel) // max(tasks, 1)
+        return max(min(length // (_LEAST_TERMS * self._threads), most), 1)
+
+    def _resident_blocks(self, kernel: Any) -> int:
+        """More would run in a second, partly empty wave."""
+        return int(min(_occupancy(kernel, self.device.id, self._threads), self._most_blocks))
 
     def _packed(self, array: Array) -> Array:
         """A kernel sees only an address. This copies nothing that the backend has made."""
@@ -260,9 +272,20 @@ class KernelBackend(CupyBackend):
         return rows
 
     def _is_like_own(self, rows: Array) -> bool:
-        is_contiguous = rows.strides[1] == self.dtype.itemsize or rows.shape[1] < 2 or not rows.size
-        return bool(is_contiguous and rows.dtype == self.dtype)
+        return bool(_has_contiguous_rows(rows) and rows.dtype == self.dtype)
 
 
-def _total(partial: Array) -> Array:
-    return partial[0] if partial.shape[0] == 1 else partial.sum(axis=0)
+def _has_contiguous_rows(rows: Array) -> bool:
+    return bool(rows.strides[1] == rows.dtype.itemsize or rows.shape[1] < 2 or not rows.size)
+
+
+@functools.cache
+def _occupancy(kernel: Any, device: int, threads: int) -> int:
+    """The blocks that the current device holds at once, by the kernel's registers and memory."""
+    each = cupy.cuda.driver.occupancyMaxActiveBlocksPerMultiprocessor(kernel.kernel.ptr, threads, 0)
+    return int(max(each, 1) * cupy.cuda.Device(device).attributes["MultiProcessorCount"])
+
+
+def _total(partial: Array, axis: int) -> Array:
+    first = (slice(None),) * axis + (0,)
+    return partial[first] if partial.shape[axis] == 1 else partial.sum(axis=axis)

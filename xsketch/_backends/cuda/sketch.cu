@@ -55,8 +55,8 @@ KERNEL sketch(int64 n, const scalar* rows, int m, int64 stride, PATTERN_PARAMETE
     bool is_pair = r + 1 < m;
     IN_BLOCK(i, count) bins[i] = bins[half + i] = scalar();
     __syncthreads();
-    for (int64 column = (int64)slice * blockDim.x + threadIdx.x; column < n;
-         column += (int64)slices * blockDim.x) {
+    for (int64 column = (int64)slice * THREADS + threadIdx.x; column < n;
+         column += (int64)slices * THREADS) {
         int codes[NONZEROS];
         draw(offset + column, size, seed, nonzeros, codes);
         scalar u = rows[r * stride + column], v = rows[(r + is_pair) * stride + column];

@@ -1,15 +1,20 @@
 """The kernels of the .cu files, and their source for given types."""
 
 import functools
+import math
 from importlib.resources import files
 from typing import Any, NamedTuple
 
 import numpy as np
 
-#: In a block. This and the next two are as the sources have them.
+#: In a block, on every real device.
 THREADS = 256
+#: The shared memory in which a block stages rows.
 PANEL_BYTES = 24576
-TILE = 32
+#: The loads that a thread has in flight, and the side of its patch of sums.
+BATCH = 4
+# A tile of a Gram matrix has at most so many patches on a side.
+_PATCHES = 8
 #: The file of each kernel.
 FILES = {
     name: file
@@ -32,13 +37,19 @@ class Variant(NamedTuple):
     #: Of a CSR matrix.
     has_real_entries: bool = False
     has_wide_indices: bool = False
+    #: A combination of rows in single precision is added to outputs in double.
+    has_wide_outputs: bool = False
 
-    @property
-    def source(self) -> str:
+    def source(self, threads: int = THREADS) -> str:
+        """For blocks of so many threads."""
         macros = {
             "REAL": "float" if self.dtype.char in "fF" else "double",
+            "OUTPUT": "double" if self.has_wide_outputs else "real",
             "IS_COMPLEX": int(self.dtype.kind == "c"),
-            "THREADS": THREADS,
+            "THREADS": threads,
+            "BATCH": BATCH,
+            "TILE": tile_side(threads),
+            "PANEL_BYTES": PANEL_BYTES,
             "ENTRY": "real" if self.has_real_entries else "scalar",
             "INDEX": "int64" if self.has_wide_indices else "int",
         }
@@ -46,9 +57,15 @@ class Variant(NamedTuple):
         return header + _text("common.cuh") + _text(f"{FILES[self.name]}.cu")
 
 
+def tile_side(threads: int) -> int:
+    """Each patch of a tile needs a thread."""
+    return BATCH * min(math.isqrt(threads), _PATCHES)
+
+
 def variants(dtype: np.dtype[Any]) -> list[Variant]:
     """All that a call in this dtype may use."""
-    return [
+    mixed = [Variant("combine", dtype, has_wide_outputs=True)] * (dtype.char in "fF")
+    return mixed + [
         Variant(name, dtype, is_real, is_wide)
         for name in FILES
         for is_real in (False, True)[: 1 + (name.startswith("csr") and dtype.kind == "c")]

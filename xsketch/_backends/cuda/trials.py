@@ -11,6 +11,9 @@ from ..generic import Backend
 from ..signs import SignPattern
 from .sources import Variant
 
+# The columns of a block.
+_WIDTH = 3
+
 
 class Trial(NamedTuple):
     #: Each call applies the operation once more, and returns the arrays that it has written.
@@ -35,7 +38,9 @@ class Trials:
 
     def of(self, variant: Variant) -> Trial:
         if variant.name.startswith("csr"):
-            return self._csr(variant, 3 if variant.name == "csr_block" else 1)
+            return self._csr(variant, _WIDTH if variant.name == "csr_block" else 1)
+        if variant.has_wide_outputs:
+            return self._combine(self._backend.widened())
         trial: Trial = getattr(self, f"_{variant.name}")()
         return trial
 
@@ -84,8 +89,15 @@ class Trials:
         return Trial(lambda: [backend.gram(rows), backend.inner(rows, rows[-2:, :])], nbytes)
 
     def _squares(self) -> Trial:
+        """Of whole rows, and of the columns of blocks."""
+        backend = self._backend
         rows = self._random(self._m, self._n)
-        return Trial(lambda: [self._backend.squares(rows)], self._m * self._row_bytes)
+        blocks = rows[:, : self._n // _WIDTH * _WIDTH]
+
+        def run() -> list[Array]:
+            return [backend.squares(rows), backend.upload(backend.column_squares(blocks, _WIDTH))]
+
+        return Trial(run, 2 * self._m * self._row_bytes)
 
     def _eliminate(self) -> Trial:
         m = self._m
@@ -94,12 +106,12 @@ class Trials:
         small = (self._random(m), self._random(1)[0] / 2)
         return self._in_place(lambda: backend.eliminate(rows, 0, m, *small), m + 2, rows)
 
-    def _combine(self) -> Trial:
+    def _combine(self, of_outputs: Backend | None = None) -> Trial:
         m = self._m
         backend = self._backend
         kept = (self._m + 3) // 4
         rows = self._random(m, self._n)
-        outputs = self._random(2, self._n)
+        outputs = (of_outputs or backend).cast(self._random(2, self._n))
         weights = self._host(kept + 2, m) / m**0.5
         passes = m + kept + 4
         return self._in_place(

@@ -80,6 +80,7 @@ class ExponentialErrorFunction(ErrorFunction):
     """
 
     has_cut = False
+    may_relax = True
 
     def __init__(self, step: TimeStep, unseen: UnseenGrowth) -> None:
         self._step = step
@@ -161,8 +162,10 @@ class ExponentialErrorFunction(ErrorFunction):
         if self._panels is None and step.orders[0] == 0:
             initial[step.component, :, 0] = projection.start
         before = self._panels or Panels.first(step, tables(self._p), propagator.base, initial.dtype)
-        before, states, self._panels = self._resolve(propagator, before, initial, projection)
+        before, states, self._panels, made = self._resolve(propagator, before, initial, projection)
         self._note_growth(logs, states, projection, hump_limit)
+        gain = np.exp(max(0.0, self._seen_rate, *self._log_growth))
+        self.cycle_rounding = gain * np.abs(step.mix).sum(axis=1).dot(made.sum(axis=0))
 
         solutions = before.states_at(step.times, propagator, states)
         solutions = solutions.reshape(len(step.times), width, m, -1)
@@ -244,10 +247,11 @@ class ExponentialErrorFunction(ErrorFunction):
 
     def _resolve(
         self, propagator: Propagator, panels: Panels, initial: Host, projection: Projection
-    ) -> tuple[Panels, Host, Panels]:
+    ) -> tuple[Panels, Host, Panels, Host]:
         """Split panels until they hold the next psi as well as rounding lets it be known.
 
-        Returns the old psi on the new panels, y at their edges, and the next psi.
+        Returns the old psi on the new panels, y at their edges, the next psi, and the rounding
+        errors that this cycle makes around each edge.
         """
         columns = initial.shape[-1]
         while True:
@@ -257,7 +261,8 @@ class ExponentialErrorFunction(ErrorFunction):
             by_component = states.reshape(count + 1, -1, projection.dimension, columns)
             density = self._speed * np.abs(projection.backward_error @ by_component).max(axis=1)
             density = _small.norms(density.transpose(1, 0, 2))
-            backward_error = np.hypot(panels.backward_error, density * panels.reaches[:, None])
+            injected = density * panels.reaches[:, None]
+            backward_error = np.hypot(panels.backward_error, injected)
             tails = np.abs(psi.reshape(count, -1, self._p, columns)[:, :, -2:]).max(axis=(1, 2))
             tails *= panels.widths[:, None]
 
@@ -270,7 +275,7 @@ class ExponentialErrorFunction(ErrorFunction):
             if projection.invariant or not np.count_nonzero(unresolved):
                 if not projection.invariant:
                     backward_error[:-1] = np.hypot(backward_error[:-1], _TAIL_SHARE * tails)
-                return panels, states, Panels(panels.levels, psi, backward_error)
+                return panels, states, Panels(panels.levels, psi, backward_error), injected
             if count > _MAX_PANELS:
                 raise StepTooLong(0.5)
             panels = panels.split(unresolved, propagator.halves)

@@ -281,7 +281,7 @@ class TimeStepper:
         self, problem: Problem, context: Context, make_function: Any, x: Approximation
     ) -> Approximation:
         x = restart(problem, context, self._A, make_function, x, self._probe)
-        names = ("inflation", "norm", "sensitivity")
+        names = ("inflation", "norm", "sensitivity", "is_relaxed")
         both = (self._diagnostics, x.diagnostics)
         largest = {name: max(getattr(each, name) for each in both) for name in names}
         self._diagnostics = x.diagnostics._replace(**largest)

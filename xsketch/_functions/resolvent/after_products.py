@@ -14,10 +14,11 @@ from ..._failure import Failure
 from ..._krylov.probe import RitzValues
 from ..._krylov.projection import Projection
 from ..._problem.approximation import Errors
+from ..._problem.tolerance import Tolerance
 from ..._types import Host
 from .cut import Cut
-from .error_function import ResolventErrorFunction
-from .quadrature import Density, Nodes
+from .error_function import Cycle, Norms, ResolventErrorFunction, Schur
+from .quadrature import Density
 
 # Rounding can move a well-conditioned zero eigenvalue by this many times the backward error of H.
 _ROUNDING_MARGIN = 16.0
@@ -56,8 +57,10 @@ class ResolventAfterProducts(ResolventErrorFunction):
         self._norms = norms
         self._sizes = np.append(sizes, 0)
         self._allows_zero = exponent > 0
+        # A null space shows only in a residual that has fallen to the rounding of double precision.
+        self.may_relax = not self._allows_zero
         #: What rounding may have added to the residual at s = 0.
-        self._null_rounding = self._null_limit = self._eps = 0.0
+        self._null_rounding = self._eps = 0.0
         #: A guess at the norm of a null space's projector, by which it magnifies that rounding.
         self._obliqueness = 1.0
         #: The updates along Ritz values that are zero, that may be taken for it, and that may be
@@ -70,47 +73,65 @@ class ResolventAfterProducts(ResolventErrorFunction):
         start_error = _ROUNDING_MARGIN * projection.eps * projection.norm / self._norms[-1]
         return self._cut.is_hit(projection, None, abs(self._quadrature.rho[0, 0]), start_error)
 
-    def _estimate(
-        self,
-        projection: Projection,
-        triangle: Host,
-        nodes: Nodes,
-        solutions: list[Host],
-        norms: Host,
-        start_error: Host | float = 0.0,
-    ) -> None:
-        is_first = not self._eps
-        eps = projection.eps
-        self._eps = projection.eps
-        if is_first:  # A w is wrong by eps |A|, relative to |A w|
-            norm_of_a = projection.norm if self._allows_zero else projection.norm**0.5
-            start_error = eps * max(norm_of_a / self._norms[-1], 1.0)
-        super()._estimate(projection, triangle, nodes, solutions, norms, start_error)
-        witness = solutions[0][:, :1] * (self._cut.direction / nodes.scale[0])
-        witness = witness.real if np.isrealobj(self.coordinates) else witness
+    def _apply_and_restart(
+        self, projection: Projection, schur: Schur, tolerance: Tolerance
+    ) -> Cycle:
+        cycle = super()._apply_and_restart(projection, schur, tolerance)
+        at_zero = cycle.solutions[0][:, :1] / cycle.nodes.scale[0]
+        witness = self._cut.direction * at_zero
+        witness = witness.real if self.coordinates.dtype.kind != "c" else witness
         self.coordinates = np.concatenate((self.coordinates, witness), axis=1)
+        self._eps = projection.eps
+        if self._allows_zero:
+            made = _small.norms(projection.backward_error.dot(at_zero)).item()
+            self._null_rounding = math.hypot(self._null_rounding, made)
+        return cycle
+
+    def _start_error(self) -> float:
+        """A w is wrong by eps |A|, relative to |A w|."""
+        if not self._is_first:
+            return 0.0
+        norm = self._cycle.projection.norm
+        return self._eps * max((norm if self._allows_zero else norm**0.5) / self._norms[-1], 1.0)
+
+    def _publish(self, least_error: Host, cycle_rounding: Host) -> None:
+        super()._publish(np.append(least_error, 0.0), np.append(cycle_rounding, 0.0))
+
+    def _may_only_advance(self, known: Norms) -> bool:
+        is_near_zero = self._least_now <= 2 * max(self._null_radii()) or self._null_parts.any()
+        return super()._may_only_advance(known) and not (self._allows_zero and is_near_zero)
+
+    def _estimate(self, norms: Norms, on_residual: Host) -> None:
+        super()._estimate(norms, on_residual)
+        projection = self._cycle.projection
+        eps = projection.eps
         self.errors = Errors(np.concatenate((self.errors.table, Errors.of(1).table), axis=1))
         if len(self._norms) > 1:  # the earlier products' rounding, times the largest eigenvalues
             magnified = math.prod(projection.norm / norm for norm in self._norms)
             earlier = eps * magnified * self._largest ** (self._exponent - 1) * self._sizes
             self.errors = self.errors.replaced(rounding=self.errors.rounding + earlier)
         if self._allows_zero:
-            made = _small.norms(projection.backward_error @ solutions[0][:, 0]) / nodes.scale[0]
-            self._null_rounding = math.hypot(self._null_rounding, made, start_error)
-            departure = _small.departure(triangle) / self._largest * projection.is_galerkin
-            self._obliqueness = max(self._obliqueness, 1 + _OBLIQUE_MARGIN * min(departure, 1.0))
+            self._null_rounding = math.hypot(self._null_rounding, self._start_error())
+            departure = _small.departure(self._cycle.schur.triangle) / self._largest
+            departure = min(departure * projection.is_galerkin, 1.0)
+            self._obliqueness = max(self._obliqueness, 1 + _OBLIQUE_MARGIN * departure)
             # Once the rest has converged, the process finds a null vector that rounding let in.
-            self._null_limit = eps**_NULL_EXPONENT * self._largest
-            radius = min(
-                _ROUNDING_MARGIN * _small.peak(projection.backward_error), self._null_limit
-            )
-            self.has_overshot = self._least_now < radius
+            radius = _ROUNDING_MARGIN * _small.peak(projection.backward_error)
+            self.has_overshot = self._least_now < min(radius, self._null_limit)
             self._note_null_parts(projection)
+
+    @property
+    def _null_limit(self) -> float:
+        return float(self._eps**_NULL_EXPONENT * self._largest)
+
+    def _null_radii(self) -> tuple[float, float, float]:
+        """Those of `_null_parts`."""
+        split = _SPLIT * self._eps**0.5 * self._largest
+        return self._cut.zero_radius(self._cycle.projection), self._null_limit, split
 
     def _note_null_parts(self, projection: Projection) -> None:
         """A w lacks a null space, so an update there comes from rounding or a Jordan block."""
-        split = _SPLIT * projection.eps**0.5 * self._largest
-        radii = (self._cut.zero_radius(projection), self._null_limit, split)
+        radii = self._null_radii()
         if self._least_now <= 2 * max(radii):  # `Cut.checked` puts a zero there
             parts = np.array([self._update_below(projection, radius) for radius in radii])
             parts[:2] *= self._sizes > 0

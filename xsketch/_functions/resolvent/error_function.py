@@ -44,24 +44,11 @@ _TELLING_DIMENSION = 4
 # An accurate Ritz value on the cut that goes away again shows a pseudospectrum that reaches it.
 # Only Galerkin cycles then still see the size of the resolvent; the others miss about this factor.
 _PSEUDOSPECTRUM_MARGIN = 20.0
-
-# Where the Krylov error is this many times the tolerance, and rounding as many times below it, the
-# resolvent's norm is not estimated anew.
-_FAR = 100.0
-# For at most so many cycles in a row, since the Ritz values move.
-_FAR_CYCLES = 3
+# The resolvent's norms are estimated anew once the least Ritz value has fallen by this factor.
+_NOTABLE_FALL = 1.25
 
 
-class _Norms(NamedTuple):
-    """The latest `_resolvent_norms` at these nodes, as multiples of `_normal_norm`."""
-
-    nodes: Nodes
-    ratios: Host
-    #: The cycles that have used them since.
-    age: int = 0
-
-
-class _Schur(NamedTuple):
+class Schur(NamedTuple):
     """H = Z T Z^H in the variable of the cut, with the poles that are T's diagonal."""
 
     triangle: Host
@@ -71,12 +58,30 @@ class _Schur(NamedTuple):
     kept: Host
 
 
-class _Solutions(NamedTuple):
-    """The Taylor coefficients of y(s) in Schur coordinates, and the rho(s) that they are for."""
+class Cycle(NamedTuple):
+    """What the estimate needs of one."""
+
+    projection: Projection
+    schur: Schur
+    nodes: Nodes
+    #: The Taylor coefficients of y(s) at the thinned nodes, and the rho(s) that they are for.
+    solutions: list[Host]
+    rho: Host
+    #: The rounding errors of the cycles before it; see `_add_rounding`.
+    earlier_rounding: Host | float
+
+
+class Norms(NamedTuple):
+    """What the latest certified cycle has found of the resolvent, at its thinned nodes."""
 
     nodes: Nodes
-    y: list[Host]
-    rho: Host
+    #: The least modulus of a Ritz value until then.
+    smallest: float
+    on_rounding: Host
+    #: See `_reach`.
+    reach: Host
+    #: The weights that turn |rho| into `least_error`.
+    least_weights: Host
 
 
 class _Breakdown(NamedTuple):
@@ -106,6 +111,7 @@ class ResolventErrorFunction(ErrorFunction):
     Higher powers of the resolvent are Taylor coefficients in s of the same equation.
     """
 
+    may_relax = True
     #: f maps a null space to zero.
     _allows_zero = False
 
@@ -131,7 +137,7 @@ class ResolventErrorFunction(ErrorFunction):
         self._amplification = 0.0
         self._steps = 0
         self._rounding: Host | float = 0.0
-        self._known_norms: _Norms | None = None
+        self._known_norms: Norms | None = None
         self._breakdown: _Breakdown | None = None
 
     def priority(self, ritz_values: Host) -> Host:
@@ -148,16 +154,20 @@ class ResolventErrorFunction(ErrorFunction):
         self._quadrature = copy.copy(self._quadrature)
         is_hit = self._watch_cut(projection.unmoved or projection)
         schur = self._factorise(projection)
-        solutions = self._apply_and_restart(projection, schur, tolerance)
+        self._cycle = self._apply_and_restart(projection, schur, tolerance)
         self.growth = _small.peak(self._quadrature.rho[0])
         if self._suspect_cycles > _SUSPECT_CYCLES or not self.growth < projection.eps**-_DIVERGENCE:
             raise Failure(self._cut.cause if is_hit else Cause.DIVERGED)
         self.failure = Failure(Cause.QUADRATURE) if self._quadrature.is_unresolved else None
-        self._update_errors(projection, schur, solutions, tolerance)
+        if self._known_norms and self._may_only_advance(self._known_norms):
+            self._add_rounding(self._known_norms)
+            self.is_certified = False
+        else:
+            self._certify()
 
     def _apply_and_restart(
-        self, projection: Projection, schur: _Schur, tolerance: Tolerance
-    ) -> _Solutions:
+        self, projection: Projection, schur: Schur, tolerance: Tolerance
+    ) -> Cycle:
         """The paper's (3.3), with rho(s) the product of gamma_m / phi_m(-s) over the cycles."""
         quadrature = self._quadrature
         triangle, vectors, poles, kept = schur
@@ -168,13 +178,14 @@ class ResolventErrorFunction(ErrorFunction):
         self.coordinates = vectors.dot(update)
         if projection.is_real and nodes.weights.dtype.kind != "c":
             self.coordinates = self.coordinates.real
-        solutions = _Solutions(nodes, y, quadrature.rho_on(nodes.rule, nodes.thinning)[0])
+        thin = [vectors.dot(each[:, :: nodes.thinning]) for each in y]
+        rho = quadrature.rho_on(nodes.rule, nodes.thinning)[0]
 
         # rho(s) = rho(s) prod(-h[j + 1, j]) / prod(theta_j + s)
         subdiagonals = -self._cut.direction * projection.subdiagonals
         subdiagonals[0] *= projection.start[len(kept)]
         quadrature.restart(poles, kept, subdiagonals)
-        return solutions
+        return Cycle(projection, schur, nodes, thin, rho, self._rounding)
 
     def _watch_cut(self, projection: Projection) -> bool:
         """Whether this cycle shows signs of an eigenvalue on it."""
@@ -185,7 +196,7 @@ class ResolventErrorFunction(ErrorFunction):
         self._was_hit |= is_hit
         return is_hit
 
-    def _factorise(self, projection: Projection) -> _Schur:
+    def _factorise(self, projection: Projection) -> Schur:
         """Find the Ritz values, and let the quadrature cover them."""
         cut = self._cut
         triangle, vectors = _small.complex_schur(*projection.schur[:2])
@@ -198,24 +209,28 @@ class ResolventErrorFunction(ErrorFunction):
             least = np.abs(z).argmin()
             is_adrift = 2 * abs(projection.subdiagonal * vectors[-1, least]) > abs(z[least])
             self._floor /= _FIRST_FALL_IF_ADRIFT if is_adrift else _FIRST_FALL
-        return _Schur(cut.direction * triangle, vectors, cut.poles(z), cut.poles(kept))
+        return Schur(cut.direction * triangle, vectors, cut.poles(z), cut.poles(kept))
 
-    def _update_errors(
-        self, projection: Projection, schur: _Schur, solutions: _Solutions, tolerance: Tolerance
-    ) -> None:
-        nodes = solutions.nodes
-        thin = [schur.vectors.dot(y[:, :: nodes.thinning]) for y in solutions.y]
+    def _may_only_advance(self, known: Norms) -> bool:
+        """Whether nothing is amiss, and the resolvent's norms are likely to be as they were."""
+        projection = self._cycle.projection
+        if known.nodes is not self._cycle.nodes or self.failure or self._was_hit:
+            return False
+        is_ordinary = projection.is_galerkin and not projection.invariant
+        return is_ordinary and _NOTABLE_FALL * self._smallest > known.smallest
+
+    def _certify(self) -> None:
+        projection, schur, nodes, solutions, rho, _ = self._cycle
         normal = self._normal_norm(nodes, self._smallest)
-        if known := self._norms_if_far(projection, nodes, normal, tolerance):
-            self._known_norms = known
-            norms = known.ratios * normal
-        else:
-            seen = _small.quick_norms(thin[0]) / (np.abs(solutions.rho) + 1e-150)
-            norms = self._resolvent_norms(
-                schur.triangle, schur.poles, nodes, normal, seen, projection.eps
-            )
-            self._known_norms = _Norms(nodes, norms / normal)
-        self._estimate(projection, schur.triangle, nodes, thin, norms)
+        seen = _small.quick_norms(solutions[0]) / (np.abs(rho) + 1e-150)
+        on_rounding, on_residual = self._resolvent_norms(
+            schur.triangle, schur.poles, nodes, normal, seen, projection.eps
+        )
+        reach = self._reach(nodes, len(solutions))
+        least_weights = nodes.thin[2] * normal ** len(solutions)
+        self._known_norms = Norms(nodes, self._smallest, on_rounding, reach, least_weights)
+        self._estimate(self._known_norms, on_residual)
+        self.is_certified = True
 
     def _weigh(self, probe: Any) -> None:
         """f has no value on a null space, so one that a probe finds is assumed to be unexcited."""
@@ -272,26 +287,9 @@ class ResolventErrorFunction(ErrorFunction):
         lowest = min(self._clearance or math.inf, self._smallest)
         return lowest, _FALLS / self._reciprocal_sum, self._largest
 
-    def _norms_if_far(
-        self, projection: Projection, nodes: Nodes, normal: Host, tolerance: Tolerance
-    ) -> _Norms | None:
-        """The known ones, if by them this cycle is plainly far from the tolerance."""
-        known = self._known_norms
-        weights = nodes.thin[2]
-        if not (known and known.nodes is nodes and known.age < _FAR_CYCLES):
-            return None
-        if self._was_hit or not projection.is_galerkin:
-            return None
-        rho = np.abs(self._quadrature.rho_on(nodes.rule, nodes.thinning)[0])
-        allowed = tolerance.atol[: len(weights)]
-        rounding = self.errors.rounding[: len(weights)]
-        is_far = _small.least(weights.dot(rho * normal) / allowed) > _FAR
-        is_far = is_far and _small.largest(rounding / allowed) < 1 / _FAR
-        return known._replace(age=known.age + 1) if is_far else None
-
     def _resolvent_norms(
         self, triangle: Host, z: Host, nodes: Nodes, normal: Host, seen: Host, eps: float
-    ) -> Host:
+    ) -> tuple[Host, Host]:
         """Two guesses at scale |(A + s)^-1|: on rounding errors, and on the residual.
 
         The first is the largest of `normal` = 1 / (least Ritz value so far + s), 1 / distance(-s,
@@ -304,7 +302,7 @@ class ResolventErrorFunction(ErrorFunction):
             coupling = np.maximum(coupling, self._amplification * normal)
         on_rounding = np.maximum(np.maximum(normal, seen), np.maximum(nearest, coupling))
         beyond = np.maximum(self._hidden_norm(nodes, eps), _COUPLING_MARGIN * coupling)
-        return np.array([on_rounding, np.maximum(on_rounding, beyond)])
+        return on_rounding, np.maximum(on_rounding, beyond)
 
     def _normal_norm(self, nodes: Nodes, least: float) -> Host:
         """scale |(A + s)^-1| for a Hermitian A with this least eigenvalue."""
@@ -326,39 +324,52 @@ class ResolventErrorFunction(ErrorFunction):
         floor = self._floor if fall > _LEAST_FALL else math.inf  # before that nothing is claimed
         return self._normal_norm(nodes, min(fall / self._reciprocal_sum, self._clearance or floor))
 
-    def _estimate(
-        self,
-        projection: Projection,
-        triangle: Host,
-        nodes: Nodes,
-        solutions: list[Host],
-        norms: Host,
-        start_error: Host | float = 0.0,
-    ) -> None:
-        """Set the errors. `start_error` is the rounding error of the start vector.
+    @property
+    def _is_first(self) -> bool:
+        """Whether the latest cycle is."""
+        return self._quadrature.latest is None or self._quadrature.latest.earlier is None
 
-        krylov   = integral of |g(s)| |rho(s)| |(A + s)^-1| ds
-        rounding = integral of |g(s)| |D y(s)| |(A + s)^-1| ds, in squares over the cycles
+    def _start_error(self) -> Host | float:
+        """The rounding error of the latest cycle's start vector, beyond what D holds."""
+        return 0.0
+
+    def _add_rounding(self, norms: Norms) -> Host:
+        """Add the integral of |g(s)| |D y(s)| |(A + s)^-1| ds, in squares; return its terms.
 
         For a higher power of the resolvent, the loop is Horner's rule in |(A + s)^-1|.
         """
-        (_, scale, weights) = nodes.thin
-        (on_rounding, on_residual) = norms
-        rho = np.abs(self._quadrature.rho_on(nodes.rule, nodes.thinning))
-        krylov = np.zeros(1)
+        cycle = self._cycle
+        _, scale, weights = cycle.nodes.thin
         to_z = abs(self._cut.direction) / np.abs(scale)
-        for coefficient, solution in zip(rho, solutions, strict=True):
-            krylov = (krylov + coefficient) * on_residual
-            start_error = (
-                start_error + to_z * _small.quick_norms(projection.backward_error.dot(solution))
-            ) * on_rounding
+        terms = self._start_error()
+        for y in cycle.solutions:
+            made = _small.quick_norms(cycle.projection.backward_error.dot(y))
+            terms = (terms + to_z * made) * norms.on_rounding
+        own = weights.dot(terms)
         # Earlier rounding errors matter more once a smaller eigenvalue has come to light. So they
         # are held relative to the same integral for a normal A with this spectrum.
-        reach = self._reach(nodes, len(solutions))
-        self._rounding = np.hypot(self._rounding, weights.dot(start_error) / reach)
+        self._rounding = np.hypot(cycle.earlier_rounding, own / norms.reach)
+        rho = np.abs(self._quadrature.rho_on(cycle.nodes.rule, cycle.nodes.thinning)[0])
+        self._publish(norms.least_weights.dot(rho), self._margin * own)
+        return np.asarray(terms)
+
+    def _publish(self, least_error: Host, cycle_rounding: Host) -> None:
+        self.least_error = least_error
+        self.cycle_rounding = cycle_rounding
+
+    def _estimate(self, norms: Norms, on_residual: Host) -> None:
+        """Set the errors, with krylov = integral of |g(s)| |rho(s)| |(A + s)^-1| ds."""
+        projection = self._cycle.projection
+        nodes = norms.nodes
+        reach = norms.reach
+        weights = nodes.thin[2]
+        terms = self._add_rounding(norms)
         if projection.dropped_residual:
-            self._breakdown = _Breakdown(projection, nodes, on_rounding, weights * start_error)
+            self._breakdown = _Breakdown(projection, nodes, norms.on_rounding, weights * terms)
             self.needs_confirmation = True
+        krylov = np.zeros(1)
+        for coefficient in np.abs(self._quadrature.rho_on(nodes.rule, nodes.thinning)):
+            krylov = (krylov + coefficient) * on_residual
         krylov = weights.dot(krylov)
         at_zero = abs(self._quadrature.rho[0, 0])
         if self._is_local and not self._clearance:

@@ -17,7 +17,7 @@ from ..._krylov.projection import Projection
 from ..._problem.tolerance import Tolerance
 from ..._types import Host
 from .cut import ZERO_ROUNDINGS, Cut
-from .error_function import ResolventErrorFunction
+from .error_function import Norms, ResolventErrorFunction
 from .quadrature import Density, Nodes, Rule
 
 
@@ -119,7 +119,7 @@ class BandResolvent(ResolventErrorFunction):
     def __init__(self, density: BandDensity, cut: BandCut, start_error: float) -> None:
         super().__init__(density, cut, None, False)
         self._band = cut.band
-        self._start_error = start_error
+        self._first_error = start_error
         self._in_gap: Host | float = 0.0
 
     def _absorb(self, projection: Projection, tolerance: Tolerance, cycle_length: int) -> None:
@@ -152,15 +152,8 @@ class BandResolvent(ResolventErrorFunction):
     def _reach(self, nodes: Nodes, power: int) -> Host:
         return np.ones(1)
 
-    def _estimate(
-        self,
-        projection: Projection,
-        triangle: Host,
-        nodes: Nodes,
-        solutions: list[Host],
-        norms: Host,
-        start_error: Host | float = 0.0,
-    ) -> None:
-        start_error = self._start_error
-        self._start_error = 0.0
-        super()._estimate(projection, triangle, nodes, solutions, norms, start_error)
+    def _start_error(self) -> Host | float:
+        return self._first_error if self._is_first else 0.0
+
+    def _may_only_advance(self, known: Norms) -> bool:
+        return False  # a solve costs far more than an estimate

@@ -1,10 +1,11 @@
 """The shifted systems (2.3): the small solves, and the factor rho(s) of their residuals."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from ..._small import serial_dot
+from ..._small import is_serial, serial_dot
 from ..._types import Host
 
 # Up to this many ratios cannot overflow on the way to their product.
@@ -73,12 +74,13 @@ def shifted_solves(
     pivots = 1 / (diagonal[:, None] + shifts)
     # With the right-hand side as a last row of y, each row takes one product.
     factors = np.concatenate((-triangle, source[:, None]), axis=1, dtype=complex)
+    dot: Any = np.ndarray.dot if is_serial(m * len(shifts)) else serial_dot
     solutions: list[Host] = []
     for coefficient in series:
         y = np.empty((m + 1, len(shifts)), complex)
         y[m] = coefficient * scale
         for i in range(m - 1, -1, -1):
-            row = serial_dot(factors[i, i + 1 :], y[i + 1 :])
+            row = dot(factors[i, i + 1 :], y[i + 1 :])
             np.multiply(row + solutions[-1][i] * scale if solutions else row, pivots[i], y[i])
         solutions.append(y[:m])
     return solutions

@@ -35,6 +35,8 @@ class CyclePlan:
     #: The truncated process's rank-1 update uses the sketch, not exact inner products.
     sketched_update: bool = False
     recurrence: Recurrence = ()
+    #: If A and the basis are to be in single precision: their unit roundoff. Otherwise 0.
+    relaxed_eps: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -77,6 +79,13 @@ class Basis:
         self.vectors = space.allocate(1, remedy)
         self.vectors[0, :] = start
         space.normalise(self.vectors, 0, norm)
+
+    def convert(self, space: Space, live: int) -> None:
+        """To the precision of another space, keeping the first `live` rows and the room."""
+        count = self.vectors.shape[0]
+        self._space = space
+        self.vectors = space.backend.copy(self.vectors[:live, :])
+        self.reserve(count, live)
 
     def reserve(self, count: int, live: int) -> None:
         """Make room for `count` rows, keeping the first `live`."""

@@ -1,4 +1,4 @@
-from . import memory, runtime
+from . import driver, memory, runtime
 from .device import Device
 from .memory import get_allocator
 
@@ -7,4 +7,4 @@ def is_available():
     return False
 
 
-__all__ = ["Device", "get_allocator", "is_available", "memory", "runtime"]
+__all__ = ["Device", "driver", "get_allocator", "is_available", "memory", "runtime"]
