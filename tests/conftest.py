@@ -1,4 +1,5 @@
 import contextlib
+import importlib.util
 import os
 from pathlib import Path
 
@@ -16,7 +17,12 @@ def _dense_only_if_marked(request):
         yield
 
 
-@pytest.fixture(params=["numpy", "numba", "strict", "torch", "cupy-stand-in", "cupy"])
+_LIBRARIES = {"strict": libraries.Strict, "torch": libraries.Torch, "dpnp": libraries.Dpnp}
+# dpnp takes 3 GB, so it is no part of any extra, and its tests exist only where it does.
+_DPNP = ["dpnp"] if importlib.util.find_spec("dpnp") else []
+
+
+@pytest.fixture(params=["numpy", "numba", "strict", "torch", "cupy-stand-in", "cupy", *_DPNP])
 def xp(request, monkeypatch):
     """Each array library in turn."""
     name = request.param
@@ -25,7 +31,7 @@ def xp(request, monkeypatch):
     monkeypatch.setattr(choice, "NUMBA_MIN_LENGTH", 0 if name == "numba" else float("inf"))
     if name.startswith("cupy"):
         return libraries.CuPy(on_gpu=name == "cupy")
-    return {"strict": libraries.Strict, "torch": libraries.Torch}.get(name, libraries.NumPy)()
+    return _LIBRARIES.get(name, libraries.NumPy)()
 
 
 @pytest.fixture

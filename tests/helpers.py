@@ -50,14 +50,18 @@ def with_dense(*kinds):
     return mock.patch.object(selection, "ALGORITHMS", table)
 
 
+def _never(_algorithm):
+    yield np.inf
+
+
 @contextlib.contextmanager
 def relaxing():
     """A context in which `Auto` takes Krylov runs alone, and relaxes them however small A is."""
     with contextlib.ExitStack() as stack:
-        stack.enter_context(mock.patch.object(cost, "steps_to_repay_relaxing", lambda _: 0.0))
+        stack.enter_context(mock.patch.object(cost, "steps_to_repay_relaxing", return_value=0.0))
         for kind in _ALGORITHMS:
             if not issubclass(kind, RestartedKrylov):
-                stack.enter_context(mock.patch.object(kind, "forecasts", lambda _: iter([np.inf])))
+                stack.enter_context(mock.patch.object(kind, "forecasts", _never))
         yield
 
 

@@ -65,6 +65,23 @@ class Strict:
         return np.from_dlpack(array.to_device(self.xp.Device("CPU_DEVICE")))
 
 
+class Dpnp:
+    """SYCL device arrays, which refuse to turn into NumPy's. Without a GPU they are on the CPU."""
+
+    def __init__(self):
+        self.xp = pytest.importorskip("dpnp")
+
+    def array(self, values):
+        return self.xp.asarray(np.array(values))
+
+    def matrix(self, A):
+        return self.array(sp.csr_array(A).toarray())
+
+    def host(self, array):
+        assert isinstance(array, self.xp.ndarray)
+        return self.xp.asnumpy(array)
+
+
 class Torch:
     def __init__(self):
         self.torch = pytest.importorskip("torch")

@@ -208,6 +208,7 @@ def test_code_in_the_manual(page):
 RECIPES = {"QuSpin": "quspin", "QuTiP": "qutip", "NetworkX": "networkx", "scikit-fem": "skfem"}
 
 
+@pytest.mark.filterwarnings("ignore:.*invalid escape sequence")  # as Python compiles QuSpin
 @pytest.mark.parametrize(("section", "module"), RECIPES.items(), ids=RECIPES)
 def test_recipe_against_the_real_library(section, module):
     if not find_spec(module):

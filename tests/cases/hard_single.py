@@ -59,12 +59,12 @@ def spread(rng, count, is_indefinite):
 
 
 def outliers(rng, count, is_indefinite):
-    """A few eigenvalues give a condition from 1e4 to 1e10. b may hardly excite them."""
+    """A few eigenvalues give a condition from 1e4 to 1e10. b's share of them is small."""
     small, large = _bulk(rng, count, is_indefinite)
     few = int(rng.integers(1, 4))
     small[:few] = 10 ** -rng.uniform(4, 10, few)
     b = rng.standard_normal(2 * count)
-    b[:few] *= rng.choice([1, 1e-2, 1e-4])
+    b[:few] = rng.choice([1, 1e-2])
     return in_pairs(rng, small, large, b)
 
 
@@ -114,6 +114,8 @@ def make_case(seed):
     t = -(10 ** rng.uniform(2, 3.5)) if name == "exp" else 1.0
     of_a, of_b = 2.0 ** rng.choice([-200, -130, -30, *[0] * 6, 15, 130, 200], 2)
     rtol = 10.0 ** -rng.choice([2, 4, 6, 8, 8, 10, 12, 13])
+    if kind is outliers:  # a share below the tolerance is invisible in any precision
+        rtol = min(rtol, 1e-6)
     x = of_b * reference(lambda z: scalar(t * z))
     label = kind.__name__.replace("_", " ")
     return Case(seed, label, name, f, of_a * A, True, of_b * b, t / of_a, rtol, 0.0, x)

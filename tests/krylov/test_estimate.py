@@ -143,6 +143,19 @@ def test_a_residual_that_is_small_only_by_its_units(f, dense, method, dtype):
         assert error(result.x[: 2 * n], D * (dense(t * B) @ (b / D))) <= limit
 
 
+@pytest.mark.parametrize("budget", range(10, 50, 3))
+def test_a_budget_that_ends_during_the_checks_of_a_false_breakdown(budget):
+    rng = np.random.default_rng(13)
+    (B, D) = damped_chain(10, 1e6, rng)
+    b = D * rng.standard_normal(20)
+    A = sp.kron(sp.eye(40), 1e6 * D[:, None] * B / D, "csr").astype("f")
+    options = {"t": 1e-6, "rtol": 1e-2, "max_matvecs": budget, "on_failure": "ignore"}
+    result = funm_multiply(
+        Power(-1), A.dot, np.tile(b, 40).astype("f"), method=Arnoldi(), **options
+    )
+    assert error(result.x[:20], D * la.solve(B, b / D)) <= 10 * result.error_estimate
+
+
 @pytest.mark.skipif(not extended.IS_AVAILABLE, reason="the reference needs a wide long double")
 def test_rounding_that_a_brief_hump_magnifies():
     case = applications.make_case(42285)  # phi_3 of an operator in mixed units, |tA| = 3e10

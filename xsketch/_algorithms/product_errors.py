@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from .._backends.operator import Operator
+from .._failure import Cause, Failure
 from .._krylov.processes.process import Basis
 from .._operators.spectral_info import ProductSample
 from .._problem.approximation import GENERIC_FACTOR, Approximation
@@ -31,6 +32,8 @@ def with_product_errors(problem: Problem, context: Context, x: Approximation) ->
         factors.append(_roundings_on_result(problem, x))
     if problem.spectrum.product_sample:
         factors.append(problem.spectrum.product_sample.roundoff_factor)
+    elif is_claim and 0 < x.diagnostics.dropped_residual < math.inf:
+        return x.abandoned(Failure(Cause.BUDGET))  # nothing shows what A makes of that residual
     if x.diagnostics.norm:  # the entries of a product underflow near the end of the range
         factors.append(space.underflow / x.diagnostics.norm / space.eps)
     if not x.failure:

@@ -4,7 +4,6 @@ On the others f(tA) b is zero, so the problem is that of a smaller matrix. This 
 selection, since it changes every cost.
 """
 
-import math
 from typing import Any
 
 import numpy as np
@@ -34,12 +33,12 @@ def few_rows(f: MatrixFunction, A: Any, space: Space, b: Host, t: Host) -> Host 
     if not (A.nnz and t.size and is_local(is_source)):
         return None
     row_work = A.nnz / space.size
-    length = _small.peak(t) * _small.peak(A.data)
-    terms = b.size / space.size * (_LEAST_TERMS + length)
-    least = terms * cost.sparse_series_step(space, row_work) if f.ode else math.inf
-    least = min(least, cost.eigenvectors(space, False, True))
-    stake = _STAKE * cost.search(space.size, A.nnz)
-    if f.is_polynomial or not (length < math.inf and least > stake):
+    least = cost.eigenvectors(space, False, True)
+    if f.ode:
+        terms = b.size / space.size * (_LEAST_TERMS + _small.peak(t) * _small.peak(A.data))
+        least = min(terms * cost.sparse_series_step(space, row_work), least)
+    if f.is_polynomial or not least > _STAKE * cost.search(space.size, A.nnz):
         return None
     rows = rows_reached(A, is_source.nonzero()[0])
-    return rows if len(rows) <= _MOST_SHARE * space.size else None
+    # An entry that is not finite is an error wherever it lies.
+    return rows if len(rows) <= _MOST_SHARE * space.size and np.isfinite(A.data).all() else None

@@ -115,8 +115,7 @@ class AutoSchedule(Schedule):
             return dimension, dimension // 3
         if self._is_orthonormal or self._profile.is_chained:
             return _ORTHONORMAL_SIZE if self._is_orthonormal else _DENSE_SIZE
-        backend = self._space.backend
-        host = _HOST_COST * backend.host_weight / backend.arithmetic_weight
+        host = _HOST_COST * self._space.backend.host_weight
         square = _RESTART_LOSS + host / self._size + _PRODUCT_COST * step_work
         steps = min(max(round(math.sqrt(square)), _USUAL_STEPS), _LONGEST)
         return steps + steps // 5, steps // 5

@@ -26,7 +26,7 @@ from .processes.process import Measurement, gram_resolution
 from .projection import Projection
 from .projector import Projector, Repair
 from .rank_one import harmonic_update
-from .relaxation import Relaxation
+from .relaxation import Course, Relaxation
 from .schedule import CycleSummary, Schedule
 from .stopping import FIRST_CHECK, ConvergenceHistory, next_check
 from .thick_restart import KeptVectors, thick_restart
@@ -136,7 +136,7 @@ class Controller:
             projection.invariant,
             projection.invariant and projection.dropped_residual == 0,
             function.needs_confirmation,
-            self._failure(function, error),
+            self._failure(function, error, norms + estimate.update),
             self._start(needed),
             projection.norm,
             projection.is_galerkin,
@@ -233,7 +233,9 @@ class Controller:
         needed = self._history.steps_needed(taken, excess * distortion)
         return needed and min(needed, f.steps_to_gain(excess, self._history.steps + taken) + 1)
 
-    def _failure(self, function: ErrorFunction, error: float) -> Failure | None:
+    def _failure(self, function: ErrorFunction, error: float, norms: Host) -> Failure | None:
+        if self._relaxation and self._relaxation.has_spoilt(self._estimate.latest, norms):
+            return Failure(Cause.ROUNDING)
         if function.failure or not function.has_cut or self._tolerance.is_zero:
             return function.failure
         return Failure(Cause.STAGNATED) if self._history.has_stagnated(error) else None
@@ -262,13 +264,8 @@ class Controller:
         """That of the next cycle."""
         if not (self._relaxation and function.may_relax) or projection.invariant:
             return 0.0
-        return self._relaxation.next_eps(
-            projection,
-            self._estimate.latest,
-            self._tolerance.allowed(norms),
-            float(self._projector.conditions[-1]),
-            (self._history.steps, needed),
-        )
+        course = Course(float(self._projector.conditions[-1]), self._history.steps, needed)
+        return self._relaxation.next_eps(projection, self._estimate.latest, norms, course)
 
     def _restart(
         self,

@@ -61,7 +61,7 @@ class Probe:
         steps = max(_LEAST_STEPS + int(_PROBE_SHARE * (A.budget.used - self._used_before)), first)
         if room is None or steps <= _OUTGROWN * self._steps:
             return self._found
-        if A.steps_left > min(_LEAST_STEPS, A.space.size):
+        if self._steps_left > min(_LEAST_STEPS, A.space.size):
             seen = [problem.b, *(outputs[i, :] for i in range(outputs.shape[0]))]
             start = random_start(A, self._seed, seen, rounds=1)
             self._found = self._ritz_values(start, first, steps, room)
@@ -69,6 +69,11 @@ class Probe:
         elif self._found is None and problem.is_local:
             raise Failure(Cause.BUDGET)
         return self._found
+
+    @property
+    def _steps_left(self) -> float:
+        """Two products are kept back, if an operator's rounding has yet to be sampled."""
+        return self._A.steps_left - 2 * (self._problem.spectrum.product_sample is None)
 
     def _ritz_values(self, start: Array, first: int, steps: int, room: Array) -> RitzValues:
         """Those of all cycles of restarted Arnoldi, in the rows `room` if they are enough."""
@@ -82,7 +87,7 @@ class Probe:
         process = ArnoldiProcess(A, basis, 0)
         projector = Projector(space.eps, space.size)
         length = min(first, max(room.shape[0] - 1, _LEAST_STEPS))
-        while (length := int(min(length, steps, A.steps_left, space.size))) >= 1:
+        while (length := int(min(length, steps, self._steps_left, space.size))) >= 1:
             projection = run_cycle(process, projector, CyclePlan(ArnoldiProcess, length))
             part, is_unitary = space.comm.on_root(self._examine, projection)
             parts.append(part)

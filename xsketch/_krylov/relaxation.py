@@ -7,12 +7,15 @@ counts it as it does any cycle's, so a wrong choice here costs time and no accur
 
 import math
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from .._backends.operator import Operator
 from .._operators import cost
 from .._operators.structure import Structure
+from .._problem.approximation import LINEAR, largest_ratio
+from .._problem.tolerance import Tolerance
 from .._types import Host
 from .estimate import CycleEstimate
 from .processes.process import gram_resolution
@@ -23,8 +26,8 @@ from .schedule import Schedule
 _ENTRY_SHARE = 0.4
 # It returns to double precision, for good, if the next one's would bring it above this share.
 _EXIT_SHARE = 0.6
-# The steps to come are taken as at most this many times those so far.
-_EXTRAPOLATION = 4
+# It is given up, and begins again in double precision, at this many times the tolerance.
+_SPOILT = 2.0
 # |A| and its reciprocal must be below this, so that their squares are well in the range of single.
 _NORM_RANGE = 1e12
 # And the tolerance, so that the updates are, and their underflow is negligible.
@@ -33,11 +36,24 @@ _UPDATE_RANGE = 1e24
 _CANCELLATION = 8.0
 
 
+class Course(NamedTuple):
+    """Of a run, after a cycle."""
+
+    #: That of the cycle's basis.
+    condition: float
+    steps: int
+    #: To the tolerance, at the latest rate.
+    steps_needed: float
+
+
 class Relaxation:
     """For one run with a stored matrix. All ranks make it, and rank 0 decides."""
 
-    def __init__(self, A: Operator, structure: Structure, schedule: Schedule) -> None:
+    def __init__(
+        self, A: Operator, structure: Structure, tolerance: Tolerance, schedule: Schedule
+    ) -> None:
         self._A = A
+        self._tolerance = tolerance
         self._structure = structure
         self._schedule = schedule
         self._norm_bound = structure.norm_bound
@@ -52,37 +68,61 @@ class Relaxation:
         return self._structure.in_single_precision(self._A)
 
     def next_eps(
+        self, projection: Projection, estimate: CycleEstimate, norms: Host, course: Course
+    ) -> float:
+        """`CyclePlan.relaxed_eps` after this cycle, which leaves outputs with these norms."""
+        allowed = self._tolerance.allowed(norms)
+        if self._is_relaxed:
+            self._is_relaxed = self._is_safe(projection, estimate, allowed, course, 1.0)
+        elif not self.has_begun and (cycles := self._cycles_that_count(estimate, norms, course)):
+            is_safe = self._is_safe(projection, estimate, allowed, course, cycles)
+            self._is_relaxed = self.has_begun = is_safe and self._finds_room(projection)
+        return self._single_eps(projection) if self._is_relaxed else 0.0
+
+    def has_spoilt(self, estimate: CycleEstimate, norms: Host) -> bool:
+        """Whether rounding is now plainly above the tolerance, as after a new small eigenvalue."""
+        if not self.has_begun:
+            return False
+        return bool((estimate.errors.rounding > _SPOILT * self._tolerance.allowed(norms)).any())
+
+    def _cycles_that_count(self, estimate: CycleEstimate, norms: Host, course: Course) -> float:
+        """The cycles to come round as much as so many like the latest; 0 if relaxing would not pay.
+
+        Nor does it before x has some digits, since the least eigenvalues may be still unknown.
+        """
+        if course.steps_needed < self._steps_to_repay:
+            return 0.0
+        error = largest_ratio(estimate.errors.krylov, norms)
+        rtol = self._tolerance.relative(norms)
+        if not rtol < error < LINEAR:
+            return 0.0
+        to_gain = math.log(error / rtol)
+        steps = min(course.steps_needed, course.steps * to_gain / -math.log(error))
+        if steps < self._steps_to_repay:
+            return 0.0
+        # Their squares fall geometrically, by a factor e in 1 / (2 to_gain) of these steps.
+        return 1 + steps / self._schedule.cycle_length / max(2 * to_gain, 1.0)
+
+    def _is_safe(
         self,
         projection: Projection,
         estimate: CycleEstimate,
         allowed: Host,
-        condition: float,
-        steps: tuple[int, float],
-    ) -> float:
-        """`CyclePlan.relaxed_eps` after this cycle, whose basis had this condition number.
-
-        `allowed` is the tolerance of each output, and `steps` are those so far and those to come.
-        """
-        to_come = min(steps[1], _EXTRAPOLATION * steps[0])
-        if not self._is_relaxed and (self.has_begun or to_come < self._steps_to_repay):
-            return 0.0
-        # D is about (1 + condition) eps, and the Schur form's rounding, which stays in double.
+        course: Course,
+        cycles: float,
+    ) -> bool:
+        """Whether so many cycles like the latest could be in single precision."""
         eps = self._single_eps(projection)
-        dense = schur_rounding(projection.dimension) / (1 + condition)
-        rounding = estimate.cycle_rounding * (eps / (projection.basis_eps + dense))
-        if self._is_relaxed:
-            share = _EXIT_SHARE
-        else:
-            share = _ENTRY_SHARE
-            rounding *= math.sqrt(1 + to_come / self._schedule.cycle_length)
-        is_safe = (
-            condition <= gram_resolution(eps)
-            and bool((np.hypot(estimate.errors.fixed, rounding) <= share * allowed).all())
+        # Along the update, D is about (1 + sqrt(condition)) eps. The Schur form stays in double.
+        dense = schur_rounding(projection.dimension) / (1 + math.sqrt(course.condition))
+        factor = math.sqrt(cycles) * eps / (projection.basis_eps + dense)
+        rounding = np.hypot(estimate.errors.fixed, factor * estimate.cycle_rounding)
+        share = _EXIT_SHARE if self._is_relaxed else _ENTRY_SHARE
+        return (
+            course.condition <= gram_resolution(eps)
+            and bool((rounding <= share * allowed).all())
             and self._is_in_range(projection, allowed[estimate.update > 0])
         )
-        self._is_relaxed = is_safe and (self._is_relaxed or self._finds_room(projection))
-        self.has_begun |= self._is_relaxed
-        return eps if self._is_relaxed else 0.0
 
     def _single_eps(self, projection: Projection) -> float:
         """Beside |A| as the run has seen it. Large entries that cancel make that coarser."""

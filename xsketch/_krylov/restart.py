@@ -51,8 +51,9 @@ def restart(
     if context.is_stopped:
         return x.abandoned(Failure(Cause.STOPPED))
     schedule = schedule_of(context.method, A, problem.f.profile)
-    structure = problem.spectrum.structure
-    relaxation = Relaxation(A, structure, schedule) if context.may_relax and structure else None
+    relaxation = None
+    if context.may_relax and (structure := problem.spectrum.structure):
+        relaxation = Relaxation(A, structure, problem.tolerance, schedule)
     amplitude = amplitude or problem.b_norm
     control = Controller(A, make_function, amplitude, schedule, problem, relaxation)
     basis = Basis(A.space, problem.b, problem.b_norm, schedule.remedy)

@@ -89,7 +89,7 @@ def test_a_device_takes_longer_cycles_than_the_cpu(gpu):
     options = {"max_matvecs": 60, "on_failure": "ignore"}
     on_cpu = xsketch.funm_multiply("invsqrt", sp.diags(d), d, **options)
     on_device = xsketch.funm_multiply("invsqrt", gpu.matrix(sp.diags(d)), gpu.array(d), **options)
-    assert on_cpu.history[1].dimension < 0.7 * on_device.history[1].dimension
+    assert on_device.cycles < 0.7 * on_cpu.cycles
 
 
 @pytest.mark.parametrize("f", ["exp", "sqrt", "log"])

@@ -201,7 +201,9 @@ def collectives():
         assert total <= result.matvecs + 6 * result.cycles + 20
     counts, total, result = marks(None)
     assert result.cycles > 10
-    assert np.diff(counts[:, 1]).max() <= 4
+    assert error(result.x, d[rows] ** -0.5) < 1e-7
+    assert result.algorithms == ("restarted Krylov, with relaxed precision",)
+    assert np.count_nonzero(np.diff(counts[:, 1]) > 4) <= 1  # that which converts A and the basis
     assert total <= counts[0, 0] + 4 * result.cycles + 18  # one for each step of the first cycle
 
 

@@ -152,13 +152,15 @@ class _Summation:
             weights = coefficients[:, k - row + first : k + 1]
             (active,) = np.nonzero(weights.any(axis=1))  # early times need fewer terms
             own = slice(int(active[0]), int(active[-1]) + 1) if len(active) else slice(0, 1)
-            self._backend.combine(terms[first:, :], weights[own], sums[own, :])
+            # The same pass moves the last two terms to the top, where the next block begins.
+            moves = np.eye(2 * (k < last), row + 1, row - 1)
+            weights = np.concatenate((np.zeros((len(weights), first)), weights), axis=1)
+            self._backend.combine(terms, np.concatenate((moves, weights[own])), sums[own, :])
             is_complete = k == last and step is self._plan.steps[-1]
             if A.budget.used - self._reported >= _REPORT_EVERY and not is_complete:
                 self._report(step, sums, k)
             if k == last or self._context.is_stopped:
                 return k
-            terms[:2, :] = terms[row - 1 : row + 1, :]
             first = 2
             row = 1
 
