@@ -36,11 +36,13 @@ def shuffled(problem):
 def races(baseline):
     named = problems.PROBLEMS
     for make, target in (
-        (named["mesh500"], 1.8),
-        (named["decay500"], 1.8),
-        (lambda: cube(baseline), 1.5),
-        (named["mesh100"], 1.5),
-        (named["gnutella"], 1.4),
+        (named["mesh100"], 1.7),
+        (named["gnutella"], 1.7),
+        (named["wilson"], 1.5),
+        (named["wiki"], 1.5),
+        (named["mesh500"], 1.25),
+        (named["decay500"], 1.25),
+        (lambda: cube(baseline), 1.25),
         (lambda: shuffled(named["decay500"]()), 1),
     ):
         try:

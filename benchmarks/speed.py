@@ -2,8 +2,9 @@
 
     python -m benchmarks.speed [PROBLEM ...] [--rounds 3] [--retune]
 
-The search for the peers' settings takes about 20 minutes. So peers.json holds those that it found
-on the machine of docs/performance.md; those of `--retune` are kept in the user's cache folder.
+The search for the peers' settings is long and takes much memory. So peers.json holds those that it
+found on the machine of docs/performance.md. `--retune` searches only for the problems named, and
+keeps each one's settings in the user's cache folder as soon as it has them.
 """
 
 import argparse
@@ -18,7 +19,7 @@ from benchmarks.peers import Arena, Contender
 from benchmarks.race import header
 from tests.cases.problems import PROBLEMS, cache_folder
 
-MEAN_TARGET = 7
+MEAN_TARGET = 8
 
 
 def has_gpu():

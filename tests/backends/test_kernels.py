@@ -86,6 +86,16 @@ def test_combination(backends, dtype, m, kept, outputs, n, step):
     assert_agree(backends, combine)
 
 
+def test_a_combination_keeps_the_digits_of_outputs_in_double(backends, dtype):
+    wide = backends[0].wide_dtype
+    rows = gaussian(dtype, 6, 1030)
+    weights = 1e-9 * gaussian(dtype, 3, 6)
+    outputs = gaussian(wide.name, 2, 1030)
+    expected = outputs + weights[1:].astype(wide) @ rows
+    backends[0].combine(rows, weights, outputs)
+    assert error(outputs, expected) < 1e-14
+
+
 @pytest.mark.sweep
 @pytest.mark.parametrize("m", [1, 4, 7])
 def test_entries_of_outer_products(backends, dtype, m):

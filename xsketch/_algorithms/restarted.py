@@ -54,7 +54,9 @@ class RestartedKrylov(Algorithm):
         return cost.krylov_step(self.problem.A, self.width, self.problem.f.dense_work)
 
     def lucky_cost(self) -> float:
-        return cost.krylov_start(self.problem.A.space) + _LUCKY_STEPS * self.step_cost
+        space = self.problem.A.space
+        step = self.step_cost + cost.orthogonalisation(space)  # a run begins with Arnoldi steps
+        return cost.krylov_start(space) + _LUCKY_STEPS * step
 
     @cached_property
     def _predicted(self) -> float:

@@ -169,7 +169,9 @@ def _repeated(case: Case) -> Plan | None:
         return None
     is_measurable = x.error < LINEAR and x.diagnostics.dropped_residual < _SMALL_RESIDUAL
     if is_measurable and case.problem.f.profile.has_cut:
-        return Plan(RepeatedKrylov(case.problem, case.context), plan.transforms)
+        # All runs would share the rounding of a copy of A.
+        transforms = plan.without(Transform.RELAXED).transforms
+        return Plan(RepeatedKrylov(case.problem, case.context), transforms)
     return None
 
 

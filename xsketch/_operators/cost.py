@@ -77,6 +77,11 @@ def krylov_step(A: Operator, width: int = 1, dense_work: float = 1.0) -> float:
     return _product(A, width) + _passes(A.space, width, _KRYLOV_WORK, dense_work * _KRYLOV_CALLS)
 
 
+def orthogonalisation(space: Space) -> float:
+    """What a step of a short Arnoldi cycle takes beyond one with a Newton basis."""
+    return _passes(space, 1, _KRYLOV_WORK, 0.0)
+
+
 def steps_to_repay_relaxing(A: Operator) -> float:
     """Those of a Krylov run that save what going over to single precision costs."""
     product = _product(A, 1)
