@@ -76,6 +76,7 @@ class Controller:
         self._kept = KeptVectors.nothing(A.space.backend.is_complex)
         self._inflation = 1.0
         self._dropped_residual = math.inf
+        self._confirmations = 0
 
     def start(self) -> CycleStart:
         return self._start(FIRST_CHECK if self._plan.steps > _SHORT_CYCLE else math.inf)
@@ -155,6 +156,7 @@ class Controller:
         """The errors of the latest cycle, after the error function's costlier checks."""
         assert self._function is not None
         self._function = self._function.certified().confirm(evidence)
+        self._confirmations += 1
         return self._estimate.confirmed(self._function)
 
     def diagnostics(self) -> Diagnostics:
@@ -304,7 +306,11 @@ class Controller:
         return self._relative_tolerance() / rounding
 
     def _start(self, steps_needed: float) -> CycleStart:
-        """Cycles that are likely to be the last are checked before their end."""
+        """Cycles that are likely to be the last are checked before their end.
+
+        Each confirmation that has failed puts that check off, or restarts would stay short.
+        """
+        steps_needed = max(steps_needed, FIRST_CHECK * (1 + self._confirmations))
         k = len(self._kept.values)
         end = self._last_dimension()
         check = end if self._tolerance.is_zero else next_check(k, k, end, steps_needed)
