@@ -46,7 +46,8 @@ def norms(columns: Host) -> Host:
 
 def quick_norms(columns: Host) -> Host:
     """The norm of each column, for entries whose squares are in range."""
-    lengths: Host = np.sqrt(_ones(len(columns)).dot((columns * columns.conj()).real))
+    squares = (columns * columns.conj()).real if columns.dtype.kind == "c" else columns * columns
+    lengths: Host = np.sqrt(_ones(len(columns)).dot(squares))
     return lengths
 
 

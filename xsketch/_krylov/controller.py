@@ -136,6 +136,7 @@ class Controller:
             self._history.must_save(error),
             projection.invariant,
             projection.invariant and projection.dropped_residual == 0,
+            function.is_certified,
             function.needs_confirmation,
             self._failure(function, error, norms + estimate.update),
             self._start(needed),

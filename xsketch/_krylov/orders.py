@@ -37,6 +37,8 @@ class CycleEnd(NamedTuple):
     invariant: bool
     #: Nothing of b lies outside the Krylov space.
     is_exact: bool
+    #: If not, the errors are extrapolated, and the run does not end here.
+    is_certified: bool
     needs_confirmation: bool
     #: Why the run cannot go on, unless it has converged.
     failure: Failure | None

@@ -30,7 +30,8 @@ class OutputNorms:
         if own.stop:
             known[own] = self._norms(outputs[own, :], (end.magnitudes + self._initial_norms)[own])
             then[own] = end.magnitudes[own]
-        return np.asarray(known - (end.magnitudes - then))
+        norms: Host = known - (end.magnitudes - then)
+        return norms
 
     def _norms(self, outputs: Array, magnitudes: Host) -> Host:
         norms = self._space.norms(outputs, magnitudes=magnitudes.tolist())
@@ -46,6 +47,8 @@ class OutputNorms:
             return slice(0, len(end.magnitudes))
         known, then = self._known
         drift = end.magnitudes - then
-        may_end = end.invariant or self._tolerance.is_settled(end.errors, known + drift)
+        may_end = end.is_certified and (
+            end.invariant or self._tolerance.is_settled(end.errors, known + drift)
+        )
         (stale,) = (~(drift <= (0 if may_end or end.failure else _DRIFT * known))).nonzero()
         return slice(int(stale[0]), int(stale[-1]) + 1) if len(stale) else slice(0, 0)

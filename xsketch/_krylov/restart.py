@@ -198,7 +198,7 @@ class _Run:
 
     def _has_converged(self, end: CycleEnd) -> bool:
         """The stopping test and the report of a cycle. Raises if no further one can follow."""
-        is_settled = self._is_settled(end)
+        is_settled = end.is_certified and self._is_settled(end)
         self._unconfirmed = end if end.needs_confirmation and not is_settled else None
         if is_settled and end.needs_confirmation:
             claim = self._x

@@ -35,8 +35,11 @@ class Tolerance:
 
     def allowed(self, norms: Host) -> Host:
         """The true norm may be below |x| by the error e, so e <= rtol (|x| - e) is needed."""
+        relative = self.rtol / (1 + self.rtol) * norms
+        if not self.atol:
+            return relative
         atol = self.atol if self.ceiling == math.inf else np.fmin(self.atol, self.ceiling * norms)
-        return np.maximum(self.rtol / (1 + self.rtol) * norms, atol)
+        return np.maximum(relative, atol)
 
     def with_capped_atol(self, b_norm: float) -> "Tolerance":
         """For an f that may magnify an unseen part of b, however small x seems so far."""

@@ -41,8 +41,8 @@ class Integral(NamedTuple):
     #: What may lie beyond the ends of the rule.
     tail: Host | float
     allowed: Host
-    #: The sum of the terms' norms.
-    mass: Host
+    #: The sum of the terms' norms; or 0 if the error is allowed without a look at that.
+    mass: Host | float
 
 
 class AdaptiveQuadrature:
@@ -111,29 +111,32 @@ class AdaptiveQuadrature:
         rho = self.rho_on(self._rule)
         solutions = shifted_solves(triangle, z, source, rho, nodes.shifts, nodes.scale)
         terms = solutions[-1]
-        weights = nodes.nested_weights
+        weights = nodes.weights_and_differences
         constant: Host | float = 0.0
         tail: Host | float = 0.0
+        mass: Host | float = 0.0
         if self.latest is None:
             matrix = np.triu(triangle, 1) + np.diag(z)
             terms, own, constant = self._density.first_update(
                 matrix, source, terms, nodes.weights, nodes.shifts
             )
-            weights = nodes.nested(own)
+            weights = nodes.with_differences(own)
             if self._density.is_unknown:  # its tails may be like the end terms
                 tail = np.abs(nodes.weights[:, [0, -1]]) @ _small.norms(terms[:, [0, -1]])
         sums = _small.serial_dot(terms, weights).reshape(len(z), 3, -1)
-        value = sums[:, 0] + constant
-        error, coarser_error = _small.norms(sums[:, :2] - sums[:, 1:])
+        if self.latest is None:
+            sums[:, 0] += constant
+        size, error, coarser_error = _small.norms(sums)
         if self._converges_geometrically and self._rule.level >= _FIRST_LEVEL:
             # Then doubling gains at least the factor that the last doubling did.
             error = error * np.fmin(error / coarser_error, 1)
-        every = nodes.thinning
         count = len(error)
-        mass = every * _small.quick_norms(terms[:, ::every]) @ np.abs(weights[::every, :count])
-        allowed = np.maximum(tolerance.atol[:count], tolerance.rtol * _small.norms(value))
-        allowed = np.maximum(_SHARE * allowed, _SUM_ROUNDING * mass)
-        return Integral(value, nodes, solutions, error, coarser_error, tail, allowed, mass)
+        allowed = _SHARE * np.maximum(tolerance.atol[:count], tolerance.rtol * size)
+        if any((error > allowed).tolist()):
+            every = nodes.thinning
+            mass = every * _small.quick_norms(terms[:, ::every]) @ np.abs(weights[::every, :count])
+            allowed = np.maximum(allowed, _SUM_ROUNDING * mass)
+        return Integral(sums[:, 0], nodes, solutions, error, coarser_error, tail, allowed, mass)
 
     def _change_level(self, step: int) -> None:
         self._rule = replace(self._rule, level=self._rule.level + step)

@@ -78,6 +78,8 @@ class Norms(NamedTuple):
     #: The least modulus of a Ritz value until then.
     smallest: float
     on_rounding: Host
+    #: The factors that take |D y| to the units of that.
+    to_z: Host
     #: See `_reach`.
     reach: Host
     #: The weights that turn |rho| into `least_error`.
@@ -228,7 +230,8 @@ class ResolventErrorFunction(ErrorFunction):
         )
         reach = self._reach(nodes, len(solutions))
         least_weights = nodes.thin[2] * normal ** len(solutions)
-        self._known_norms = Norms(nodes, self._smallest, on_rounding, reach, least_weights)
+        to_z = abs(self._cut.direction) / np.abs(nodes.thin[1])
+        self._known_norms = Norms(nodes, self._smallest, on_rounding, to_z, reach, least_weights)
         self._estimate(self._known_norms, on_residual)
         self.is_certified = True
 
@@ -339,13 +342,11 @@ class ResolventErrorFunction(ErrorFunction):
         For a higher power of the resolvent, the loop is Horner's rule in |(A + s)^-1|.
         """
         cycle = self._cycle
-        _, scale, weights = cycle.nodes.thin
-        to_z = abs(self._cut.direction) / np.abs(scale)
-        terms = self._start_error()
+        terms: Any = self._start_error()
         for y in cycle.solutions:
             made = _small.quick_norms(cycle.projection.backward_error.dot(y))
-            terms = (terms + to_z * made) * norms.on_rounding
-        own = weights.dot(terms)
+            terms = (terms + norms.to_z * made) * norms.on_rounding
+        own = cycle.nodes.thin[2].dot(terms)
         # Earlier rounding errors matter more once a smaller eigenvalue has come to light. So they
         # are held relative to the same integral for a normal A with this spectrum.
         self._rounding = np.hypot(cycle.earlier_rounding, own / norms.reach)

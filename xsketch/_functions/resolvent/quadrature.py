@@ -129,9 +129,14 @@ class Nodes:
             rules[i, :, ::every] = every * weights[:, ::every]
         return rules.reshape(-1, weights.shape[1]).T
 
+    def with_differences(self, weights: Host) -> Host:
+        """Columns for the integral, and for what each of two halvings of the rule changes."""
+        whole, half, quarter = np.split(self.nested(weights), 3, axis=1)
+        return np.concatenate((whole, whole - half, half - quarter), axis=1, dtype=complex)
+
     @cached_property
-    def nested_weights(self) -> Host:
-        return self.nested(self.weights).astype(complex)
+    def weights_and_differences(self) -> Host:
+        return self.with_differences(self.weights)
 
     @cached_property
     def thin(self) -> tuple[Host, Host, Host]:
