@@ -373,3 +373,12 @@ def test_complex_shifts_with_a_wider_solver_leave_the_result_real():
     )
     assert result.x.dtype == float
     assert error(result.x, np.sign(d)) < 1e-6
+
+
+def test_the_rounding_of_a_spread_out_b_hardly_reaches_the_least_mode():
+    values, vectors = laplacian_modes(60)
+    A = sp.csr_array(sp.kronsum(laplacian_1d(60), laplacian_1d(60)))
+    b = np.random.default_rng(0).standard_normal((60, 60))
+    exact = vectors @ (np.add.outer(values, values) ** -1.5 * (vectors.T @ b @ vectors)) @ vectors.T
+    result = funm_multiply(Power(-1.5), A, b.ravel(), rtol=1e-13, method=ShiftInvert())
+    assert error(result.x, exact.ravel()) < 1e-13

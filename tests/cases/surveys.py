@@ -164,6 +164,8 @@ ONCE_WRONG += [50435, 49233, 48224]
 #: And a sign whose gap is too narrow for a reference by the square of A; saved outputs that no
 #: check has seen.
 ONCE_WRONG += [53986, 52349]
+#: And a callable whose values are subnormal where its kind is tested.
+ONCE_WRONG += [90741]
 #: Seeds that need, in turn: eigenvalues between the points that a probe clears; a result that
 #: underflows; the latest steps' change; the gain of a solve; a null space (3).
 ONCE_WRONG_BY_SOLVES = [36060, 36098, 36145, 36346, 36113, 36118, 36389]

@@ -155,10 +155,15 @@ def test_the_copy_counts_in_max_vectors(limit, is_relaxed):
     assert peak < (limit + 5) * b.nbytes
 
 
-def test_a_stop_and_a_short_budget_keep_an_honest_result():
+def test_a_stop_keeps_an_honest_result():
     A, b, exact = pairs()
     whole = run("invsqrt", A, b, rtol=1e-10).matvecs
-    for options in ({"max_matvecs": whole - 30}, {"callback": lambda x: x.matvecs > whole - 40}):
-        result = run("invsqrt", A, b, rtol=1e-10, on_failure="ignore", **options)
-        assert (result.algorithms, result.converged) == (RELAXED, False)
-        assert error(result.x, exact(lambda z: z**-0.5)) < result.error_estimate < 1e-5
+    result = run("invsqrt", A, b, rtol=1e-10, callback=lambda x: x.matvecs > whole - 40)
+    assert (result.algorithms, result.converged) == (RELAXED, False)
+    assert error(result.x, exact(lambda z: z**-0.5)) < result.error_estimate < 1e-5
+
+
+def test_not_on_a_budget_that_a_repetition_could_exceed():
+    A, b, _ = pairs()
+    whole = run("invsqrt", A, b).matvecs
+    assert run("invsqrt", A, b, max_matvecs=2 * whole).algorithms == ("restarted Krylov",)

@@ -28,6 +28,8 @@ _ENTRY_SHARE = 0.4
 _EXIT_SHARE = 0.6
 # It is given up, and begins again in double precision, at this many times the tolerance.
 _SPOILT = 2.0
+# So the budget must hold this many times the run's steps, which are more by then.
+_AMPLE_BUDGET = 10
 # |A| and its reciprocal must be below this, so that their squares are well in the range of single.
 _NORM_RANGE = 1e12
 # And the tolerance, so that the updates are, and their underflow is negligible.
@@ -98,7 +100,8 @@ class Relaxation:
             return 0.0
         to_gain = math.log(error / rtol)
         steps = min(course.steps_needed, course.steps * to_gain / -math.log(error))
-        if steps < self._steps_to_repay:
+        is_ample = self._A.steps_left > _AMPLE_BUDGET * (course.steps + steps)
+        if steps < self._steps_to_repay or not is_ample:
             return 0.0
         # Their squares fall geometrically, by a factor e in 1 / (2 to_gain) of these steps.
         return 1 + steps / self._schedule.cycle_length / max(2 * to_gain, 1.0)

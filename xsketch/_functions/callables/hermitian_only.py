@@ -22,6 +22,7 @@ _CLEARLY = 100
 # f of a chain is about as large as f itself. This many times that is all rounding error.
 _BLOWN_UP = 1e6
 _EPS = float(np.finfo(np.float64).eps)
+_UNDERFLOW = float(np.finfo(np.float64).tiny)
 # It makes a symmetric matrix that is far from diagonal.
 _ROTATION = np.array([[0.8, -0.6], [0.6, 0.8]])
 
@@ -60,9 +61,8 @@ class AnyArgument:
         ends = points[[low, high]]
         coupling = _COUPLING * np.ptp(ends)
         symmetric = _ROTATION * ends @ _ROTATION.T
-        backward_error = (
-            self._commutator(symmetric) + _EPS * np.abs(values).max() * np.abs(ends).max()
-        )
+        rounding = _EPS * np.abs(values).max() + _UNDERFLOW
+        backward_error = self._commutator(symmetric) + rounding * np.abs(ends).max()
         if not coupling * abs(values[high] - values[low]) > _CLEARLY**2 * backward_error:
             return None
         triangle = np.array([[ends[0], 0.0], [coupling, ends[1]]])

@@ -31,6 +31,8 @@ from .run import integrate
 _ROUNDING_MARGIN = 4.0
 # A sum may cancel by this factor before another formula is tried.
 _CANCELLATION = 10.0
+# The rounding of b is taken to reach the square of this many modes that f magnifies most.
+_ROUNDED_MODES = 5.0
 
 
 class BandSum:
@@ -46,10 +48,12 @@ class BandSum:
         self._radius = solves.pencil.bounds.radius
         self._errors = self._x.errors
         self._null_radius = 0.0
-        # b after the whole part of a positive power, as a unit vector; and the log of its size.
+        # b after the whole part of a positive power, of a norm near 1; and the log of its size.
         self._start = self._space.backend.copy(problem.b)
         self._log_size = 0.0
-        self._space.normalise(self._start[None, :], 0, problem.b_norm)
+        #: b over its start. A power of two rounds no entry, which the solves would magnify.
+        self._amplitude = self._space.power_of_two(problem.b_norm)
+        self._start /= self._amplitude
 
     def run(self) -> Approximation:
         problem = self._problem
@@ -86,6 +90,7 @@ class BandSum:
             if not chain.norms[-1]:
                 return False
             self._start = chain.result / chain.norms[-1]
+            self._amplitude = problem.b_norm
             self._log_size = sum(math.log(norm * A.scale) for norm in chain.norms)
             largest = np.abs(problem.times * self._radius) ** alpha * problem.b_norm
             self._errors = self._errors.replaced(rounding=self._space.eps * largest)
@@ -225,7 +230,7 @@ class BandSum:
             self._x,
             # A positive power keeps A in the integrand, which damps what a breakdown drops.
             (lambda *_: None) if integrand.exponent else Probe(own, self._context.seed, G),
-            problem.b_norm,
+            self._amplitude,
         )
         self._errors += solves.charged(inverse, self._x).errors
         if self._x.failure:
@@ -240,7 +245,10 @@ class BandSum:
         error = inverse.accuracy.error
         if root is None:
             v = self._start
-            start_error = space.eps  # it was rounded as it was normalised
+            # A solve rounds each entry of b. Those errors are independent, so no mode gets much
+            # more of them than the largest entry has.
+            (largest,) = space.largest_entries([space.backend.xp.abs(v)]).tolist()
+            start_error = space.eps * min(_ROUNDED_MODES * largest, 1.0)
             gain = max(scale * inverse.accuracy.gain, 1.0)
             for _ in range(power):
                 v = inverse(v) * scale
