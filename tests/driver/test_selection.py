@@ -12,7 +12,7 @@ import xsketch
 from tests.cases import graphs, meshes
 from tests.helpers import error, laplacian_1d
 from xsketch import Auto, ShiftInvert, Status, funm_multiply
-from xsketch._backends import memory
+from xsketch._backends import choice, memory
 from xsketch._backends.cpu import factors
 from xsketch._operators.graph import shape_of
 from xsketch._operators.pencil import Pencil
@@ -232,3 +232,10 @@ def test_an_operator_asks_the_solver_again_once_a_callable_has_changed():
 def test_a_budget_that_covers_the_solves_is_enough():
     result = funm_multiply("exp", MESH.K, B, t=-0.1, max_matvecs=60)
     assert error(result.x, MESH.apply(lambda z: np.exp(-0.1 * z), B)) < 1e-8
+
+
+def test_a_product_costs_more_if_the_nodes_are_in_no_order():
+    mesh = xsketch.gallery.convection_diffusion(300)
+    order = np.random.default_rng(0).permutation(mesh.shape[0])
+    assert choice.scattered_share(mesh) < 0.15
+    assert choice.scattered_share(sp.csr_array(mesh[order][:, order])) > 0.7

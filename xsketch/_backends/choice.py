@@ -38,6 +38,11 @@ _REUSE_FACTOR = 2
 _OPAQUE_ROW_WORK = 20.0
 # With more entries than this, a call's set-up is small beside its products.
 _SNAPSHOT_ENTRIES = 1 << 18
+# A shorter vector stays in a near cache, whose lines hold so many entries.
+_CACHED_LENGTH = 1 << 15
+_LINE = 8
+# So many entries of A in a row show how far apart their columns are.
+_SAMPLE = 2048
 
 
 def has_entries(A: Any) -> bool:
@@ -88,6 +93,14 @@ def snapshot(A: Any) -> tuple[Any, ...] | None:
         arrays = (A.data, A.indices, A.indptr)  # a product may share them, so which they are counts
         return A.shape, A.data.dtype, *map(id, arrays), *map(np.ndarray.tobytes, arrays)
     return None
+
+
+def scattered_share(A: Any) -> float:
+    """That of a CSR matrix's entries whose product reads a cache line of its own, by a sample."""
+    if not scipy.sparse.issparse(A) or A.shape[0] < _CACHED_LENGTH or A.nnz < 2 * _SAMPLE:
+        return 0.0
+    columns = A.indices[A.nnz // 2 :][:_SAMPLE]
+    return np.count_nonzero(np.diff(np.sort(columns // _LINE))) / _SAMPLE
 
 
 def is_small(A: Any) -> bool:

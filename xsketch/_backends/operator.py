@@ -70,6 +70,8 @@ class Operator:
     spare_bytes: float = 0.0
     #: Its products are those of BLAS.
     is_dense: bool = False
+    #: The share of its entries that miss the cache, as in a graph whose nodes are in no order.
+    scattered_share: float = 0.0
 
     def __post_init__(self) -> None:
         self.scale = 1.0

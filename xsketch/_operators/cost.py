@@ -25,6 +25,7 @@ LEAST_FILL = 2
 
 # The rates, fitted to meshes.
 _MULTIPLICATION = 0.5  # of a sparse product
+_CACHE_MISS = 1.2  # and more for an entry whose column is far from its neighbours'
 _DENSE_OPERATION = 0.03  # a multiplication of BLAS 3 or LAPACK
 _DENSE_READING = 0.3  # of an entry, in a product with few vectors
 _DENSE_PASS = 1.0  # for each entry of an entrywise operation
@@ -166,7 +167,8 @@ def _product(A: Operator, width: int) -> float:
     if A.is_dense:
         return _blas_product(A.space, width) / width
     work = A.row_work * (1 - _READING_SHARE + _READING_SHARE / width)
-    return _passes(A.space, width, work, 0.0)
+    misses = A.scattered_share * A.row_work * A.space.longest / width
+    return _passes(A.space, width, work, 0.0) + _CACHE_MISS * misses
 
 
 def _passes(space: Space, width: int, work: float, host: float) -> float:

@@ -113,6 +113,7 @@ class Matrix:
         block_product = partial(backend.product, self._stored)
         A = Operator(space, products[0], budget, max(row_works), min(capacities), block_product)
         A.is_dense = choice.is_dense(self.value) and comm.size == 1
+        A.scattered_share = choice.scattered_share(self._stored) if comm.size == 1 else 0.0
         return A, Structure(A.space, self._stored) if all(have_entries) else None
 
     def space_for(self, b: Array, lengths: list[int], dtype: np.dtype[Any]) -> Space:
