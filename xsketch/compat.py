@@ -29,6 +29,8 @@ _NEAR_ROUNDING = 1e-12
 _BY_NAME = {
     name: getattr(scipy.linalg, f"{name}m") for name in ("exp", "cos", "sin", "sqrt", "log", "sign")
 }
+# Its short cycles and its checks may take this many times the products of a callable's chain.
+_MORE_BY_NAME = 2
 
 
 def funm_multiply_krylov(
@@ -61,8 +63,8 @@ def funm_multiply_krylov(
     restart_every_m : int, optional
         The length of `Arnoldi` cycles. The default is `Auto`.
     max_restarts : int
-        The budget is this many cycles' products, with 20 in a cycle by default. A function of
-        `scipy.linalg` first gets the faster method for its name, with a budget of its own.
+        The budget is this many cycles' products, with 20 in a cycle by default. Under `Auto`,
+        a function of `scipy.linalg` may take twice as many.
 
     Returns
     -------
@@ -91,6 +93,8 @@ def funm_multiply_krylov(
     check_real("atol", atol, 0)
     b_norm = _norm(b)
     allowed = max(rtol * b_norm, atol) if np.isfinite(b_norm) else 0.0
+    known = next((name for name, own in _BY_NAME.items() if f is own), None)
+    cycle = _MORE_BY_NAME * m if known and restart_every_m is None else m
     solve = functools.partial(
         funm_multiply,
         A=A,
@@ -99,16 +103,12 @@ def funm_multiply_krylov(
         method=None if restart_every_m is None else Arnoldi(m),
         rtol=min(rtol / 100, _NEAR_ROUNDING),
         atol=allowed / 100,
-        max_matvecs=m * int(max_restarts),
+        max_matvecs=cycle * int(max_restarts),
         on_failure="ignore",
     )
-    known = next((name for name, own in _BY_NAME.items() if f is own), None)
     result = solve(known or f)
     if known and result.status is Status.UNDEFINED:  # on the cut, SciPy's turn complex
         result = solve(f)
-    elif known and restart_every_m is None and _falls_short(result, allowed):
-        # A callable's chain of cycles costs more time, but fewer products.
-        result = min(solve(f), result, key=lambda each: each.error_estimate)
     _warn_if_short(result, allowed)
     return result.x
 
@@ -177,17 +177,13 @@ def expm_multiply(
 
 
 def _warn_if_short(result: Result, allowed: float | None = None) -> None:
-    if _falls_short(result, allowed):
-        warnings.warn(result.message, ConvergenceWarning, stacklevel=3)
-
-
-def _falls_short(result: Result, allowed: float | None) -> bool:
     """Of full precision, and of this absolute error."""
     eps = np.finfo(floating_type(result.x.dtype, "x")).eps
     rounding_only = result.status is Status.UNREACHABLE and result.error_estimate < eps**0.5
     if result.converged or rounding_only:
-        return False
-    return allowed is None or not result.error_estimate * _norm(result.x) <= allowed
+        return
+    if allowed is None or not result.error_estimate * _norm(result.x) <= allowed:
+        warnings.warn(result.message, ConvergenceWarning, stacklevel=3)
 
 
 def _norm(vector: Array) -> float:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.sparse.linalg import aslinearoperator
 
 from tests.helpers import (
     diagonal,
@@ -42,3 +43,11 @@ def test_cycles_that_cannot_grow_turn_harmonic():
     method = Auto(max_vectors=4)
     x = funm_multiply("invsqrt", diagonal(d), np.ones(2000), method=method, max_matvecs=3000).x
     assert error(x, d**-0.5) < 1e-8
+
+
+def test_a_short_budget_makes_the_cycles_grow_in_time():
+    values = np.geomspace(1e-3, 4.0, 12_000)
+    A = aslinearoperator(diagonal(values))
+    b = np.ones(12_000)
+    budget = int(0.9 * funm_multiply("sqrt", A, b, rtol=1e-6).matvecs)
+    assert error(funm_multiply("sqrt", A, b, rtol=1e-6, max_matvecs=budget).x, values**0.5) < 1e-6

@@ -2,6 +2,7 @@
 
 import numpy as np
 import scipy.linalg as la
+from scipy.sparse.linalg import aslinearoperator
 
 from tests.helpers import (
     after_cycles,
@@ -9,6 +10,7 @@ from tests.helpers import (
     error,
     every_method,
     failure,
+    laplacian_1d,
 )
 from xsketch import Arnoldi, Status, funm_multiply
 
@@ -93,3 +95,10 @@ def test_a_stop_in_the_last_cycle_skips_no_check():
         left = iter(range(last - 1, -1, -1))
         result = run(lambda _, left=left: not next(left))
         assert not result.converged or error(result.x, np.log(D)) < 1e-8
+
+
+def test_a_short_budget_keeps_room_to_confirm_the_result():
+    A = laplacian_1d(30)
+    b = np.eye(30)[0]
+    x = funm_multiply("exp", aslinearoperator(A), b, t=-1e-4, max_matvecs=12).x
+    assert error(x, la.expm(-1e-4 * A.toarray()) @ b) < 1e-8

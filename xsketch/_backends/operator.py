@@ -38,6 +38,11 @@ class Budget:
         return self.limit - self.used
 
     @property
+    def left_to_call(self) -> float:
+        """Beyond the limit of this part."""
+        return self.whole.left_to_call / self.width if self.whole else self.left
+
+    @property
     def products(self) -> int:
         return self.used - self.solves
 
@@ -46,7 +51,7 @@ class NonFiniteProduct(ValueError):
     def __init__(self, *_: object) -> None:
         super().__init__(
             "A product with A holds NaN or Inf. Check the entries of A, or what the operator "
-            "returns."
+            "returns. If A is near the end of the floating-point range, scale it down."
         )
 
 

@@ -53,7 +53,9 @@ _HARMONIC_GROWTH = 1e4
 _PATIENCE = 6
 # Or on a mesh, after this many crossings of sqrt(N) steps.
 _CROSSINGS = 4
-# It is too small if the steps still to come exceed this share of those so far.
+# But at the latest after this share of the budget.
+_BUDGET_SHARE = 0.08
+# It is too small if the steps still to come exceed this share of those so far, or of those left.
 _SLOW = 0.7
 # A product with so many entries a row outweighs a step with the longest basis, dense work and all.
 _COSTLY_ROW = 1000
@@ -91,6 +93,7 @@ class AutoSchedule(Schedule):
         self._space = A.space
         self._size = A.space.size
         self._profile = profile
+        self._affordable = A.budget.left_to_call / A.degree
         self._is_orthonormal = is_orthonormal
         wanted = self._size + 1 if can_span(self._size) else _MAX_VECTORS
         roomy = max(min(wanted, MEMORY_SHARE * A.capacity), _LEAST_VECTORS)
@@ -165,11 +168,12 @@ class AutoSchedule(Schedule):
 
     def _is_slow(self) -> bool:
         """Whether much of the work is still to come, at the rate of this size's later half."""
-        patience = _PATIENCE * self._dimension
+        patience: float = _PATIENCE * self._dimension
         if 2 * self._dimension > _MODEST_VECTORS or self._size > _LARGE:
             patience = max(patience, int(_CROSSINGS * math.sqrt(self._size / self._space.width)))
         if self._profile.is_chained:
             patience = 2 * self._dimension
+        patience = min(patience, _BUDGET_SHARE * self._affordable)
         if self._steps - self._steps_before_level < patience or len(self._progress) < 2:
             return False
         then, earlier = self._progress[len(self._progress) // 2 - 1]
@@ -177,7 +181,7 @@ class AutoSchedule(Schedule):
         if not 1 < excess < earlier:
             return not excess < earlier
         remaining = (now - then) * math.log(excess) / math.log(earlier / excess)
-        return remaining > _SLOW * self._steps
+        return remaining > _SLOW * min(self._steps, self._affordable - self._steps)
 
     def _grow(self) -> None:
         if self._dimension < self._max_dimension:

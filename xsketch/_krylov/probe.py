@@ -18,6 +18,10 @@ from .projector import Projector, run_cycle
 
 # Steps that show an eigenvalue far outside the others.
 _LEAST_STEPS = 5
+# An operator's rounding is sampled by so many products.
+_SAMPLE = 2
+#: The fewest products that confirm a result: a probe's start, its steps, and that sample.
+CHECK_PRODUCTS = 1 + _LEAST_STEPS + _SAMPLE
 # A probe takes this share of the products so far. It need only lift an eigenvector from a share of
 # N^(-1/2), where the run would have lifted it from eps.
 _PROBE_SHARE = 0.25
@@ -72,8 +76,8 @@ class Probe:
 
     @property
     def _steps_left(self) -> float:
-        """Two products are kept back, if an operator's rounding has yet to be sampled."""
-        return self._A.steps_left - 2 * (self._problem.spectrum.product_sample is None)
+        """The sample's products are kept back, if it has yet to be taken."""
+        return self._A.steps_left - _SAMPLE * (self._problem.spectrum.product_sample is None)
 
     def _ritz_values(self, start: Array, first: int, steps: int, room: Array) -> RitzValues:
         """Those of all cycles of restarted Arnoldi, in the rows `room` if they are enough."""

@@ -20,6 +20,7 @@ from .estimate import NORM_JUMP
 from .methods import schedule_of
 from .orders import CycleEnd, CycleStart, Extend, Gauge
 from .output_norms import OutputNorms
+from .probe import CHECK_PRODUCTS
 from .processes.process import Basis, Process
 from .projector import Repair
 from .relaxation import Relaxation
@@ -137,11 +138,17 @@ class _Run:
             elif isinstance(order, Gauge):
                 A.space.comm.on_root(self._control.note_gauge, self._first_terms())
             else:
-                process.extend(int(min(order.dimension, process.dimension + A.steps_left)))
+                process.extend(int(min(order.dimension, process.dimension + self._most_steps())))
             can_step = A.steps_left >= 1 and not process.is_repaired
             measured = process.measure()
             order = A.space.comm.on_root(self._control.examine, measured, self._x.norms, can_step)
         return order
+
+    def _most_steps(self) -> float:
+        """Before the next stopping test. One falls where the budget can still confirm a result."""
+        left = self._A.steps_left
+        spare = left - CHECK_PRODUCTS
+        return spare if spare >= 1 and not self._tolerance.is_zero else left
 
     def _set_precision(self, start: CycleStart, is_relaxed: bool) -> None:
         """That of A and of the basis, whose first vectors are those of this start."""

@@ -86,9 +86,8 @@ def test_no_operation_copies_the_basis(gpu, method, monkeypatch):
 
 def test_a_device_takes_longer_cycles_than_the_cpu(gpu):
     d = np.linspace(1, 300, 30_000)
-    options = {"max_matvecs": 60, "on_failure": "ignore"}
-    on_cpu = xsketch.funm_multiply("invsqrt", sp.diags(d), d, **options)
-    on_device = xsketch.funm_multiply("invsqrt", gpu.matrix(sp.diags(d)), gpu.array(d), **options)
+    on_cpu = xsketch.funm_multiply("invsqrt", sp.diags(d), d, rtol=1e-4)
+    on_device = xsketch.funm_multiply("invsqrt", gpu.matrix(sp.diags(d)), gpu.array(d), rtol=1e-4)
     assert on_device.cycles < 0.7 * on_cpu.cycles
 
 
