@@ -2,10 +2,11 @@
 
 import numpy as np
 import pytest
+from scipy.sparse.linalg import aslinearoperator
 
 from tests.cases import hard_dense
 from tests.helpers import error
-from xsketch import Power, ShiftInvert, Status, funm_multiply
+from xsketch import Arnoldi, Power, ShiftInvert, Status, funm_multiply
 
 NAMES = ["Power(-0.5)", "Power(-2.7)", "Power(0.5)", "log", "exp", "Phi(1)", "callable"]
 
@@ -76,3 +77,10 @@ def test_a_product_that_cancels_alike_in_every_row(n, f, scalar, shift):
     result = funm_multiply(f, lambda v: ring @ v, np.ones(n), on_failure="ignore")
     assert result.converged or shift < 1e-6
     assert error(result.x, np.full(n, scalar(shift))) <= result.error_estimate
+
+
+@pytest.mark.parametrize("t", [130.0, 280.0])
+def test_the_fastest_mode_has_nothing_to_fear_from_its_rounding(t):
+    b = np.random.default_rng(0).standard_normal(50)
+    x = funm_multiply("exp", aslinearoperator(0.3 * np.eye(50)), b, t=t, method=Arnoldi(20)).x
+    assert error(x, np.exp(0.3 * t) * b) < 1e-8

@@ -112,10 +112,9 @@ def duhamel_errors(
     krylov = integral(np.concatenate(([0.0], points[:-1])), points, masses, hidden)
     begins = np.concatenate(([0.0], panels.edges[:-1]))
     edges = panels.edges
-    # A dropped residual's growth may be sudden, so it starts a cell earlier.
-    hidden = (
-        np.maximum(on_rounding(times - edges), on_rounding(times - begins))
-        if on_rounding
-        else -np.inf
-    )
+    hidden = -np.inf
+    if on_rounding:
+        # A dropped residual's growth may be sudden, so it starts a cell earlier, from the y there.
+        earlier = on_rounding(times - begins) - max(rate, 0.0) * (edges - begins)
+        hidden = np.maximum(on_rounding(times - edges), earlier)
     return krylov, integral(begins, edges, panels.backward_error, hidden)

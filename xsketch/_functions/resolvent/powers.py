@@ -256,6 +256,7 @@ def _whole_power(p: int, problem: Problem, seed: int) -> Approximation:
         return replace(x, norms=np.full(len(times), problem.b_norm))
     chain = ProductChain(problem, A, p)
     amplification = 1.0
+    norm = 0.0
     norms = np.exp(_log_sizes(p, times, A.scale, [*chain.norms, problem.b_norm]))
     last = chain.norms[-1]
     if not norms.max() < space.largest:
@@ -271,7 +272,8 @@ def _whole_power(p: int, problem: Problem, seed: int) -> Approximation:
             amplification = math.prod(norm / each for each in chain.norms)
     underflow = space.underflow * (times != 0) * (last > 0)
     rounding = space.eps * (p + amplification) * norms + 2 * underflow
-    return replace(x, norms=norms).with_errors(rounding=rounding)
+    x = replace(x, norms=norms).with_errors(rounding=rounding)
+    return x.with_diagnostics(norm=norm * A.scale)
 
 
 def _log_sizes(alpha: float, times: Host, scale: float, factors: Any = ()) -> Host:
