@@ -63,6 +63,7 @@ class Cause(enum.Enum):
     OVERFLOW = Status.OVERFLOW
     #: It was accurate until then, so the result itself does.
     RESULT_OVERFLOWS = Status.OVERFLOW
+    ARGUMENT_OVERFLOWS = Status.OVERFLOW
 
     #: Rounding errors of some kind. `diagnose` tells which, and adds (remedies) and (accuracy).
     ROUNDING = Status.UNREACHABLE

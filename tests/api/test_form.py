@@ -10,6 +10,7 @@ import scipy.special
 
 import xsketch
 from tests.cases import physics
+from tests.cases.forms import make_case, try_case
 from tests.helpers import (
     Counted,
     dense_or_not,
@@ -250,3 +251,7 @@ def test_the_norm_of_left_may_be_beyond_single_precision():
     b = np.full(2048, 1e-10, "f")
     result = funm_form("sqrt", A.__matmul__, b, left=np.full(2048, 3e37, "f"))
     assert result.x == pytest.approx(3e27 * np.sqrt(values).sum(), rel=1e-4)
+
+
+def test_a_failure_counts_the_error_of_a_value_that_passes_for_zero():
+    assert try_case(make_case(880992)).hope < 1

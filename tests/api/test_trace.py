@@ -210,3 +210,10 @@ def test_one_column_shows_that_a_small_trace_is_undefined():
 def test_a_result_that_underflows_is_no_fault_of_the_matrix():
     tiny = sp.diags(np.float32([1e-25, 2e-25, 3e-25]), format="csr")
     assert funm_trace(xsketch.Power(2), tiny, on_failure="ignore").status is Status.UNREACHABLE
+
+
+def test_no_dense_algorithm_without_a_tolerance():
+    small = sp.csr_array(positive_real(30)[0])
+    result = funm_trace("exp", small, rtol=0, max_matvecs=5000, on_failure="ignore")
+    assert not any(name.startswith("dense") for name in result.algorithms)
+    assert result.x == pytest.approx(np.trace(la.expm(small.toarray())), rel=1e-8)

@@ -45,7 +45,6 @@ def with_zeros(problem: Problem, x: Approximation, scales: Host) -> Approximatio
     is_zero &= (errors > problem.tolerance.allowed(x.norms)) & np.isfinite(errors)
     if not is_zero.any() or (problem.form and problem.form.is_pooled):
         return x
-    x = x.with_errors(
-        **{each: np.where(is_zero, 0.0, getattr(x.errors, each)) for each in _COUNTED}
-    )
+    counted = {each: np.where(is_zero, 0.0, getattr(x.errors, each)) for each in _COUNTED}
+    x = x.with_errors(assumed=x.errors.assumed + np.where(is_zero, errors, 0.0), **counted)
     return x.with_diagnostics(assumption=Assumption(Assumed.ZERO_FORM, errors[is_zero].max()))

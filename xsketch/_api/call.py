@@ -135,5 +135,6 @@ class Call:
             request.ceiling,
             has_real_input=vectors.dtype.kind != "c" and spectrum.structure is not None,
             served=request.served,
+            has_tolerance=not (options.rtol == 0 and options.atol == 0),
         )
         return problem, context

@@ -103,6 +103,7 @@ _CAUSES = {
     ),
     Cause.OVERFLOW: _OVERFLOW,
     Cause.RESULT_OVERFLOWS: _OVERFLOW,
+    Cause.ARGUMENT_OVERFLOWS: "tA overflows the floating-point range. Scale t or A down.",
     Cause.ROUNDING: _ROUNDING,
     Cause.FULL_PRECISION: (
         _UNREACHABLE + " it is below the unit roundoff, {eps:.0e}. The estimate is only a bound, "

@@ -160,8 +160,9 @@ class _Forms:
         self._whole.note(outcome.algorithms, None)
         errors, norms = outcome.measures(len(outputs), problem.width)
         scales = self._pooled(norms * self.left_norms)
+        may_be_nonzero = (norms > 0) | errors.any(axis=0)
+        may_underflow = self._pooled(1.0 * may_be_nonzero * (self.left_norms > 0)) > 0
         errors = self._pooled(Errors(errors).scaled(self.left_norms).table)
-        may_underflow = self._pooled(1.0 * (norms > 0) * (self.left_norms > 0)) > 0
         underflow = self._space.underflow * math.sqrt(self._space.size) * may_underflow
         errors[1] += self._space.eps * scales + underflow
         values = self._values(outcome.x)

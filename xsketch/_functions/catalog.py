@@ -145,7 +145,7 @@ class Scalar:
     Notes
     -----
     g is sampled at 32,768 points across the spectrum. A feature that lies wholly between two of
-    them, and so is narrower than about 1/20,000 of the spectrum's width, can go unseen.
+    them, and so is narrower than about 1/10,000 of the spectrum's width, can go unseen.
 
     Examples
     --------

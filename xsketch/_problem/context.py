@@ -44,6 +44,8 @@ class Context:
     has_real_input: bool = False
     #: The columns that each class of algorithm has served, if like problems share that record.
     served: Counter[type] | None = None
+    #: False if the user has given none, whatever a part of the problem aims at.
+    has_tolerance: bool = True
 
     @property
     def is_automatic(self) -> bool:

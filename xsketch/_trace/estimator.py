@@ -79,8 +79,6 @@ class Estimator:
         except Failure as raised:
             failure = self._explained(raised.with_traceback(None))
         x = self._approximation()
-        if not (failure or np.isfinite(x.norms).all()):
-            failure = Failure(Cause.RESULT_OVERFLOWS)
         if not (failure or accept(x, self._problem.tolerance)):
             failure = self._unreachable()
         services = self._services
@@ -145,6 +143,8 @@ class Estimator:
 
     def _tell(self) -> None:
         x = self._approximation()
+        if not np.isfinite(x.norms).all():
+            raise Failure(Cause.RESULT_OVERFLOWS)
         if self._report(x.outputs, x.error):
             raise Failure(Cause.STOPPED)
 

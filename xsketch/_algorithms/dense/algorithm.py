@@ -77,7 +77,9 @@ class DenseAlgorithm(Algorithm):
         if budget.limit < space.size or self._products > _BUDGET_SHARE * budget.left:
             return False
         has_room = self._own_vectors <= self.context.room(problem.A)
-        return has_room and problem.rtol > LEAST_ROUNDINGS * space.eps
+        return (
+            has_room and self.context.has_tolerance and problem.rtol > LEAST_ROUNDINGS * space.eps
+        )
 
     @property
     def _own_vectors(self) -> int:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ... import _small
+from ..._failure import Cause, Failure
 from ..._krylov.error_function import ErrorFunction, Rejected
 from ..._krylov.probe import RitzValues
 from ..._krylov.projection import Projection
@@ -141,6 +142,8 @@ class ExponentialErrorFunction(ErrorFunction):
     def _absorb(self, projection: Projection, tolerance: Tolerance, cycle_length: int) -> None:
         step = self._step
         m = projection.dimension
+        if not self._speed * projection.norm < math.inf:
+            raise Failure(Cause.ARGUMENT_OVERFLOWS)
         z = self._note_spectrum(projection)
         hump_limit = tolerance.rtol / (projection.eps / _HUMP_SHARE * self.sensitivity)
         hump_limit = min(max(hump_limit, _LEAST_HUMP), _MOST_HUMP)

@@ -183,4 +183,4 @@ class InvertedErrorFunction(ErrorFunction):
 def _extent(z: Host) -> tuple[float, float]:
     """How far right, and how far out, a Ritz value is credible if eigenvalues lie at z."""
     top = float(z.real.max())
-    return top + _STRAY, _FAR_OUT * float(np.abs(z[z.real > top - 2 * NEGLIGIBLE]).max()) + 1e3
+    return top + _STRAY, _FAR_OUT * float(np.abs(z[z.real >= top - 2 * NEGLIGIBLE]).max()) + 1e3

@@ -8,6 +8,7 @@ exact for that polynomial, and the remainder has the same form, with u_j = +-bet
 """
 
 import math
+import sys
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -166,10 +167,11 @@ class RitzRule(LanczosRule):
         """For each end of the spectrum, points from the Ritz value outwards."""
         theta = T.ritz_values
         nearest = max(T.betas.max() / (10 * T.order) ** 2, T.backward_error)
+        farthest = min(_FARTHEST * T.norm, sys.float_info.max / 4)
         rays = []
         for end, bound, side in zip(theta[[0, -1]], self._bounds, (-1, 1), strict=True):
             # The bound itself is left out, since f may have a pole where Gershgorin's discs end.
-            length = min(side * (bound - end), _FARTHEST * T.norm) * (1 - 1 / _FARTHEST)
+            length = min(side * (bound - end), farthest) * (1 - 1 / _FARTHEST)
             count = int(math.log(length / nearest, _RATIO)) + 1 if length > nearest > 0 else 0
             rays.append(end + side * length * _RATIO ** -np.arange(count)[::-1])
         return rays

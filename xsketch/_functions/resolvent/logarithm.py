@@ -23,15 +23,16 @@ from .quadrature import Density
 @dataclass(frozen=True)
 class Logarithm(ResolventIntegral):
     def parts(self, times: Host, scale: float) -> Iterator[Part]:
-        for direction, outputs in rays(times * scale).items():
-            yield LogDensity(np.abs(times[outputs] * scale)), Cut(direction, Cause.ON_CUT), outputs
+        for direction, outputs in rays(times).items():
+            density = LogDensity(_log_of_products(np.abs(times[outputs]), scale))
+            yield density, Cut(direction, Cause.ON_CUT), outputs
 
     def integrands(
         self, times: Host, low: float, high: float, log_size: float
     ) -> Iterator[Integrand]:
         c = float(np.clip(1 / np.abs(times).max(), low, high))
         integrand = logarithm_integrand(times, 1, c, 1.0, Cause.ON_CUT)
-        yield integrand._replace(constants=np.log(c * np.abs(times)))
+        yield integrand._replace(constants=_log_of_products(np.abs(times), c))
 
     @property
     def has_scalar_values(self) -> bool:
@@ -58,8 +59,8 @@ class Logarithm(ResolventIntegral):
 class LogDensity(Density):
     """log(stretch z) = log(stretch c) + integral of 1 / (c + s) - 1 / (z + s), for any c > 0."""
 
-    def __init__(self, stretches: Host) -> None:
-        self._log_stretches = np.log(stretches)
+    def __init__(self, log_stretches: Host) -> None:
+        self._log_stretches = log_stretches
 
     def weights(self, log_s: Host, log_scale: Host) -> Host:
         return np.tile(-np.exp(log_s - log_scale), (len(self._log_stretches), 1))
@@ -71,6 +72,13 @@ class LogDensity(Density):
         c = float(np.exp(np.linalg.slogdet(matrix)[1] / len(matrix)))
         constant = np.outer(start, self._log_stretches + math.log(c))
         return matrix @ solutions - c * solutions, -weights / (c + s), constant
+
+
+def _log_of_products(lengths: Host, factor: float) -> Host:
+    """The sum of the logarithms may cancel, so it serves only beyond the normal numbers."""
+    products = lengths * factor
+    is_normal = (products >= np.finfo(float).smallest_normal) & (products < math.inf)
+    return np.where(is_normal, np.log(products), np.log(lengths) + math.log(factor))
 
 
 NAMES["log"] = Logarithm()

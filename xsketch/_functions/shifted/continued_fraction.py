@@ -13,7 +13,7 @@ import numpy as np
 
 from ..._failure import Cause, Failure
 from ..._krylov.lanczos.tridiagonal import Assessment, LanczosRule, Tridiagonal
-from ..._problem.approximation import Errors
+from ..._problem.approximation import HOST_UNDERFLOW, Errors
 from ..._problem.tolerance import Tolerance
 from ..._types import Host
 
@@ -91,14 +91,18 @@ class ContinuedFraction(LanczosRule):
     def hardest_point(self) -> complex:
         return complex(self._z[self._latest.hardest[0] if self._latest else 0])
 
+    def _is_far(self, T: Tridiagonal) -> Host:
+        """Whether tA is nothing beside z."""
+        return np.asarray(np.abs(self._factors) * (T.norm or 1.0) <= np.abs(self._z) / _FAR)
+
     def _shifts(self, T: Tridiagonal) -> Host:
         """In units of |A|."""
-        sigma = np.where(self._factors == 0, _FAR, self._z / self._factors / (T.norm or 1.0))
+        sigma = np.where(self._is_far(T), _FAR, self._z / self._factors / (T.norm or 1.0))
         return np.where(sigma.imag == 0, sigma + 1j * _TINY, sigma)
 
     def _weights(self, T: Tridiagonal) -> Host:
         """The factors from (sigma - T / |A|)^-1 to the outputs."""
-        return np.where(self._factors == 0, _FAR / self._z, 1 / (self._factors * (T.norm or 1.0)))
+        return np.where(self._is_far(T), _FAR / self._z, 1 / self._factors / (T.norm or 1.0))
 
     def _ratios(self, T: Tridiagonal) -> Iterator[tuple[slice, Host]]:
         """Those of each entry of y to the one before, from the last rows up."""
@@ -155,7 +159,7 @@ class ContinuedFraction(LanczosRule):
         values = self._in_type(self._weights(T) * forms, T) if T.is_form else None
         return Assessment(
             weights * krylov,
-            weights * rounding,
+            weights * rounding + HOST_UNDERFLOW * norms,
             weights * own_norms,
             0 * norms,
             failures,

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._failure import Assumed, Assumption
+from ..._failure import Assumed, Assumption, Cause, Failure
 from ..._operators.bounds import Bounds
 from ..._operators.inverse import Inverse
 from ..._problem.context import Context
@@ -68,7 +68,9 @@ def with_subdiagonal(projection: Projection, hessenberg: Host) -> Host:
 
 
 def around(centre: complex, turn: complex, least: float, most: float) -> Host:
-    count = max(math.ceil(math.log(max(most / least, 1.0)) / math.log(_RADIUS_STEP)), 0) + 1
+    if not (ratio := max(most / least, 1.0)) < math.inf:  # that is about |tA|
+        raise Failure(Cause.ARGUMENT_OVERFLOWS)
+    count = math.ceil(math.log(ratio) / math.log(_RADIUS_STEP)) + 1
     rays = np.exp(2j * math.pi * np.arange(_RAYS) / _RAYS) / turn
     return centre + np.append(0, np.outer(least * _RADIUS_STEP ** np.arange(count), rays))
 
