@@ -132,6 +132,8 @@ class Remedy(enum.Enum):
 class Assumed(enum.Enum):
     #: A b is exactly zero: no product can show what rounding has taken from it.
     NULL_VECTOR = enum.auto()
+    #: Likewise A^p b.
+    NULL_POWER = enum.auto()
     #: The eigenvalues below the radius times |A| are exactly zero.
     NULL_SPACE = enum.auto()
     #: b has no share at all in the eigenvalues below the radius times |A|.

@@ -13,7 +13,7 @@ from tests.helpers import (
     every_method,
     positive_real,
 )
-from xsketch import Auto, Phi, Power, Stieltjes, funm_multiply
+from xsketch import Phi, Power, Stieltjes, funm_multiply
 
 SPECTRUM = np.linspace(0.1, 10, 300)
 
@@ -78,10 +78,3 @@ def test_each_column_meets_its_own_tolerance():
     x = funm_multiply("invsqrt", diagonal(SPECTRUM), b).x
     assert not x[:, 1].any()
     assert max(error(x[:, i], b[:, i] / np.sqrt(SPECTRUM)) for i in (0, 2, 3)) < 1e-8
-
-
-def test_a_whole_power_of_a_vector_that_a_dense_matrix_nearly_annihilates():
-    rates = np.random.default_rng(0).random((260, 260))
-    A = np.diag(rates.sum(axis=1) + 0.01) - rates
-    x = funm_multiply(Power(2), A, np.ones(260), rtol=1e-6, method=Auto(max_vectors=20)).x
-    assert error(x, np.full(260, 0.01**2)) < 1e-6

@@ -10,7 +10,10 @@ _BUDGET = (
     "The budget of products is used up. Raise max_matvecs, loosen rtol, use longer cycles "
     "with more kept vectors (m and keep, or max_vectors), or solves (ShiftInvert)."
 )
-_OVERFLOW = "The result overflows the floating-point range. Scale {b}, t or A down, or shift A."
+_OVERFLOW = (
+    "The result overflows the floating-point range. Scale {b}, t or A down, or shift A. For its "
+    "direction and the logarithm of its norm, funm_multiply takes normalize=True."
+)
 _UNDEFINED = "Shift A, or remove that eigenvector from {b}."
 _UNREACHABLE = "The tolerance is unreachable:"
 _ROUNDING = _UNREACHABLE + " rounding errors {effect}. {remedies}"
@@ -136,7 +139,7 @@ _CAUSES = {
     ),
     Cause.SUM_UNDERFLOWS: (
         _UNREACHABLE + " underflow and rounding errors {effect}. Scale the vectors up, set atol, "
-        "or use double precision."
+        "or use double precision in place of single."
     ),
     Cause.GRADIENT_CANCELS: (
         _UNREACHABLE + " the gradient is far smaller than the vectors that it is made of, and "
@@ -205,9 +208,11 @@ _REMEDIES = {
     Remedy.RAISE_BUDGET: "raise max_matvecs to {products:,.0f}, for short Taylor steps",
     Remedy.DEFAULT_METHOD: "use the default method",
 }
+_LAST_REMEDY = "set atol to an error that you can accept; or shorten t"
 
 _ASSUMPTIONS = {
     Assumed.NULL_VECTOR: "A b, which is zero in floating point, is exactly zero",
+    Assumed.NULL_POWER: "A^p b, which is zero in floating point, is exactly zero",
     Assumed.NULL_SPACE: (
         "the eigenvalues below {radius:.0e} |A|, where rounding could have moved a zero, are "
         "exactly zero"
@@ -266,7 +271,7 @@ def _cause(failure: Failure | None, error: float, variants: dict[Cause, str]) ->
     templates = _CAUSES | variants | (_BY_SOLVES if data.get("by_solves") else {})
     templates |= _IN_TRACE if data.get("in_trace") else {}
     phrases = [_REMEDIES[remedy].format(**data) for remedy in data.get("remedies", ())]
-    data["remedies"] = f"You can {'; or '.join(phrases) or 'rescale or split the problem'}."
+    data["remedies"] = f"You can {'; or '.join(phrases) or _LAST_REMEDY}."
     data["effect"] = "may have spoilt every digit"
     if error < 1:
         data["effect"] = f"limit the attainable relative accuracy to about {error:.1e}"

@@ -23,7 +23,7 @@ from .bands import BandSum
 from .error_function import ResolventErrorFunction
 from .integrands import Integrand, Part
 from .null_space import with_null_space
-from .run import integrate
+from .run import integrate, with_factor_errors
 
 # For a factor e in the error, restarts take at least this times the root of the condition number.
 _STEPS_PER_DIGIT = 0.1
@@ -59,7 +59,7 @@ class FunctionWithCut(MatrixFunction):
         """
 
     def shift_inverted(self, problem: Problem, context: Context, solves: Solves) -> Approximation:
-        x = BandSum(problem, context, solves).run()
+        x = with_factor_errors(problem, BandSum(problem, context, solves).run(), problem.b_norm)
         if not x.failure:
             context.progress.record_checks(x.error, is_whole=True)
         return x

@@ -2,15 +2,14 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import scipy.special
 
 from ..._backends.dense import Algebra
-from ..._backends.signs import SignPattern
-from ..._failure import NULL_VECTOR, Assumed, Cause, Failure
+from ..._failure import NULL_VECTOR, Assumed, Cause
 from ..._krylov.error_function import ErrorFunction
 from ..._krylov.schedule import RestartProfile
 from ..._krylov.shift_invert.solves import Solves
@@ -31,6 +30,7 @@ from .integrands import Integrand, Part
 from .null_space import with_null_space
 from .product_chain import ProductChain
 from .quadrature import Density
+from .whole_power import whole_power
 
 # A power magnifies the rounding of A by its exponent. From here on half the digits are lost.
 _DENSE_EXPONENT = 2.0**26
@@ -218,7 +218,7 @@ class WholePower(_Power):
         return z ** int(self.alpha)
 
     def restarted(self, problem: Problem, context: Context) -> Approximation:
-        return _whole_power(int(self.alpha), problem, context.seed)
+        return whole_power(int(self.alpha), problem, context.seed)
 
     def shift_inverted(self, problem: Problem, context: Context, solves: Solves) -> Approximation:
         return self.restarted(problem, context)
@@ -243,37 +243,6 @@ def _leibniz_terms(alpha: float, t: complex) -> list[FrechetTerm]:
     return [
         OuterProduct(t, _factor(whole - 1 - i), _factor(fraction + i)) for i in range(int(whole))
     ]
-
-
-def _whole_power(p: int, problem: Problem, seed: int) -> Approximation:
-    """rounding = eps (p + |A|^p |b| / |A^p b|) |x|: later products magnify the earlier errors."""
-    x = problem.zeros()
-    space = problem.A.space
-    times = problem.times
-    A = problem.A.fresh()
-    if p == 0:
-        x.outputs[...] = problem.b[None, :]
-        return replace(x, norms=np.full(len(times), problem.b_norm))
-    chain = ProductChain(problem, A, p)
-    amplification = 1.0
-    norm = 0.0
-    norms = np.exp(_log_sizes(p, times, A.scale, [*chain.norms, problem.b_norm]))
-    last = chain.norms[-1]
-    if not norms.max() < space.largest:
-        raise Failure(Cause.OVERFLOW)
-    if last:
-        for direction, outputs in rays(times).items():
-            for i in outputs.tolist():
-                x.outputs[i, :] = chain.result / last * (norms[i].item() * direction**p)
-        if p > 1:  # a rough vector shows |A|, whatever b is
-            signs = SignPattern(1, space.length, seed, 1, space.offset)
-            rough = space.backend.sign_entries(signs, space.backend.xp.int32)[0]
-            norm = max(space.norm(chain.multiply(rough)) / space.size**0.5, *chain.norms)
-            amplification = math.prod(norm / each for each in chain.norms)
-    underflow = space.underflow * (times != 0) * (last > 0)
-    rounding = space.eps * (p + amplification) * norms + 2 * underflow
-    x = replace(x, norms=norms).with_errors(rounding=rounding)
-    return x.with_diagnostics(norm=norm * A.scale)
 
 
 def _log_sizes(alpha: float, times: Host, scale: float, factors: Any = ()) -> Host:

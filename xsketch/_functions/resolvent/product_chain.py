@@ -23,7 +23,7 @@ class ProductChain:
 
     def __init__(self, problem: Problem, A: Operator, products: int) -> None:
         self._problem = problem
-        self._A = A
+        self.A = A
         if products > max(A.budget.left, 1):
             raise Failure(Cause.DEGREE_TOO_HIGH, products=products)
         self.norms: list[float] = []
@@ -39,9 +39,9 @@ class ProductChain:
             self.norms.append(norm)
 
     def multiply(self, vector: Array) -> Array:
-        if self._A.budget.left < 1:
+        if self.A.budget.left < 1:
             raise Failure(Cause.BUDGET)
-        return self._A.image(vector)
+        return self.A.image(vector)
 
     def run(
         self,
@@ -58,13 +58,13 @@ class ProductChain:
             parts = [(part(z, times[i]), np.append(i, len(times))) for z, i in rays(times).items()]
             return bundled(parts, len(times) + 1)
 
-        probe = Probe(problem, context.seed, self._A)
+        probe = Probe(problem, context.seed, self.A)
 
         def evidence(outputs: Array, room: Array, breakdown: int) -> Any:
             witness = outputs[len(times), :] / problem.b_norm
-            rest = self._A.space.norm(unexplained(witness, self._w[0, :] / norm))
+            rest = self.A.space.norm(unexplained(witness, self._w[0, :] / norm))
             return rest, probe(outputs, room, breakdown) if breakdown else None
 
         start = problem.starting_from(self.result, norm)
         x = problem.zeros(extra=1)
-        return integrate(start, context, self._A, make_function, x, evidence, problem.b_norm)
+        return integrate(start, context, self.A, make_function, x, evidence, problem.b_norm)
