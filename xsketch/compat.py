@@ -60,6 +60,7 @@ def funm_multiply_krylov(
     atol, rtol : float
         As in SciPy, the error should be at most ``max(rtol |b|, atol)``. SciPy tests its last
         update and so tends to be more accurate than that; this aims 100 times lower to match.
+        Where the result is far larger than b, it stops at twelve digits of the result.
     restart_every_m : int, optional
         The length of `Arnoldi` cycles. The default is `Auto`.
     max_restarts : int
@@ -183,7 +184,8 @@ def _warn_if_short(result: Result, allowed: float | None = None) -> None:
     if result.converged or rounding_only:
         return
     if allowed is None or not result.error_estimate * _norm(result.x) <= allowed:
-        warnings.warn(result.message, ConvergenceWarning, stacklevel=3)
+        advice = "Options named here are those of xsketch.funm_multiply."
+        warnings.warn(f"{result.message} {advice}", ConvergenceWarning, stacklevel=3)
 
 
 def _norm(vector: Array) -> float:

@@ -5,7 +5,16 @@ import pytest
 import scipy.sparse.linalg as sla
 
 from tests.helpers import diagonal, error, failure, stored_or_not
-from xsketch import Auto, Resolvent, ShiftInvert, Status, funm_form, funm_multiply
+from xsketch import (
+    Auto,
+    Power,
+    Resolvent,
+    ShiftInvert,
+    Status,
+    funm_form,
+    funm_gradient,
+    funm_multiply,
+)
 
 VALUES = np.linspace(1.0, 5.0, 300)
 A = diagonal(VALUES)
@@ -48,3 +57,18 @@ def test_a_form_of_a_matrix_near_the_largest_number():
     operator = sla.aslinearoperator(diagonal(1e307 * np.array([1.0, 2.0, 4.0])))
     result = funm_form("inv", operator, np.ones(3), t=1e-307, method=Auto(max_vectors=30))
     assert result.x == pytest.approx(1.75, rel=1e-8)
+
+
+@pytest.mark.parametrize("f", ["exp", Power(1)], ids=str)
+@pytest.mark.parametrize("scale", [1e-160, 1e-170])
+def test_a_gradient_that_underflows_is_no_zero(f, scale):
+    result = funm_gradient(f, A, scale * ONES, scale * ONES, on_failure="ignore")
+    assert result.status is Status.UNREACHABLE
+
+
+@pytest.mark.parametrize("method", [Auto(max_vectors=30), ShiftInvert()], ids=repr)
+def test_the_factor_of_a_power_rounds_with_its_logarithm(method):
+    result = funm_multiply(
+        Power(-2), A, ONES, t=7e140, rtol=2e-14, method=method, on_failure="ignore"
+    )
+    assert error(result.x * 7e140**2, VALUES**-2) < result.error_estimate

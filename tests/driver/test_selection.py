@@ -54,7 +54,7 @@ def test_a_result_names_its_algorithm(f, t, columns, method, name):
 def test_the_log_explains_a_choice(caplog):
     with caplog.at_level(logging.DEBUG, "xsketch._driver"):
         funm_multiply("exp", MESH.K, B, t=-0.1)
-    for name in ("Taylor series", "Faber series", "restarted Krylov", "block Krylov"):
+    for name in ("TaylorSeries", "FaberSeries", "RestartedKrylov", "BlockKrylov"):
         assert name in caplog.text
     assert "shift-and-invert: converged" in caplog.text
 

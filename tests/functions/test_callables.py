@@ -223,3 +223,16 @@ def test_a_ritz_value_on_the_cut_does_not_disqualify_a_matrix_function(n):
     A = sp.bmat([[0.05 * one, -one], [laplacian_1d(n), 0.1 * one]], "csr")
     result = funm_multiply(la.sqrtm, A, np.ones(2 * n), callback=lambda _: True)
     assert result.status is Status.STOPPED
+
+
+@pytest.mark.sweep(every=3)
+@pytest.mark.parametrize("weight", np.geomspace(1e-3, 0.1, 9))
+def test_a_flat_callable_that_fails_on_some_small_matrices(weight):
+    def fermi(X):
+        identity = np.eye(len(X))
+        return np.linalg.inv(identity + la.expm(600 * (X - 1.08 * identity)))
+
+    values = np.append(np.linspace(0, 1, 19_999), 1.1)
+    b = np.append(np.ones(19_999), weight)
+    x = funm_multiply(fermi, lambda v: values * v, b).x
+    assert error(x, expit(-600 * (values - 1.08)) * b) < 1e-8

@@ -5,8 +5,8 @@ import pytest
 from scipy.sparse.linalg import aslinearoperator
 
 from tests.cases import hard_dense
-from tests.helpers import error
-from xsketch import Arnoldi, Power, ShiftInvert, Status, funm_multiply
+from tests.helpers import error, laplacian_1d, laplacian_modes, stored_or_not
+from xsketch import Arnoldi, Phi, Power, ShiftInvert, Status, funm_form, funm_multiply
 
 NAMES = ["Power(-0.5)", "Power(-2.7)", "Power(0.5)", "log", "exp", "Phi(1)", "callable"]
 
@@ -84,3 +84,22 @@ def test_the_fastest_mode_has_nothing_to_fear_from_its_rounding(t):
     b = np.random.default_rng(0).standard_normal(50)
     x = funm_multiply("exp", aslinearoperator(0.3 * np.eye(50)), b, t=t, method=Arnoldi(20)).x
     assert error(x, np.exp(0.3 * t) * b) < 1e-8
+
+
+@stored_or_not
+@pytest.mark.parametrize("budget", [5, 9, 12, 30, 300])
+def test_no_budget_hides_the_growth_of_an_eigenvectors_rounding(given, budget):
+    """The roundings of b grow to a thousandth of the result."""
+    _, modes = laplacian_modes(50)
+    arguments = "exp", given(laplacian_1d(50)), modes[:, 0]
+    options = {"t": 8.0, "max_matvecs": budget, "on_failure": "ignore"}
+    assert not funm_multiply(*arguments, **options).converged
+    assert not funm_form(*arguments, left=np.eye(50)[20], **options).converged
+
+
+def test_a_small_share_of_the_fastest_mode_magnifies_the_rounding_of_the_rest():
+    ring = np.roll(np.eye(22), 1, axis=0)
+    b = (-1.0) ** np.arange(22) + 1e-9
+    A = aslinearoperator(0.7 * ring + 0.3 * ring.T)
+    result = funm_multiply(Phi(1), A, b, t=123.0, method=Arnoldi(20), on_failure="ignore")
+    assert result.error_estimate > 1e-8

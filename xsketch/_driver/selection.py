@@ -176,7 +176,7 @@ def by_cost(algorithms: Iterable[Algorithm], ceiling: float) -> Iterator[tuple[A
         cost, i, algorithm, forecasts = queue[0]
         if (forecast := next(forecasts, None)) is None:
             if _log.isEnabledFor(logging.DEBUG):
-                _log_choice([(each.name, cost) for cost, _, each, _ in sorted(queue)])
+                _log_choice([(type(each).__name__, cost) for cost, _, each, _ in sorted(queue)])
             yield algorithm, cost
             forecast = math.inf
         heapq.heapreplace(queue, (forecast, i, algorithm, forecasts))

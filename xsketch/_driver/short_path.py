@@ -4,6 +4,7 @@ The selection could only choose that form, and would take longer than it does. A
 usual way.
 """
 
+import logging
 from typing import Any
 
 from .._algorithms.dense.algorithm import DenseEvaluation, Diagonalisation
@@ -23,6 +24,7 @@ from .verdict import accept
 
 # A usual form takes at least the time of so many products of matrices.
 _LEAST_PRODUCTS = 20
+_log = logging.getLogger(__name__)
 
 
 def may_apply(f: MatrixFunction, space: Space) -> bool:
@@ -67,6 +69,7 @@ def solve(
     if not accept(x, tolerance):
         return None
     error = x.error
+    _log.debug("By the short path, %s: converged, with an error of %.1e", form.name, error)
     outputs = space.backend.xp.reshape(x.outputs, (*t.shape, *b.shape))
     history = (Cycle(0, space.size, error),)
     return Outcome(

@@ -34,6 +34,9 @@ def slope(
     # Near a steady state dy / dt is all rounding, so a slope is judged beside y / t too.
     least = y.norms[0] * (norm if abs(t) * norm < 1 else 1 / abs(t))
     floor = float(least @ b.norms[0])
+    space = runs.space(b.array)
+    may_underflow = norm > 0 and (y.norms * (b.norms > 0)).any()
+    underflow = space.underflow * space.size**0.5 if may_underflow else 0.0
     tried = []
     formulas = (
         _across_halves(runs, f, t, g, y, b, norm)
@@ -41,7 +44,8 @@ def slope(
         else _by_formulas(runs, f, t, g, y, b, least)
     )
     for each in formulas:
-        tried.append(each._replace(size=max(each.size, floor), parts=max(each.parts, floor)))
+        error = each.error + underflow
+        tried.append(Slope(each.value, error, max(each.size, floor), max(each.parts, floor)))
         if each.error <= _MAGNIFICATION * runs.aim * tried[-1].size:
             return tried[-1]
     return min(tried, key=lambda each: each.error)

@@ -73,8 +73,9 @@ class OuterProducts:
         own = np.repeat(weights, left.array.shape[1])
         value = self.pattern.sample(space.backend, next(factors), own, next(factors))
         value = runs.scaled(factor, value)
-        error = abs(factor) * (error + run_error) + (1 + abs(factor)) * space.underflow * bool(
-            run_error
-        )
+        is_tiny = min(abs(factor), 1) * sensitivity < space.underflow / space.eps
+        may_underflow = run_error or (is_tiny and factor and (left.norms * (right.norms > 0)).any())
+        underflow = (1 + abs(factor)) * space.underflow if may_underflow else 0.0
+        error = abs(factor) * (error + run_error) + underflow
         norm = runs.space(value).norm(value)
         self.total.add(runs, value, error, norm, abs(factor) * sensitivity)

@@ -70,7 +70,7 @@ class Probe:
             start = random_start(A, self._seed, seen, rounds=1)
             self._found = self._ritz_values(start, first, steps, room)
             self._steps = steps
-        elif self._found is None and problem.is_local:
+        elif self._found is None and (problem.is_local or breakdown):
             raise Failure(Cause.BUDGET)
         return self._found
 

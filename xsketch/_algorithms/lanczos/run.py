@@ -145,9 +145,10 @@ class LanczosRun(abc.ABC):
         return Failure(Cause.UNRESOLVED, order=T.order, point=point)
 
     def _assessed(self, T: Tridiagonal, aim: Tolerance) -> Assessment:
-        """Unless b is local, rounding has excited every eigenvector, and nothing is hidden."""
+        """Rounding excites each eigenvector, unless b is local; and it shows, unless T is split."""
         found: Assessment = self._comm.on_root(self._rule.assess, T, self._probe, aim)
-        if self._excess(found.hidden, found) <= 1 or not self._problem.is_local:
+        may_hide = self._problem.is_local or T.betas.min() <= math.sqrt(T.eps) * T.norm
+        if self._excess(found.hidden, found) <= 1 or not may_hide:
             return found
         steps = _LEAST_PROBE + int(_PROBE_SHARE * T.order)
         is_due = self._probe is None or 2 * self._probe.order < steps

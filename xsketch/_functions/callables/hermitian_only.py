@@ -62,7 +62,10 @@ class AnyArgument:
         coupling = _COUPLING * np.ptp(ends)
         symmetric = _ROTATION * ends @ _ROTATION.T
         rounding = _EPS * np.abs(values).max() + _UNDERFLOW
-        backward_error = self._commutator(symmetric) + rounding * np.abs(ends).max()
+        try:
+            backward_error = self._commutator(symmetric) + rounding * np.abs(ends).max()
+        except Exception:  # an unstable f may fail on this test, and serve the chain
+            return None
         if not coupling * abs(values[high] - values[low]) > _CLEARLY**2 * backward_error:
             return None
         triangle = np.array([[ends[0], 0.0], [coupling, ends[1]]])

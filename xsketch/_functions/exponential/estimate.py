@@ -22,6 +22,8 @@ from .propagator import Tables
 Growth = Callable[[Host], Host]
 # A true bound is worth this many more factors of e in the error: a step or two.
 _FAIR_COST = 3.0
+# Rounding b's entries gives its fastest modes at least this share, in units of eps.
+_LEAST_SHARE = 0.01
 # A share that could survive a faster growth would underflow.
 _FASTEST = 700.0
 # exp of this is still finite.
@@ -47,10 +49,10 @@ class UnseenGrowth:
     def presumed(self, directions: Host, allowed: float, eps: float) -> tuple[Growth, bool]:
         """The growth to reckon with, and whether it is a bound.
 
-        If the error would be below `allowed` even at the rate log(allowed / eps), then b's share
-        of any faster mode is below eps. Only a local b has such shares.
+        If the error would be below `allowed` even at the rate log(allowed / s), then b's share of
+        any faster mode is below s. Only a local b has less than rounding gives it.
         """
-        rate = math.log(max(allowed, 5e-324)) - math.log(eps)
+        rate = math.log(max(allowed, 5e-324)) - math.log(_LEAST_SHARE * eps)
         bound = self.bound(directions)
         if bound(np.ones(1))[0] <= rate + _FAIR_COST:
             return bound, True
@@ -115,6 +117,8 @@ def duhamel_errors(
     hidden = -np.inf
     if on_rounding:
         # A dropped residual's growth may be sudden, so it starts a cell earlier, from the y there.
-        earlier = on_rounding(times - begins) - max(rate, 0.0) * (edges - begins)
-        hidden = np.maximum(on_rounding(times - edges), earlier)
+        noise = panels.backward_error.max(axis=1)
+        rises = np.log(noise[1:] / noise[:-1], where=noise[:-1] > 0, out=np.zeros(len(edges) - 1))
+        rises = np.append(0.0, np.clip(rises, 0.0, max(rate, 0.0) * panels.widths))
+        hidden = np.maximum(on_rounding(times - edges), on_rounding(times - begins) - rises)
     return krylov, integral(begins, edges, panels.backward_error, hidden)
