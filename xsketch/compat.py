@@ -25,6 +25,8 @@ __all__ = ["expm_multiply", "funm_multiply_krylov"]
 
 # Where x is far larger than b, more digits than these are not sought.
 _NEAR_ROUNDING = 1e-12
+# Below about so many roundings, a call would settle for a bound instead of trying fallbacks.
+_LEAST_ROUNDINGS = 4
 # A named function has a far cheaper error estimate than a callable.
 _BY_NAME = {
     name: getattr(scipy.linalg, f"{name}m") for name in ("exp", "cos", "sin", "sqrt", "log", "sign")
@@ -60,7 +62,7 @@ def funm_multiply_krylov(
     atol, rtol : float
         As in SciPy, the error should be at most ``max(rtol |b|, atol)``. SciPy tests its last
         update and so tends to be more accurate than that; this aims 100 times lower to match.
-        Where the result is far larger than b, it stops at twelve digits of the result.
+        Where the result is far larger than b, it stops at about twelve digits of the result.
     restart_every_m : int, optional
         The length of `Arnoldi` cycles. The default is `Auto`.
     max_restarts : int
@@ -102,7 +104,7 @@ def funm_multiply_krylov(
         b=b,
         t=t,
         method=None if restart_every_m is None else Arnoldi(m),
-        rtol=min(rtol / 100, _NEAR_ROUNDING),
+        rtol=max(min(rtol / 100, _NEAR_ROUNDING), _LEAST_ROUNDINGS * _eps(b)),
         atol=allowed / 100,
         max_matvecs=cycle * int(max_restarts),
         on_failure="ignore",
@@ -179,13 +181,17 @@ def expm_multiply(
 
 def _warn_if_short(result: Result, allowed: float | None = None) -> None:
     """Of full precision, and of this absolute error."""
-    eps = np.finfo(floating_type(result.x.dtype, "x")).eps
+    eps = _eps(result.x)
     rounding_only = result.status is Status.UNREACHABLE and result.error_estimate < eps**0.5
     if result.converged or rounding_only:
         return
     if allowed is None or not result.error_estimate * _norm(result.x) <= allowed:
         advice = "Options named here are those of xsketch.funm_multiply."
         warnings.warn(f"{result.message} {advice}", ConvergenceWarning, stacklevel=3)
+
+
+def _eps(vector: Array) -> float:
+    return float(np.finfo(floating_type(vector.dtype, "b")).eps)
 
 
 def _norm(vector: Array) -> float:

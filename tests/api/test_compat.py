@@ -12,7 +12,7 @@ import scipy.sparse.linalg as sla
 
 import xsketch
 from tests.cases.small import tree
-from tests.helpers import diagonal, error, positive_real
+from tests.helpers import diagonal, error, laplacian_1d, positive_real
 from xsketch import compat
 
 #: SciPy's tests that never call the public functions.
@@ -115,3 +115,11 @@ def test_the_default_budget_serves_a_stiff_operator():
     b = np.ones(n)
     x = compat.funm_multiply_krylov(la.sqrtm, sla.aslinearoperator(A), b)
     assert la.norm(x - la.sqrtm(A) @ b) < 1e-6 * la.norm(b)
+
+
+@pytest.mark.filterwarnings("error::xsketch.ConvergenceWarning")
+def test_single_precision_meets_the_default_tolerance():
+    A = laplacian_1d(400).astype(np.float32)
+    b = np.random.default_rng(0).standard_normal(400).astype(np.float32)
+    x = compat.funm_multiply_krylov(la.expm, A, b, t=-30.0)
+    assert la.norm(x - la.expm(-30 * A.toarray().astype(float)) @ b) < 1e-6 * la.norm(b)

@@ -103,3 +103,10 @@ def test_a_small_share_of_the_fastest_mode_magnifies_the_rounding_of_the_rest():
     A = aslinearoperator(0.7 * ring + 0.3 * ring.T)
     result = funm_multiply(Phi(1), A, b, t=123.0, method=Arnoldi(20), on_failure="ignore")
     assert result.error_estimate > 1e-8
+
+
+def test_the_entries_of_a_mild_problem_spare_the_probe():
+    values, modes = laplacian_modes(50)
+    b = modes[:, 0]
+    x = funm_multiply("exp", laplacian_1d(50), b, t=0.5, method=Arnoldi(4), max_matvecs=8).x
+    assert error(x, np.exp(0.5 * values[0]) * b) < 1e-8

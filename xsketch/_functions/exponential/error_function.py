@@ -51,6 +51,8 @@ _SQUARING_LOSS = 10.0
 _DRIFT_MARGIN = 10.0
 # What a panel's polynomial leaves out, as a share of its last coefficients.
 _TAIL_SHARE = 0.1
+# After a breakdown, a bound on the growth serves if it takes at most this share of the tolerance.
+_BOUND_SHARE = 0.1
 # A panel's coefficients are rounded a few times, in double precision.
 _COEFFICIENT_ROUNDING = 2.0**-51
 
@@ -301,6 +303,10 @@ class ExponentialErrorFunction(ErrorFunction):
             growth, is_proved = unseen.presumed(self._directions, last, projection.eps)
             centre = (self._directions[0] * projection.matrix.trace()).real / projection.dimension
             self._unseen_distance = float(growth(np.ones(1))[0] - centre)
+        elif self._has_dropped and unseen.enclosure:  # the entries may spare the probe
+            bound = unseen.bound(self._directions)
+            if is_proved := bool((self._errors_under(bound).total < _BOUND_SHARE * allowed).all()):
+                growth = bound
         self.errors = self._errors_under(growth)
         self.needs_confirmation = not is_proved and (unseen.is_local or self._has_dropped)
 
