@@ -40,6 +40,8 @@ class RestartedKrylov(Algorithm):
         products = self.expected_products()
         total = start + products * self.step_cost
         total += cost.outputs(problem.A.space, len(problem.times), products)
+        if problem.f.profile.is_chained:
+            total += cost.chain_checks(problem.A.space, len(problem.times)) / self.width
         if spectrum.has_mass and spectrum.is_on_host:
             factors = cost.FactorCost.guessed(problem.A.space, spectrum.row_work)
             total += factors.factorisation / (problem.width * spectrum.calls)

@@ -68,6 +68,8 @@ _SINGLE_SAVING = 0.4
 _ROUNDED_COPY = 20
 # A cycle adds about so many rows to a chain.
 _CHAIN_LINK = 30
+# However short a chain is, its checks call f a dozen times for each t.
+_CHAIN_CHECKS = 1e6
 # This share of a product reads A, which the columns of a block do together.
 _READING_SHARE = 2 / 3
 # Beside its factors, SuperLU holds these bytes for each row.
@@ -182,6 +184,11 @@ def sparse_power(space: Space, multiplications: float) -> float:
 def chain(space: Space, order: float, products: float) -> float:
     """Of an f that takes so many products of matrices, on a chain as it grows to this order."""
     return space.backend.host_weight * products * _DENSE_OPERATION * order**4 / (4 * _CHAIN_LINK)
+
+
+def chain_checks(space: Space, times: int) -> float:
+    """Beyond those for the first t, which a run's start includes."""
+    return space.backend.host_weight * _CHAIN_CHECKS * (times - 1)
 
 
 def analysis(space: Space, row_work: float) -> float:
