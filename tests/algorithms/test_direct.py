@@ -103,3 +103,26 @@ def test_a_power_of_t_beyond_the_range(method):
     values = np.linspace(1e-10, 2e-10, 400)
     result = funm_multiply(Power(-10), diagonal(values), np.ones(400), t=1e32, method=method)
     assert error(1e220 * result.x, (1e10 * values) ** -10) < 1e-8
+
+
+def absorber_then_gain(n=3000):
+    """Upwind transport, whose solution falls by 1e-35 and then rises again."""
+    losses = np.full(n, 1.5)
+    losses[200:580] = 0.8
+    return sp.csr_array(sp.diags([-1.0, losses], [-1, 0], (n, n))), np.cumprod(1 / losses)
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_an_inverse_of_huge_norm_is_judged_entry_by_entry(order):
+    A, x = absorber_then_gain()
+    expected = x if order == 1 else x * np.cumsum(1 / A.diagonal())
+    result = funm_multiply(Power(-order), A, np.eye(1, len(x))[0])
+    assert result.algorithms == ("direct solve",)
+    assert error(result.x, expected) < result.error_estimate < 1e-8
+
+
+@pytest.mark.parametrize("f", ["inv", Resolvent(0), Resolvent([0, -1])])
+def test_products_do_not_overrule_a_solve_that_has_just_missed(f):
+    A, x = absorber_then_gain()
+    result = funm_multiply(f, A, np.eye(1, len(x))[0], rtol=1e-12, on_failure="ignore")
+    assert error(np.abs(np.atleast_2d(result.x)[0]), x) < 1e-12

@@ -382,3 +382,14 @@ def test_the_rounding_of_a_spread_out_b_hardly_reaches_the_least_mode():
     exact = vectors @ (np.add.outer(values, values) ** -1.5 * (vectors.T @ b @ vectors)) @ vectors.T
     result = funm_multiply(Power(-1.5), A, b.ravel(), rtol=1e-13, method=ShiftInvert())
     assert error(result.x, exact.ravel()) < 1e-13
+
+
+@pytest.mark.parametrize("t", [-0.25, -0.43, -2.0, -150.0, -450.0])
+def test_an_exponentials_rounding_errors_hide_no_krylov_error(t):
+    values = np.geomspace(1e-4, 4, 1000)
+    b = np.random.default_rng(0).standard_normal(1000)
+    for rtol in (1e-11, 1e-12, 1e-13):
+        result = xsketch.funm_multiply(
+            "exp", diagonal(values), b, t=t, rtol=rtol, method=ShiftInvert(), on_failure="ignore"
+        )
+        assert error(result.x, np.exp(t * values) * b) < 1.5 * result.error_estimate < 1e-10

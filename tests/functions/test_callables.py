@@ -236,3 +236,18 @@ def test_a_flat_callable_that_fails_on_some_small_matrices(weight):
     b = np.append(np.ones(19_999), weight)
     x = funm_multiply(fermi, lambda v: values * v, b).x
     assert error(x, expit(-600 * (values - 1.08)) * b) < 1e-8
+
+
+@pytest.mark.parametrize(
+    ("f", "scalar"),
+    [
+        (lambda X: la.expm(X) - np.identity(len(X)), np.expm1),
+        (lambda X: la.logm(np.identity(len(X)) - X), lambda z: np.log1p(-z)),
+    ],
+)
+def test_a_callable_that_cancels_is_measured_at_each_t(f, scalar):
+    values = np.linspace(1, 2, 300)
+    times = np.array([-1e-12, -0.5])
+    result = funm_multiply(f, diagonal(values), np.ones(300), t=times, on_failure="ignore")
+    assert result.status is Status.UNREACHABLE
+    assert error(result.x[0], scalar(times[0] * values)) < result.error_estimate < 0.1

@@ -264,3 +264,21 @@ def test_solves_that_overflow_are_no_fault_of_the_matrix():
     for own, t in zip(x, [30, -1], strict=True):  # Poisson's distribution
         mean = 100 * (1 - np.exp(-0.02 * t))
         assert error(own, np.exp(-mean) * np.cumprod(np.append(1, mean / np.arange(1, n)))) < 1e-8
+
+
+@pytest.mark.parametrize("drift", [1.0, 1.5])
+@pytest.mark.parametrize(("f", "stiffness"), [("exp", 20), ("exp", 500), (la.expm, 20)])
+def test_a_growing_site_that_a_stiff_medium_hides_from_a_short_probe(f, stiffness, drift):
+    rates = np.full(3000, -1.1)
+    rates[15] += 2
+    rates[200:] -= np.random.default_rng(0).uniform(0, stiffness, 2800)
+    A = sp.csr_array(sp.diags([0.05 * drift, rates, 0.05 / drift], [-1, 0, 1], (3000, 3000)))
+    b = np.eye(1, 3000)[0]
+    near = 30 * (A[:100, :100].toarray() + 1.1 * np.identity(100))
+    term = b[:100]
+    expected = b.copy()
+    for k in range(1, 400):  # Taylor's series has no negative term
+        term = near @ term / k
+        expected[:100] += term
+    result = funm_multiply(f, A.dot, b, t=30, rtol=1e-3, max_matvecs=120, on_failure="ignore")
+    assert not result.converged or error(result.x, expected * np.exp(-33)) < 1e-3

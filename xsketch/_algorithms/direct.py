@@ -2,6 +2,7 @@
 
 Each solve leaves the error A^-1 r, for its residual r. So that is at most |A^-1| |r|, where the
 computed r has the rounding of a product, and a few steps of the power method give |A^-1|.
+Where that is too much, they give |A^-1 diag(w)| for bounds w on the entries of r, as in LAPACK.
 """
 
 import math
@@ -27,11 +28,13 @@ from .algorithm import Algorithm
 from .dense.form import SQUARE_UNDERFLOW
 from .grouping import budget_share, group_width, may_group
 
-# Three steps of the power method may fall this far short of a norm.
+# So many steps of the power method,
+_STEPS = 3
+# which may fall this far short of a norm.
 _MARGIN = 4.0
 # They start from so many random vectors.
 _SAMPLES = 2
-_SAMPLE_SOLVES = 3 * _SAMPLES
+_SAMPLE_SOLVES = _STEPS * _SAMPLES
 # A column exists so many times: widened, solved, multiplied, and squared for its norm.
 _COPIES = 6
 # A pole is rounded when it is found, when it is subtracted, and in a product.
@@ -39,6 +42,7 @@ _POLE_ROUNDINGS = 4
 # A factorisation and its checks take the time of so many calls of NumPy.
 _CALLS = 150
 _EPS = float(np.finfo(np.float64).eps)
+_TINY = float(np.finfo(np.float64).smallest_normal)
 
 
 class _Inverse(NamedTuple):
@@ -48,6 +52,8 @@ class _Inverse(NamedTuple):
     #: Likely bounds on |A^-1|, and on a product's rounding for a unit vector.
     norm: float
     rounding: float
+    #: The pole's part of that.
+    pole_rounding: float
 
     @classmethod
     def of(cls, pencil: Pencil, pole: complex, norm_bound: float, seed: int) -> "_Inverse":
@@ -57,8 +63,8 @@ class _Inverse(NamedTuple):
         block = random_signs(_SAMPLES * A.shape[0], seed).reshape(-1, _SAMPLES)
         for solve in (factors.solve, factors.solve_transposed, factors.solve):
             block = solve(block.conj() / _norms(block))
-        rounding = _EPS * (norm_bound + _POLE_ROUNDINGS * abs(pole))
-        return cls(A, factors, _MARGIN * _norms(block).max(), rounding)
+        of_pole = _EPS * _POLE_ROUNDINGS * abs(pole)
+        return cls(A, factors, _MARGIN * _norms(block).max(), _EPS * norm_bound + of_pole, of_pole)
 
     def image(self, x: Host) -> Host:
         if not choice.is_dense(self.A):
@@ -67,10 +73,11 @@ class _Inverse(NamedTuple):
         gemm = scipy.linalg.get_blas_funcs("gemm", (self.A, x))
         return gemm(1.0, self.A.T, x, trans_a=1)
 
-    def times(self, block: Host) -> Host:
+    def times(self, block: Host, is_transposed: bool = False) -> Host:
+        solve = self.factors.solve_transposed if is_transposed else self.factors.solve
         if np.iscomplexobj(block) and not np.iscomplexobj(self.A):
-            return self.factors.solve(block.real) + 1j * self.factors.solve(block.imag)
-        return self.factors.solve(block)
+            return solve(block.real) + 1j * solve(block.imag)
+        return solve(block)
 
 
 class DirectSolve(Algorithm):
@@ -154,7 +161,7 @@ class DirectSolve(Algorithm):
             if context.is_stopped:
                 return replace(x, failure=Failure(Cause.STOPPED))
             inverse = None if wanted.isdisjoint(outputs) else self._inverse(pole, problem.width)
-            if inverse and (found := _solved(problem, inverse, divisors[outputs])):
+            if inverse and (found := _solved(problem, inverse, divisors[outputs], context.seed)):
                 x.outputs[outputs, :], norms[outputs], errors[outputs] = found
                 table = Errors.of(errors.size, rounding=errors.ravel())
                 x = Approximation(x.outputs, table, norms.ravel())
@@ -164,21 +171,22 @@ class DirectSolve(Algorithm):
         return x
 
 
-def _solved(problem: Problem, inverse: _Inverse, divisors: Host) -> tuple[Host, Host, Host] | None:
+def _solved(
+    problem: Problem, inverse: _Inverse, divisors: Host, seed: int
+) -> tuple[Host, Host, Host] | None:
     """The outputs of one pole, with the norms and errors of their columns."""
     space = problem.A.space
     order = problem.f.pole_order
     if problem.A.budget.left < 2 * order * problem.width:
         return None
-    x = problem.b.reshape(-1, problem.width).astype(space.backend.wide_dtype, copy=False)
     errors = np.zeros(problem.width)
-    for _ in range(order):
-        problem.spectrum.pencil.spend(problem.width, problem.width)
-        source = x
-        x = inverse.times(source)
+    for x, residual in _solves(problem, inverse):
         sizes = _norms(x)
-        residuals = _norms(source - inverse.image(x)) + inverse.rounding * sizes
+        residuals = _norms(residual) + inverse.rounding * sizes
         errors = inverse.norm * (errors + residuals + SQUARE_UNDERFLOW) + SQUARE_UNDERFLOW
+    is_missed = not (errors < problem.tolerance.rtol * sizes).all()
+    if is_missed and problem.A.budget.left >= (2 + _STEPS) * order * problem.width:
+        errors = np.fmin(errors, _entrywise_errors(problem, inverse, seed))
     outputs = x.reshape(1, -1)
     for _ in range(order):  # a divisor's power itself may be out of range
         outputs = outputs / divisors[:, None]
@@ -188,6 +196,47 @@ def _solved(problem: Problem, inverse: _Inverse, divisors: Host) -> tuple[Host, 
         return None
     errors += (order + 1) * (space.eps * sizes + space.underflow)
     return space.backend.cast(outputs), sizes, errors
+
+
+def _solves(problem: Problem, inverse: _Inverse) -> Iterator[tuple[Host, Host]]:
+    """Each power of the inverse times b, with the residual of its solve."""
+    wide = problem.A.space.backend.wide_dtype
+    x = problem.b.reshape(-1, problem.width).astype(wide, copy=False)
+    for _ in range(problem.f.pole_order):
+        problem.spectrum.pencil.spend(problem.width, problem.width)
+        source = x
+        x = inverse.times(source)
+        yield x, source - inverse.image(x)
+
+
+def _entrywise_errors(problem: Problem, inverse: _Inverse, seed: int) -> Host:
+    """The error is E u, the sum of A^-j diag(w_j) u_j, for some u with no entry above 1."""
+    moduli = abs(inverse.A)
+    weights = [
+        np.abs(residual) + _EPS * (moduli @ np.abs(x)) + inverse.pole_rounding * np.abs(x) + _TINY
+        for x, residual in _solves(problem, inverse)
+    ]
+    problem.spectrum.pencil.spend(solves=_STEPS * len(weights) * problem.width)
+
+    def forward(parts: list[Host]) -> Host:
+        length = np.hypot.reduce([_norms(u) for u in parts])
+        error = np.zeros_like(parts[0])
+        for w, u in zip(weights, parts, strict=True):
+            error = inverse.times(error + w * (u / length))
+        return error
+
+    def adjoint(error: Host) -> list[Host]:
+        error = error.conj() / _norms(error)
+        parts = []
+        for w in reversed(weights):
+            error = inverse.times(error, is_transposed=True)
+            parts.append(w * error.conj())
+        return parts[::-1]
+
+    entries = len(weights) * len(weights[0])
+    start = random_signs(entries * problem.width, seed).reshape(len(weights), -1, problem.width)
+    norm = _norms(forward(adjoint(forward(list(start)))))
+    return _MARGIN * math.sqrt(entries) * norm + SQUARE_UNDERFLOW
 
 
 def _norms(block: Host) -> Host:

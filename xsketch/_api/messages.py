@@ -146,8 +146,8 @@ _CAUSES = {
         "rounding errors {effect}. Set atol, or loosen rtol."
     ),
     Cause.FORM_CANCELS: (
-        _UNREACHABLE + " the form is far smaller than |left| |f(tA) b|, and rounding errors "
-        "{effect}. Set atol, or loosen rtol."
+        _UNREACHABLE + " the form is far smaller than the terms that it is made of, and rounding "
+        "errors {effect}. Set atol, or loosen rtol."
     ),
     Cause.TRACE_NEAR_ZERO: (
         _UNREACHABLE + " the trace cannot be told from zero, since its modulus is below "

@@ -66,9 +66,9 @@ def _further_attempt(plan: Plan, case: Case) -> None:
         is_met = earlier.errors.total <= problem.tolerance.allowed(earlier.norms)
         context = replace(context, is_met=is_met[:: problem.width])
     x = run_plan(plan, problem, context)
+    if history.attempts[0].cause is Cause.MISSED and problem.form is None:
+        x = compared(x, earlier, problem, context.progress.stored_outputs())
     if is_list:
         x = merged(plan, x, earlier, problem, context.progress.stored_outputs())
-    elif history.attempts[0].cause is Cause.MISSED:
-        x = compared(x, earlier.error, problem, context.progress.stored_outputs())
     if history.add(judge(plan, x, problem, context), context.is_stopped, is_list):
         context.progress.store(x.outputs)

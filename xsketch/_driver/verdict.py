@@ -42,22 +42,24 @@ def judge(plan: Plan, x: Approximation, problem: Problem, context: Context) -> A
 
 
 def compared(
-    x: Approximation, known_error: float, problem: Problem, stored: Array
+    x: Approximation, earlier: Approximation, problem: Problem, stored: Array
 ) -> Approximation:
     """With its distance from earlier outputs among its errors, if neither estimate explains that.
 
-    Those have this relative error. A dense form, or a longer run with other columns, may have met
-    an eigenvalue that this run has not.
+    A factorisation, or a longer run with other columns, may have met an eigenvalue that this run
+    has not.
     """
-    doubt = DOUBT * known_error
-    if not doubt < 1:  # without a digit, an estimate says nothing of the result's size
+    doubt = DOUBT * earlier.relative_errors
+    has_digit = doubt < 1  # without one, an estimate says nothing of the result's size
+    if not has_digit.any():
         return x
     space = problem.A.space
     apart = space.row_norms(stored - x.outputs[: stored.shape[0], :])
     own = np.maximum(problem.tolerance.allowed(x.norms), DOUBT * x.errors.total)
-    if not (apart > own + doubt / (1 - doubt) * space.row_norms(stored)).any():
+    is_contradicted = has_digit & (apart > own + doubt / (1 - doubt) * space.row_norms(stored))
+    if not is_contradicted.any():
         return x
-    x = x.with_errors(rounding=x.errors.rounding + apart)
+    x = x.with_errors(rounding=x.errors.rounding + np.where(is_contradicted, apart, 0.0))
     return replace(x, failure=x.failure or Failure(Cause.CONTRADICTION))
 
 

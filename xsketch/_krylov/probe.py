@@ -15,6 +15,7 @@ from .processes.arnoldi import ArnoldiProcess
 from .processes.process import Basis, CyclePlan
 from .projection import Projection
 from .projector import Projector, run_cycle
+from .shares import ResidualPolynomial
 
 # Steps that show an eigenvalue far outside the others.
 _LEAST_STEPS = 5
@@ -27,10 +28,19 @@ CHECK_PRODUCTS = 1 + _LEAST_STEPS + _SAMPLE
 _PROBE_SHARE = 0.25
 # It serves until that is this many times its steps.
 _OUTGROWN = 4
+# Once it has refuted a claim it takes this many times the steps. They rule out a growing mode
+# sooner than the run's do, and add no rounding errors.
+_DEEPER = _OUTGROWN + 1
 # A rate of growth within this many roundings of |A| is none.
 _ROUNDINGS = 100
 # u^T S v, for random u and v, falls this far below |S| about once in as many times.
 _FORM_MARGIN = 100
+# A random vector's share in an eigenvector is below this times N^(-1/2) once in a hundred times.
+_UNLIKELY_SHARE = 0.01
+# An eigenvalue is looked for at these rates of growth beyond the Ritz values',
+_RATES = 2.0 ** np.arange(0, 60, 0.25)
+# and at the frequencies of so many of these.
+_FREQUENCIES = 16
 
 
 class RitzValues(NamedTuple):
@@ -41,6 +51,26 @@ class RitzValues(NamedTuple):
     residuals: Host
     #: How far each may lie outside the convex hull of the spectrum: not at all if A is normal.
     overshoots: Host
+    #: From normality, of the projections.
+    departure: float
+    #: None if the Ritz values show all that matters.
+    polynomial: ResidualPolynomial | None
+    #: See `_DEEPER`.
+    is_deep: bool = False
+
+    def cleared_rate(self, direction: complex, order: int) -> float:
+        """A real part that no eigenvalue of direction * A is likely to exceed.
+
+        No polynomial rules out the pseudospectrum, so a deep probe is excused the departure.
+        """
+        if self.polynomial is None:
+            return -math.inf
+        z = np.sort(direction * self.values)[-_FREQUENCIES:]
+        rates = z[-1].real + _RATES
+        shares = self.polynomial.log_shares((rates[:, None] + 1j * z.imag) / direction)
+        is_cleared = shares.max(axis=1) < math.log(_UNLIKELY_SHARE / math.sqrt(order))
+        excused = abs(direction) * self.departure * self.is_deep
+        return float(rates[is_cleared].min(initial=math.inf)) - excused
 
 
 class Probe:
@@ -53,23 +83,31 @@ class Probe:
         self._problem = problem
         self._A = A
         self._directions = directions
-        self._used_before = A.budget.used
+        #: The products before the run, and the probe's own.
+        self._not_the_runs = A.budget.used
         self._steps = 0
         self._found: RitzValues | None = None
 
-    def __call__(self, outputs: Array, room: Array, breakdown: int) -> RitzValues | None:
+    def __call__(
+        self, outputs: Array, room: Array, breakdown: int, refuted: int
+    ) -> RitzValues | None:
         problem = self._problem
         A = self._A
         # After a breakdown the space outside is wholly unknown, and may be little larger.
         first = _LEAST_STEPS + (_LEAST_STEPS + 2 * breakdown if breakdown else 0)
-        steps = max(_LEAST_STEPS + int(_PROBE_SHARE * (A.budget.used - self._used_before)), first)
+        steps = max(_LEAST_STEPS + int(_PROBE_SHARE * (A.budget.used - self._not_the_runs)), first)
+        is_deep = bool(self._directions and refuted and not breakdown)
+        steps *= _DEEPER if is_deep else 1
         if room is None or steps <= _OUTGROWN * self._steps:
             return self._found
         if self._steps_left > min(_LEAST_STEPS, A.space.size):
+            used = A.budget.used
             seen = [problem.b, *(outputs[i, :] for i in range(outputs.shape[0]))]
             start = random_start(A, self._seed, seen, rounds=1)
             self._found = self._ritz_values(start, first, steps, room)
+            self._found = self._found._replace(is_deep=is_deep)
             self._steps = steps
+            self._not_the_runs += A.budget.used - used
         elif self._found is None and (problem.is_local or breakdown):
             raise Failure(Cause.BUDGET)
         return self._found
@@ -84,6 +122,7 @@ class Probe:
         A = self._A
         space = self._A.space
         parts = []
+        polynomial = ResidualPolynomial()
         basis = Basis(space, start, space.norm(start))
         if room.shape[0] > _LEAST_STEPS:
             room[0, :] = basis.vectors[0, :]
@@ -93,24 +132,33 @@ class Probe:
         length = min(first, max(room.shape[0] - 1, _LEAST_STEPS))
         while (length := int(min(length, steps, self._steps_left, space.size))) >= 1:
             projection = run_cycle(process, projector, CyclePlan(ArnoldiProcess, length))
-            part, is_unitary = space.comm.on_root(self._examine, projection)
+            part = space.comm.on_root(self._examine, projection, polynomial)
             parts.append(part)
-            if projection.invariant or is_unitary:
+            if part.polynomial is None:
                 break
+            polynomial = part.polynomial
             basis.vectors[0, :] = basis.vectors[projection.dimension, :]
             steps = steps - length
             length = basis.vectors.shape[0] - 1
-        matrices, triangles, *others = zip(*parts, strict=True)
-        return RitzValues(matrices[0], triangles[0], *map(np.concatenate, others))
+        return parts[0]._replace(
+            values=np.concatenate([part.values for part in parts]),
+            residuals=np.concatenate([part.residuals for part in parts]),
+            overshoots=np.concatenate([part.overshoots for part in parts]),
+            departure=max(part.departure for part in parts),
+            polynomial=parts[-1].polynomial,
+        )
 
-    def _examine(self, projection: Projection) -> tuple[RitzValues, bool]:
+    def _examine(self, projection: Projection, earlier: ResidualPolynomial) -> RitzValues:
         values, _, residuals = projection.ritz_pairs
         triangle, _ = _small.complex_schur(*projection.schur[:2])
         departure = _small.departure(triangle)
         rate = np.abs(np.outer(self._directions, values).real).max(initial=departure)
         is_unitary = bool(self._directions and rate < _ROUNDINGS * projection.eps * projection.norm)
         overshoots = np.minimum(residuals, departure)
-        return RitzValues(projection.matrix, triangle, values, residuals, overshoots), is_unitary
+        polynomial = None if projection.invariant or is_unitary else earlier.after(projection)
+        return RitzValues(
+            projection.matrix, triangle, values, residuals, overshoots, departure, polynomial
+        )
 
 
 def greatest_rate(A: Operator, seed: int, directions: Sequence[complex]) -> float:

@@ -12,6 +12,7 @@ from ..._failure import Cause, Failure
 from ..._krylov.error_function import ErrorFunction
 from ..._krylov.probe import RitzValues
 from ..._krylov.projection import Projection
+from ..._krylov.shares import ResidualPolynomial
 from ..._problem.approximation import HOST_UNDERFLOW, Errors
 from ..._problem.tolerance import Tolerance
 from ..._types import Host
@@ -24,6 +25,8 @@ MAX_ORDER = 1200
 # Values at points do not show how a non-normal A magnifies the error function; nor does one random
 # change of H show the worst that rounding can do.
 _MARGIN = 4.0
+# f's own rounding is seen on one matrix of order 3, and is larger on the chain.
+_OWN_MARGIN = 10.0
 # Nothing is known of f's condition number, so it is taken as this times |tA|.
 _SENSITIVITY = 100
 # An imaginary part of this relative size is the rounding of an f that works in complex numbers.
@@ -50,11 +53,12 @@ class CallableErrorFunction(ErrorFunction):
         original: Callable[[Host], Host] = lambda X: X,
         mapped: Callable[[Host], Host] = lambda z: z,
         far: Iterable[complex] = (),
+        is_local: bool = False,
     ) -> None:
         """f acts on original(H). That also maps a 1-D array, point by point; `mapped` maps back.
 
         `rays` gives points beyond the run's Ritz values, from these and a probe's.
-        `far` are eigenvalues that a run may miss.
+        `far` are eigenvalues that a run may miss. For `is_local` see `Problem`.
         """
         self._f = f
         scales = self._scales = f.scales
@@ -62,24 +66,30 @@ class CallableErrorFunction(ErrorFunction):
         self._original = original
         self._mapped = mapped
         self._far = far
+        self._is_local = is_local
+        self._polynomial = ResidualPolynomial()
         self._chain: Host = np.zeros((0, 0))
         self._source: Host = np.zeros(0)
         self._solution: Host = np.zeros((0, len(scales)))
-        self._ritz_values: Host = np.zeros(0, complex)
         self._previous: Projection | None = None
         self._rounding: Host = np.zeros(len(scales))
-        self._backward_error = self._defect = 0.0
+        self._backward_error = 0.0
+        self._own_errors: Host = np.zeros(len(scales))
         self._block_sizes: tuple[int, ...] = ()
+
+    @property
+    def _ritz_values(self) -> Host:
+        return self._polynomial.ritz_values
 
     def _absorb(self, projection: Projection, tolerance: Tolerance, cycle_length: int) -> None:
         m = projection.dimension
         if self._previous is not None and len(self._chain) + m > MAX_ORDER:
             raise Failure(Cause.CHAIN_TOO_LONG, order=MAX_ORDER)
         if self._previous is None:
-            self._defect = self._f.defect(projection, self._original)
+            self._own_errors = self._f.own_errors(projection, self._original)
         old = self._link(projection)
         n = len(self._chain)
-        self._ritz_values = np.append(self._ritz_values, projection.schur[2])
+        self._polynomial = self._polynomial.after(projection)
         probes = [] if projection.invariant else near(self._ritz_values, projection.is_real)
         solution = self._apply_beside(probes, projection.subdiagonal)
         self._f.check_defined_at(projection.schur[2])
@@ -162,10 +172,13 @@ class CallableErrorFunction(ErrorFunction):
 
     def _weigh(self, probe: RitzValues | None) -> None:
         """Measure how far f moves when the chain moves by its rounding errors."""
-        krylov = self._unseen(probe) * self._magnification()
         change = _MARGIN * self._backward_error * chain_perturbation(self._block_sizes)
         moved = _small.norms(self._apply(self._chain + change) - self._solution)
-        rounding = self.errors.rounding + moved + self._defect * _small.norms(self._solution)
+        sizes = _small.norms(self._solution)
+        rounding = self.errors.rounding + moved + _OWN_MARGIN * self._own_errors * sizes
+        # Once rounding has left no digit, the search for a tiny share is in vain.
+        may_hide = self._is_local and bool((rounding < sizes).any())
+        krylov = self._unseen(probe, may_hide) * self._magnification()
         self.errors = self.errors.replaced(krylov=krylov, rounding=rounding)
 
     def _magnification(self) -> Host:
@@ -180,12 +193,13 @@ class CallableErrorFunction(ErrorFunction):
         points = self._ritz_values[self._ritz_values.imag >= 0] if is_real else self._ritz_values
         normal = _small.block_diagonal(*(block_of(z, is_real) for z in points))
         norms = [np.linalg.norm(value, 2) for value in self._f(self._original(self._chain))]
-        return np.fmax(norms / self._peaks(normal), 1.0)
+        return np.fmax(norms / self._peaks(normal).max(axis=1), 1.0)
 
     def _peaks(self, matrix: Host) -> Host:
-        return np.array([np.abs(value).max() for value in self._f(self._original(matrix))])
+        """For each output, those of the rows of f(matrix)."""
+        return np.array([np.abs(value).max(axis=1) for value in self._f(self._original(matrix))])
 
-    def _unseen(self, probe: RitzValues | None) -> Host:
+    def _unseen(self, probe: RitzValues | None, may_hide: bool) -> Host:
         """The Krylov error if the residual lies along eigenvectors that the Ritz values miss."""
         last = self._previous
         errors = self.errors.krylov
@@ -215,15 +229,18 @@ class CallableErrorFunction(ErrorFunction):
             for feature in self._f.features(seen):
                 errors = np.maximum(errors, _MARGIN * self._along(self._mapped(feature), gain))
             for ray in self._rays(self._ritz_values, probed):
-                errors = np.maximum(errors, self._along(ray, gain))
+                errors = np.maximum(errors, self._along(ray, gain, may_hide))
         return errors
 
     def _largest_at(self, blocks: list[Host], gain: complex) -> Host:
         """The largest error function at their eigenvalues."""
         return np.asarray(np.abs(self._apply_beside(blocks, gain)[len(self._chain) :]).max(axis=0))
 
-    def _along(self, ray: Host, gain: complex) -> Host:
-        """The largest error function at these points, as far out as f is defined."""
+    def _along(self, ray: Host, gain: complex, may_hide: bool = False) -> Host:
+        """The largest error function at these points, as far out as f is defined.
+
+        If an eigenvalue may hide there whose share of b is below f's rounding, that counts too.
+        """
         assert self._previous is not None
         blocks = [block_of(point, self._previous.is_real) for point in ray]
         while blocks:
@@ -233,7 +250,13 @@ class CallableErrorFunction(ErrorFunction):
             except Exception:  # no eigenvalue is known to lie there, so f may refuse in any way
                 blocks = blocks[: len(blocks) * 3 // 4]
                 continue
-            return largest - _F_ROUNDING * peaks
+            beyond_rounding = largest - _F_ROUNDING * peaks.max(axis=1)
+            if not may_hide:
+                return beyond_rounding
+            # Below f's rounding, the error function is about f times the share that b can have.
+            points = ray[: len(blocks)].repeat([len(block) for block in blocks])
+            shares = np.fmin(np.exp(self._polynomial.log_shares(points)), _F_ROUNDING)
+            return np.maximum(beyond_rounding, np.minimum(largest, (peaks * shares).max(axis=1)))
         return np.zeros(len(self._scales))
 
 

@@ -51,12 +51,13 @@ class ChainedFunction(MatrixFunction):
         A = problem.A.fresh()
         structure = problem.spectrum.structure
         discs = structure and structure.discs
+        is_local = problem.is_local
 
         def make_function() -> CallableErrorFunction:
             clip = discs.scaled(1 / A.scale).clipped if discs else np.asarray
             rays = partial(rays_beyond, order=A.space.size, clip=clip)
             f = self.on_small_matrices(problem, problem.times * A.scale)
-            return CallableErrorFunction(f, rays)
+            return CallableErrorFunction(f, rays, is_local=is_local)
 
         probe = Probe(problem, context.seed, A)
         return restart(problem, context, A, make_function, problem.zeros(), probe)

@@ -9,7 +9,7 @@ import numpy as np
 from ..._krylov.projection import Projection
 from ..._types import Host
 from .hermitian_only import AnyArgument
-from .similarity import similarity_defect
+from .similarity import own_error, require_matrix_function
 
 
 class OnMatrices(abc.ABC):
@@ -20,9 +20,9 @@ class OnMatrices(abc.ABC):
     def __call__(self, X: Host) -> Iterator[Host]:
         """f(scale X) for each output."""
 
-    def defect(self, projection: Projection, original: Callable[[Host], Host]) -> float:
-        """How far f of original(H) is from a matrix function, beside its size."""
-        return 0.0
+    def own_errors(self, projection: Projection, original: Callable[[Host], Host]) -> Host:
+        """How far each f of original(H) is from a matrix function, beside its size."""
+        return np.zeros(len(self.scales))
 
     def check_defined_at(self, ritz_values: Host) -> None:
         """Raise if f cannot serve for such a spectrum."""
@@ -42,9 +42,12 @@ class ByCallable(OnMatrices):
     def __call__(self, X: Host) -> Iterator[Host]:
         return (self._f(scale * X) for scale in self.scales)
 
-    def defect(self, projection: Projection, original: Callable[[Host], Host]) -> float:
-        scale = self.scales[np.abs(self.scales).argmax()]
-        return similarity_defect(lambda X: self._given(scale * original(X)), projection)
+    def own_errors(self, projection: Projection, original: Callable[[Host], Host]) -> Host:
+        def scaled(scale: complex) -> Callable[[Host], Any]:
+            return lambda X: self._given(scale * original(X))
+
+        require_matrix_function(scaled(self.scales[np.abs(self.scales).argmax()]), projection)
+        return np.array([own_error(scaled(scale), projection) for scale in self.scales])
 
     def check_defined_at(self, ritz_values: Host) -> None:
         self._f.check_defined_at(ritz_values)

@@ -317,7 +317,7 @@ class ExponentialErrorFunction(ErrorFunction):
             probe = probe._replace(overshoots=0 * probe.overshoots)
             for z in self._directions.tolist():
                 self._note_logs(self._logs_of(z * probe.triangle))
-        growth = self._unseen.probed(self._directions, probe, self._abscissa)
+        growth = self._unseen.probed(self._directions, probe, self._abscissa, not self._has_dropped)
         self.errors = Errors(np.maximum(self.errors.table, self._errors_under(growth).table))
 
     def _logs_of(self, matrix: Host) -> list[float]:

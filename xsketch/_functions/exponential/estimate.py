@@ -38,6 +38,8 @@ class UnseenGrowth:
     enclosure: Enclosure | None
     #: See `Problem.is_local`.
     is_local: bool
+    #: That of A.
+    order: int
 
     def bound(self, directions: Host) -> Growth:
         """What the entries prove."""
@@ -58,12 +60,19 @@ class UnseenGrowth:
             return bound, True
         return self._at_rate(directions, rate), False
 
-    def probed(self, directions: Host, probe: RitzValues, abscissa: float) -> Growth:
-        """At the rate of the probe's Ritz values plainly right of `abscissa`."""
+    def probed(
+        self, directions: Host, probe: RitzValues, abscissa: float, can_go_on: bool
+    ) -> Growth:
+        """At the rate of the probe's Ritz values plainly right of `abscissa`.
+
+        A run that can go on also reckons with any mode that the probe was too short to find.
+        """
         rates = (directions[:, None] * probe.values).real
         speed = abs(directions[0])
         is_beyond = rates - speed * probe.overshoots > abscissa + 1
         rate = np.max((rates + speed * probe.residuals)[is_beyond], initial=abscissa)
+        if can_go_on:
+            rate = max(rate, *(probe.cleared_rate(z, self.order) for z in directions.tolist()))
         return self._at_rate(directions, float(rate))
 
     def _at_rate(self, directions: Host, rate: float) -> Growth:

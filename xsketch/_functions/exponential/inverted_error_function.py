@@ -14,7 +14,7 @@ import numpy as np
 from ... import _small
 from ..._failure import Cause, Failure
 from ..._krylov.error_function import ErrorFunction
-from ..._krylov.projection import Projection
+from ..._krylov.projection import Projection, schur_rounding
 from ..._krylov.shift_invert.region import NEGLIGIBLE, polynomials, with_subdiagonal
 from ..._operators.bounds import Bounds
 from ..._problem.approximation import HOST_UNDERFLOW, Errors
@@ -99,7 +99,8 @@ class InvertedErrorFunction(ErrorFunction):
         self._chain = chain
         self._solution = np.vstack([self._solution, self.coordinates])
         # One more squaring shows the Pade approximant's own error too.
-        perturbed = chain + self._backward_error * chain_perturbation(self._orders)
+        change = max(self._backward_error, schur_rounding(len(chain)) * _small.peak(chain))
+        perturbed = chain + change * chain_perturbation(self._orders)
         moved = _small.norms(self._apply(perturbed, points, 1) - solution)
         rounding = _ROUNDING_MARGIN * np.nan_to_num(moved, nan=np.inf) + HOST_UNDERFLOW
         krylov = self._at_points(projection, points, rounding)
@@ -144,9 +145,10 @@ class InvertedErrorFunction(ErrorFunction):
         p = polynomials(with_subdiagonal(projection, self._chain), places[np.isfinite(places)])
         values = evaluate(setting.ode, np.outer(setting.times, points[np.isfinite(places)]))
         exact = np.where(p[0] == 0, 0, self._first * values * p[0])
-        lengths = _small.quick_norms(p[:-1])
-        gaps = np.abs(exact - x.T @ p[:-1]) - np.outer(rounding, lengths)
-        norms = np.hypot(np.abs(p[-1]), lengths / math.sqrt(len(x))) / math.sqrt(2)
+        typical = _small.quick_norms(p[:-1]) / math.sqrt(len(x))
+        # Rounding errors of x have no pattern, so they add in squares.
+        gaps = np.abs(exact - x.T @ p[:-1]) - np.outer(rounding, typical)
+        norms = np.hypot(np.abs(p[-1]), typical) / math.sqrt(2)
         margin = _MARGIN if setting.bounds.is_normal else _OBLIQUE_MARGIN
         return margin * np.nan_to_num(gaps / norms, nan=np.inf).max(axis=1, initial=0.0)
 

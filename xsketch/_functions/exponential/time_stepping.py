@@ -326,7 +326,8 @@ class TimeStepper:
 
     def _exponential(self, step: TimeStep, direction: complex) -> ErrorFunction:
         scale = self._A.scale
-        unseen = UnseenGrowth(self._enclosure and self._enclosure.scaled(1 / scale), self._is_local)
+        enclosure = self._enclosure and self._enclosure.scaled(1 / scale)
+        unseen = UnseenGrowth(enclosure, self._is_local, self._A.space.size)
         return ExponentialErrorFunction(
             replace(step, generator=step.generator * direction * scale), unseen
         )

@@ -60,10 +60,10 @@ class ProductChain:
 
         probe = Probe(problem, context.seed, self.A)
 
-        def evidence(outputs: Array, room: Array, breakdown: int) -> Any:
+        def evidence(outputs: Array, room: Array, breakdown: int, refuted: int) -> Any:
             witness = outputs[len(times), :] / problem.b_norm
             rest = self.A.space.norm(unexplained(witness, self._w[0, :] / norm))
-            return rest, probe(outputs, room, breakdown) if breakdown else None
+            return rest, probe(outputs, room, breakdown, refuted) if breakdown else None
 
         start = problem.starting_from(self.result, norm)
         x = problem.zeros(extra=1)
