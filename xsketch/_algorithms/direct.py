@@ -218,8 +218,11 @@ def _entrywise_errors(problem: Problem, inverse: _Inverse, seed: int) -> Host:
     ]
     problem.spectrum.pencil.spend(solves=_STEPS * len(weights) * problem.width)
 
+    def lengths(parts: list[Host]) -> Host:
+        return np.hypot.reduce([_norms(u) for u in parts])
+
     def forward(parts: list[Host]) -> Host:
-        length = np.hypot.reduce([_norms(u) for u in parts])
+        length = lengths(parts)
         error = np.zeros_like(parts[0])
         for w, u in zip(weights, parts, strict=True):
             error = inverse.times(error + w * (u / length))
@@ -235,7 +238,8 @@ def _entrywise_errors(problem: Problem, inverse: _Inverse, seed: int) -> Host:
 
     entries = len(weights) * len(weights[0])
     start = random_signs(entries * problem.width, seed).reshape(len(weights), -1, problem.width)
-    norm = _norms(forward(adjoint(forward(list(start)))))
+    worst = adjoint(forward(list(start)))
+    norm = np.maximum(lengths(worst), _norms(forward(worst)))  # the first may have overflowed
     return _MARGIN * math.sqrt(entries) * norm + SQUARE_UNDERFLOW
 
 

@@ -78,7 +78,8 @@ def test_no_operation_copies_the_basis(gpu, method, monkeypatch):
 
     monkeypatch.setattr(CupyBackend, "block", 256)  # as where N is far above that
     A, b = convection_diffusion(gpu, 60)
-    _, ledger = counted(gpu, "invsqrt", A, b, method=method, max_matvecs=100)
+    # A short budget would make `Auto` turn to a basis that grows.
+    _, ledger = counted(gpu, "invsqrt", A, b, method=method, callback=lambda at: at.matvecs >= 100)
     assert not ledger.launches["matmul"]
     if not isinstance(method, xsketch.AdaptiveArnoldi):  # whose basis moves as it grows
         assert max(ledger.copies) == 3600
