@@ -1,5 +1,7 @@
 """The schedule of `Auto`."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 from scipy.sparse.linalg import aslinearoperator
@@ -51,3 +53,15 @@ def test_a_short_budget_makes_the_cycles_grow_in_time():
     b = np.ones(12_000)
     budget = int(0.9 * funm_multiply("sqrt", A, b, rtol=1e-6).matvecs)
     assert error(funm_multiply("sqrt", A, b, rtol=1e-6, max_matvecs=budget).x, values**0.5) < 1e-6
+
+
+def test_a_short_budget_costs_no_memory_on_long_vectors():
+    values = np.geomspace(1e-6, 4.0, 150_000)
+    b = np.ones_like(values)
+    tracemalloc.start()
+    try:
+        funm_multiply("invsqrt", lambda v: values * v, b, max_matvecs=200, on_failure="ignore")
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 50 * b.nbytes

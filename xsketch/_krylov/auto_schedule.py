@@ -53,8 +53,10 @@ _HARMONIC_GROWTH = 1e4
 _PATIENCE = 6
 # Or on a mesh, after this many crossings of sqrt(N) steps.
 _CROSSINGS = 4
-# But at the latest after this share of the budget.
+# But at the latest after this share of the budget,
 _BUDGET_SHARE = 0.08
+# while the basis has fewer entries than this. Beyond that a product saved costs ten in time.
+_CHEAP_BASIS = 2**22
 # It is too small if the steps still to come exceed this share of those so far, or of those left.
 _SLOW = 0.7
 # A product with so many entries a row outweighs a step with the longest basis, dense work and all.
@@ -173,7 +175,8 @@ class AutoSchedule(Schedule):
             patience = max(patience, int(_CROSSINGS * math.sqrt(self._size / self._space.width)))
         if self._profile.is_chained:
             patience = 2 * self._dimension
-        patience = min(patience, _BUDGET_SHARE * self._affordable)
+        if 2 * self._dimension * self._size < _CHEAP_BASIS:
+            patience = min(patience, _BUDGET_SHARE * self._affordable)
         if self._steps - self._steps_before_level < patience or len(self._progress) < 2:
             return False
         then, earlier = self._progress[len(self._progress) // 2 - 1]
