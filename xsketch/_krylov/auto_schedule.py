@@ -3,7 +3,7 @@
 import math
 
 from .._backends.operator import Operator
-from .._operators.cost import MEMORY_SHARE
+from .._operators import cost
 from .processes.arnoldi import ArnoldiProcess
 from .processes.newton import NewtonProcess, newton_recurrence
 from .processes.process import CyclePlan
@@ -53,10 +53,8 @@ _HARMONIC_GROWTH = 1e4
 _PATIENCE = 6
 # Or on a mesh, after this many crossings of sqrt(N) steps.
 _CROSSINGS = 4
-# But at the latest after this share of the budget,
+# But at the latest after this share of the budget, while a longer cycle costs little more time.
 _BUDGET_SHARE = 0.08
-# while the basis has fewer entries than this. Beyond that a product saved costs ten in time.
-_CHEAP_BASIS = 2**22
 # It is too small if the steps still to come exceed this share of those so far, or of those left.
 _SLOW = 0.7
 # A product with so many entries a row outweighs a step with the longest basis, dense work and all.
@@ -96,10 +94,11 @@ class AutoSchedule(Schedule):
         self._size = A.space.size
         self._profile = profile
         self._affordable = A.budget.left_to_call / A.degree
+        self._step_cost = A.degree * cost.krylov_step(A)
         self._is_orthonormal = is_orthonormal
         wanted = self._size + 1 if can_span(self._size) else _MAX_VECTORS
-        roomy = max(min(wanted, MEMORY_SHARE * A.capacity), _LEAST_VECTORS)
-        self._room = limit // A.space.width if limit else MEMORY_SHARE * A.capacity
+        roomy = max(min(wanted, cost.MEMORY_SHARE * A.capacity), _LEAST_VECTORS)
+        self._room = limit // A.space.width if limit else cost.MEMORY_SHARE * A.capacity
         self._max_dimension = min(int(limit // A.space.width if limit else roomy) - 1, self._size)
         self._is_costly = has_costly_products(A) and profile.has_cut
         self._resize(*self._first_size(A.degree * A.row_work))
@@ -175,7 +174,7 @@ class AutoSchedule(Schedule):
             patience = max(patience, int(_CROSSINGS * math.sqrt(self._size / self._space.width)))
         if self._profile.is_chained:
             patience = 2 * self._dimension
-        if 2 * self._dimension * self._size < _CHEAP_BASIS:
+        if cost.basis_rows(self._space, self._dimension) < self._step_cost:
             patience = min(patience, _BUDGET_SHARE * self._affordable)
         if self._steps - self._steps_before_level < patience or len(self._progress) < 2:
             return False

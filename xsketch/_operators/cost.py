@@ -101,6 +101,11 @@ def scalar_samples(space: Space, count: float) -> float:
     return space.backend.host_weight * _SAMPLE * count
 
 
+def basis_rows(space: Space, rows: int) -> float:
+    """What so many more rows of the basis add to a Krylov step: an inner product and an update."""
+    return _passes(space, 1, 2 * rows, 0.0)
+
+
 def orthogonalisation(space: Space) -> float:
     """What a step of a short Arnoldi cycle takes beyond one with a Newton basis."""
     return _passes(space, 1, _KRYLOV_WORK, 0.0)
