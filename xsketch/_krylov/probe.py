@@ -8,7 +8,9 @@ import numpy as np
 
 from .. import _small
 from .._backends.operator import Operator
+from .._backends.space import Space
 from .._failure import Cause, Failure
+from .._problem.approximation import Approximation
 from .._problem.problem import Problem
 from .._types import Array, Host
 from .processes.arnoldi import ArnoldiProcess
@@ -89,20 +91,20 @@ class Probe:
         self._found: RitzValues | None = None
 
     def __call__(
-        self, outputs: Array, room: Array, breakdown: int, refuted: int
+        self, x: Approximation, room: Array, breakdown: int, is_refuted: bool
     ) -> RitzValues | None:
         problem = self._problem
         A = self._A
         # After a breakdown the space outside is wholly unknown, and may be little larger.
         first = _LEAST_STEPS + (_LEAST_STEPS + 2 * breakdown if breakdown else 0)
         steps = max(_LEAST_STEPS + int(_PROBE_SHARE * (A.budget.used - self._not_the_runs)), first)
-        is_deep = bool(self._directions and refuted and not breakdown)
+        is_deep = bool(self._directions and is_refuted and not breakdown)
         steps *= _DEEPER if is_deep else 1
         if room is None or steps <= _OUTGROWN * self._steps:
             return self._found
         if self._steps_left > min(_LEAST_STEPS, A.space.size):
             used = A.budget.used
-            seen = [problem.b, *(outputs[i, :] for i in range(outputs.shape[0]))]
+            seen = [problem.b, *(x.outputs[i, :] for i in range(len(x.norms)))]
             start = random_start(A, self._seed, seen, rounds=1)
             self._found = self._ritz_values(start, first, steps, room)
             self._found = self._found._replace(is_deep=is_deep)
@@ -188,17 +190,18 @@ def random_start(A: Operator, seed: int, vectors: Sequence[Array], rounds: int) 
     reached = vectors[0] != 0
     for vector in vectors[1:]:
         reached = reached | (vector != 0)
-
-    def count() -> int:
-        return sum(space.comm.allgather(lambda: int(xp.sum(xp.astype(reached, xp.int64)))))
-
-    known = count()
+    known = count_true(space, reached)
     while known < space.size and rounds > 0 and A.steps_left >= 1:
         start = xp.where(reached, random, xp.zeros_like(random))
         reached = reached | (A.image(start / math.sqrt(known)) != 0)
         before = known
-        known = count()
+        known = count_true(space, reached)
         rounds = rounds - 1
         if known == before:
             return start
     return random
+
+
+def count_true(space: Space, flags: Array) -> int:
+    xp = space.backend.xp
+    return sum(space.comm.allgather(lambda: int(xp.sum(xp.astype(flags, xp.int64)))))

@@ -25,10 +25,10 @@ from .processes.process import Basis, Process
 from .projector import Repair
 from .relaxation import Relaxation
 
-#: Measures the argument of `ErrorFunction.confirm`. It is given the outputs; vectors that it may
-#: overwrite, or None if the Krylov space hides nothing; the dimension of a breakdown, or 0; and how
-#: many of the run's claims it has refuted.
-Evidence = Callable[[Array, Array, int, int], Any]
+#: Measures the argument of `ErrorFunction.confirm`. It is given the claim; vectors that it may
+#: overwrite, or None if the Krylov space hides nothing; the dimension of a breakdown, or 0; and
+#: whether it has refuted an earlier claim of this run.
+Evidence = Callable[[Approximation, Array, int, bool], Any]
 # After these, a better estimate is not worth any product.
 _WITHOUT_ESTIMATE = (Status.STOPPED, Status.UNDEFINED, Status.OVERFLOW)
 # Up to so many outputs, a pass over all of them costs less than finding those that have changed.
@@ -103,7 +103,7 @@ class _Run:
         self._unconfirmed: CycleEnd | None = None
         #: The Krylov error that a check of the latest cycle found. Earlier outputs share it.
         self._hidden: Host | float = 0.0
-        self._refuted = 0
+        self._is_refuted = False
 
     def result(self) -> Approximation:
         try:
@@ -214,7 +214,7 @@ class _Run:
             self._x = claim.with_errors(krylov=np.inf)  # as it stays if the check fails
             self._x = self._confirmed(claim, end)
             is_settled = self._is_settled(end)
-            self._refuted += not is_settled
+            self._is_refuted |= not is_settled
         self._context.report(self._x.outputs, end.dimension, self._x.error)
         if not is_settled and (end.failure or self._context.is_stopped):
             raise end.failure or Failure(Cause.STOPPED)
@@ -228,7 +228,7 @@ class _Run:
         first_free = end.following.leading.shape[1] + 1
         room = None if end.is_exact else self._basis.vectors[first_free:, :]
         breakdown = end.dimension if end.invariant else 0
-        evidence = self._evidence(x.outputs, room, breakdown, self._refuted)
+        evidence = self._evidence(x, room, breakdown, self._is_refuted)
         errors = self._space.comm.on_root(self._control.confirm, evidence)
         self._hidden = np.maximum(errors.krylov, x.errors.krylov)
         return replace(x, errors=errors.replaced(krylov=self._hidden))

@@ -91,7 +91,8 @@ class LanczosRun(abc.ABC):
         self._recurrence.step()
 
     def _tridiagonal(self) -> Tridiagonal:
-        return self._recurrence.tridiagonal(self._least_norm)
+        T = self._recurrence.tridiagonal(self._least_norm)
+        return replace(T, is_local=self._problem.is_local)
 
     def _first_pass(self) -> tuple[Tridiagonal, Assessment, Failure | None]:
         checks = _Checks()

@@ -13,12 +13,13 @@ from ... import _small
 from ..._failure import Failure
 from ..._krylov.probe import RitzValues
 from ..._krylov.projection import Projection
+from ..._krylov.unreached import Unreached
 from ..._problem.approximation import Errors
 from ..._problem.tolerance import Tolerance
 from ..._types import Host
 from .cut import Cut
 from .error_function import Cycle, Norms, ResolventErrorFunction, Schur
-from .quadrature import Density
+from .quadrature import Density, Nodes
 
 # Rounding can move a well-conditioned zero eigenvalue by this many times the backward error of H.
 _ROUNDING_MARGIN = 16.0
@@ -38,6 +39,8 @@ _SIGN_ZERO = 0.75
 _SIGN_SHARE = 0.4
 # An eigenvalue that passes for zero may lie this many times beyond the radius that is reckoned.
 _RADIUS_MARGIN = 10.0
+# The witness watches the tip of the cut: up to the least Ritz value, but at most this share of |A|.
+_TIP = 0.01
 
 
 class ResolventAfterProducts(ResolventErrorFunction):
@@ -63,6 +66,8 @@ class ResolventAfterProducts(ResolventErrorFunction):
         self._null_rounding = self._eps = 0.0
         #: A guess at the norm of a null space's projector, by which it magnifies that rounding.
         self._obliqueness = 1.0
+        #: Fixed at the first claim, since later Ritz values may be of a null space.
+        self._tip = 0.0
         #: The updates along Ritz values that are zero, that may be taken for it, and that may be
         #: those of a Jordan block there.
         self._null_parts: Host = np.zeros((3, len(self._sizes)))
@@ -142,10 +147,16 @@ class ResolventAfterProducts(ResolventErrorFunction):
             **{name: getattr(self.errors, name) + self._null_parts[0]}
         )
 
-    def _weigh(self, evidence: tuple[float, RitzValues | None]) -> None:
+    def _weigh(self, evidence: tuple[float, RitzValues | Unreached | None]) -> None:
         unexplained, probe = evidence
         self._weigh_breakdown(probe, 1.0 if self._exponent else 0.5)  # the sign's run is on A^2
         self._weigh_unexplained(unexplained)
+        self._weigh_unreached(probe)
+
+    def _unreached_norm(self, nodes: Nodes, radius: float, is_tame: bool) -> Host:
+        self._tip = self._tip or min(self._smallest, _TIP * self._largest)
+        is_beyond = nodes.thin[0] > self._tip
+        return super()._unreached_norm(nodes, radius, is_tame) * (is_beyond & (not is_tame))
 
     def _weigh_unexplained(self, unexplained: float) -> None:
         """`unexplained` is the norm u of the part of w that the run has not met, over |A w|.

@@ -67,11 +67,14 @@ class Cut:
 
     def clearance(self, enclosure: Enclosure | None, projection: Projection) -> float:
         """A lower bound on the real part of every eigenvalue, or 0 if rounding swamps it."""
-        if enclosure is None:
-            return 0.0
-        sides = (1, -1) if self.only_zero else (1,)
-        least = max(enclosure.least_real_part(side * self.direction) for side in sides) + self.shift
+        least = self.least_real_part(enclosure)
         return least if least > self.doubt_radius(projection) else 0.0
+
+    def least_real_part(self, enclosure: Enclosure | None) -> float:
+        if enclosure is None:
+            return -np.inf
+        sides = (1, -1) if self.only_zero else (1,)
+        return max(enclosure.least_real_part(side * self.direction) for side in sides) + self.shift
 
     def zero_radius(self, projection: Projection) -> float:
         """Below this, a value cannot be told from zero."""

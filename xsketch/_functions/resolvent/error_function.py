@@ -15,6 +15,7 @@ from ..._failure import Cause, Failure
 from ..._krylov.error_function import ErrorFunction
 from ..._krylov.probe import RitzValues
 from ..._krylov.projection import Projection
+from ..._krylov.unreached import Unreached
 from ..._operators.enclosure import Enclosure
 from ..._problem.approximation import HOST_UNDERFLOW, Errors
 from ..._problem.tolerance import Tolerance
@@ -137,6 +138,8 @@ class ResolventErrorFunction(ErrorFunction):
         self._null_radius = 0.0
         #: The factor by which non-normality raises |A^-1| above 1 / (the least Ritz value).
         self._amplification = 0.0
+        #: The least |rho(0)| of the claims that have left rows unreached.
+        self._valley = math.inf
         self._steps = 0
         self._rounding: Host | float = 0.0
         self._known_norms: Norms | None = None
@@ -225,6 +228,8 @@ class ResolventErrorFunction(ErrorFunction):
         projection, schur, nodes, solutions, rho, _ = self._cycle
         normal = self._normal_norm(nodes, self._smallest)
         seen = _small.quick_norms(solutions[0]) / (np.abs(rho) + 1e-150)
+        # A residual that rises again on unreached rows has been magnified on its way.
+        seen = seen * max(abs(rho[0]) / (self._valley + 1e-150), 1.0)
         on_rounding, on_residual = self._resolvent_norms(
             schur.triangle, schur.poles, nodes, normal, seen, projection.eps
         )
@@ -237,17 +242,42 @@ class ResolventErrorFunction(ErrorFunction):
 
     def _weigh(self, probe: Any) -> None:
         """f has no value on a null space, so one that a probe finds is assumed to be unexcited."""
+        self._weigh_unreached(probe)
         self._null_radius = self._weigh_breakdown(probe, 0.0)
         if self._null_radius:
             self.errors = self.errors.replaced(assumed=np.inf)
 
-    def _weigh_breakdown(self, probe: RitzValues | None, damping: float) -> float:
+    def _weigh_unreached(self, probe: RitzValues | Unreached | None) -> None:
+        """Unreached rows may raise the error as far as a problem of condition 1 / eps can."""
+        if not isinstance(probe, Unreached):
+            return
+        self._valley = min(self._valley, abs(self._quadrature.rho[0, 0]))
+        projection, _, nodes, *_ = self._cycle
+        radius = self._cut.zero_radius(projection)
+        is_tame = probe.is_normal or self._cut.least_real_part(probe.discs) > -radius
+        worst = self._krylov_error(nodes, self._unreached_norm(nodes, radius, is_tame))
+        usual = self._krylov_error(nodes, self._normal_norm(nodes, self._smallest))
+        hidden = np.fmin(worst, usual / projection.eps)
+        krylov = self.errors.krylov.copy()
+        krylov[: len(hidden)] = np.maximum(krylov[: len(hidden)], hidden)
+        self.errors = self.errors.replaced(krylov=krylov)
+
+    def _unreached_norm(self, nodes: Nodes, radius: float, is_tame: bool) -> Host:
+        """scale |(A + s)^-1|, if A + s is singular but for rounding wherever it can be.
+
+        For a tame A, whose discs or numerical range do not cross the cut, that is only at its tip.
+        """
+        s, scale, _ = nodes.thin
+        is_near = (s < self._largest) & (not is_tame)
+        return np.where(is_near, scale / radius, self._normal_norm(nodes, radius))
+
+    def _weigh_breakdown(self, probe: RitzValues | Unreached | None, damping: float) -> float:
         """A dropped residual meets the whole resolvent, of which a probe shows more than H does.
 
         The start vector has been multiplied by this power of the run's operator, which damps small
         eigenvalues. Returns the radius of a null space, which is left out; or 0.
         """
-        if not (probe and self._breakdown):
+        if not (isinstance(probe, RitzValues) and self._breakdown):
             return 0.0
         cut = self._cut
         projection, nodes, known, parts = self._breakdown
@@ -358,8 +388,14 @@ class ResolventErrorFunction(ErrorFunction):
         self.least_error = least_error
         self.cycle_rounding = cycle_rounding
 
+    def _krylov_error(self, nodes: Nodes, on_residual: Host) -> Host:
+        """The integral of |g(s)| |rho(s)| |(A + s)^-1| ds."""
+        terms = np.zeros(1)
+        for coefficient in np.abs(self._quadrature.rho_on(nodes.rule, nodes.thinning)):
+            terms = (terms + coefficient) * on_residual
+        return np.asarray(nodes.thin[2].dot(terms))
+
     def _estimate(self, norms: Norms, on_residual: Host) -> None:
-        """Set the errors, with krylov = integral of |g(s)| |rho(s)| |(A + s)^-1| ds."""
         projection = self._cycle.projection
         nodes = norms.nodes
         reach = norms.reach
@@ -368,14 +404,12 @@ class ResolventErrorFunction(ErrorFunction):
         if projection.dropped_residual:
             self._breakdown = _Breakdown(projection, nodes, norms.on_rounding, weights * terms)
             self.needs_confirmation = True
-        krylov = np.zeros(1)
-        for coefficient in np.abs(self._quadrature.rho_on(nodes.rule, nodes.thinning)):
-            krylov = (krylov + coefficient) * on_residual
-        krylov = weights.dot(krylov)
+        krylov = self._krylov_error(nodes, on_residual)
         at_zero = abs(self._quadrature.rho[0, 0])
         if self._is_local and not self._clearance:
             # It may have a tiny share in any eigenvector, and near 0 that is at most |rho(0)|.
             krylov = np.maximum(krylov, at_zero * reach)
+            self.needs_confirmation = True
         # After signs of an eigenvalue on the cut, only a residual that has fallen speaks for x.
         is_doubtful = self._suspect_cycles or (self._was_hit and at_zero > math.exp(-_LEAST_FALL))
         if self._steps < _TELLING_DIMENSION and not projection.invariant:

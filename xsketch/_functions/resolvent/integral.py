@@ -10,9 +10,9 @@ from dataclasses import replace
 
 from ..._failure import Assumed
 from ..._krylov.error_function import ErrorFunction
-from ..._krylov.probe import Probe
 from ..._krylov.schedule import RestartProfile
 from ..._krylov.shift_invert.solves import Solves
+from ..._krylov.unreached import ReachProbe
 from ..._problem.approximation import Approximation, RitzRange
 from ..._problem.context import Context
 from ..._problem.problem import Problem
@@ -108,7 +108,7 @@ class ResolventIntegral(FunctionWithCut):
             ]
             return bundled(functions, len(problem.times))
 
-        probe = Probe(problem, context.seed, A)
+        probe = ReachProbe(capped, context.seed, A)
         x = integrate(capped, context, A, make_function, problem.zeros(), probe)
         x = with_null_space(problem, context.seed, A, x, Assumed.UNEXCITED)
         stretch = float(abs(problem.times[0])) * A.scale

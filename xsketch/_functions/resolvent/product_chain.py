@@ -9,7 +9,7 @@ import numpy as np
 from ..._backends.operator import NonFiniteProduct, Operator
 from ..._failure import Cause, Failure
 from ..._krylov.error_function import ErrorFunction
-from ..._krylov.probe import Probe
+from ..._krylov.unreached import ReachProbe
 from ..._problem.approximation import Approximation
 from ..._problem.context import Context
 from ..._problem.problem import Problem
@@ -58,13 +58,13 @@ class ProductChain:
             parts = [(part(z, times[i]), np.append(i, len(times))) for z, i in rays(times).items()]
             return bundled(parts, len(times) + 1)
 
-        probe = Probe(problem, context.seed, self.A)
-
-        def evidence(outputs: Array, room: Array, breakdown: int, refuted: int) -> Any:
-            witness = outputs[len(times), :] / problem.b_norm
-            rest = self.A.space.norm(unexplained(witness, self._w[0, :] / norm))
-            return rest, probe(outputs, room, breakdown, refuted) if breakdown else None
-
         start = problem.starting_from(self.result, norm)
+        probe = ReachProbe(start, context.seed, self.A)
+
+        def evidence(x: Approximation, room: Array, breakdown: int, is_refuted: bool) -> Any:
+            witness = x.outputs[len(times), :] / problem.b_norm
+            rest = self.A.space.norm(unexplained(witness, self._w[0, :] / norm))
+            return rest, probe(x, room, breakdown, is_refuted)
+
         x = problem.zeros(extra=1)
         return integrate(start, context, self.A, make_function, x, evidence, problem.b_norm)

@@ -8,6 +8,7 @@ from ... import _small
 from ..._failure import Cause, Failure
 from ..._krylov.error_function import ErrorFunction
 from ..._krylov.projection import Projection, schur_rounding
+from ..._krylov.unreached import Unreached
 from ..._operators.enclosure import Enclosure
 from ..._problem.approximation import HOST_UNDERFLOW, LINEAR, Errors
 from ..._problem.tolerance import Tolerance
@@ -15,9 +16,6 @@ from ..._types import Host
 
 # The resolvent of A may be this many times larger than those of its projections.
 _MARGIN = 10.0
-# The projections from a local b know nothing of the rows that it has yet to reach, where a
-# non-normal A may magnify the residual without limit. So that must fall to rounding.
-_LOCAL_MARGIN = 1e16
 # One cycle's Ritz values may miss a shift, or hit it by chance. So many cycles' are remembered.
 _MEMORY = 4
 # A residual that has grown this many times leaves no digit.
@@ -34,7 +32,7 @@ class ShiftedErrorFunction(ErrorFunction):
     """e(x) = rho / (z - t x) for each output."""
 
     def __init__(self, z: Host, times: Host, enclosure: Enclosure | None, is_local: bool) -> None:
-        self._margin = _LOCAL_MARGIN if is_local else _MARGIN
+        self._is_local = is_local
         self._z = z
         self._times = times
         self._rho: Host = np.ones(len(z), np.result_type(z, times, float))
@@ -49,6 +47,8 @@ class ShiftedErrorFunction(ErrorFunction):
             sigma = z / np.where(times == 0, 1, times)
             distances = np.abs(times * (sigma - enclosure.in_numerical_range(sigma)))
             self._bounds = np.fmin(self._bounds, 1 / distances)
+        #: Or where there is none, the norm if z - t A were singular but for rounding.
+        self._worst = self._bounds
 
     def _absorb(self, projection: Projection, tolerance: Tolerance, cycle_length: int) -> None:
         T, Z = _small.complex_schur(*projection.schur[:2])
@@ -76,7 +76,8 @@ class ShiftedErrorFunction(ErrorFunction):
         rounding = lengths * _small.norms(projection.backward_error @ self.coordinates)
         rounding += schur_rounding(len(T)) * sizes * _small.norms(self.coordinates)
         self._perturbation = np.hypot(self._perturbation, rounding)
-        self._estimate(tolerance, sizes)
+        self._estimate(tolerance, sizes, projection.eps)
+        self.needs_confirmation = self._is_local and not projection.invariant
 
     def _lose(self, shifts: Host, cause: Cause) -> None:
         """These get no further update."""
@@ -86,12 +87,14 @@ class ShiftedErrorFunction(ErrorFunction):
         }
         self._rho = np.where(shifts, 0, self._rho)
 
-    def _estimate(self, tolerance: Tolerance, sizes: Host) -> None:
+    def _estimate(self, tolerance: Tolerance, sizes: Host, eps: float) -> None:
         seen, magnified = np.fmax.reduce(self._recent, axis=0)
         residuals = np.abs(self._rho)
-        is_finished = _MARGIN * magnified * residuals < _FINISHED * seen * self._perturbation
+        self._worst = np.fmin(1 / (eps * sizes), self._bounds)
+        most = np.maximum(_MARGIN * magnified, self._worst * self._is_local)
+        is_finished = most * residuals < _FINISHED * seen * self._perturbation
         self._rho = np.where(is_finished, 0, self._rho)
-        krylov = np.fmin(self._margin * magnified, self._bounds) * np.abs(self._rho)
+        krylov = np.fmin(_MARGIN * magnified, self._bounds) * np.abs(self._rho)
         rounding = _ALL_DIRECTIONS * np.fmin(seen, self._bounds) * self._perturbation
         is_done = krylov <= _AMPLY * np.maximum(tolerance.atol, rounding)
         self.failure = next(iter(self.findings()), None) if is_done.all() else None
@@ -100,6 +103,12 @@ class ShiftedErrorFunction(ErrorFunction):
         self.errors = Errors.of(len(krylov), krylov=krylov, rounding=rounding)
         self.growth = _small.largest(residuals)
         self.sensitivity = _small.largest(np.where(self._rho == 0, 1.0, seen * sizes))
+
+    def _weigh(self, probe: object) -> None:
+        """On rows that the run has yet to reach, z - t A may be singular but for rounding."""
+        if isinstance(probe, Unreached):
+            krylov = np.maximum(self.errors.krylov, self._worst * np.abs(self._rho))
+            self.errors = self.errors.replaced(krylov=krylov)
 
     def findings(self) -> tuple[Failure, ...]:
         """Why shifts were lost. A fallback can mend one that has diverged, so that comes first."""

@@ -12,6 +12,7 @@ from ..._krylov.lanczos.tridiagonal import LanczosRule
 from ..._krylov.restart import restart
 from ..._krylov.schedule import RestartProfile
 from ..._krylov.shift_invert.solves import Solves
+from ..._krylov.unreached import ReachProbe
 from ..._operators import cost
 from ..._problem.approximation import Approximation
 from ..._problem.context import Context
@@ -81,9 +82,10 @@ class Resolvents(MatrixFunction):
             return ShiftedErrorFunction(self._z, problem.times * A.scale, scaled, is_local)
 
         capped = replace(problem, tolerance=problem.tolerance.with_capped_atol(problem.b_norm))
+        probe = ReachProbe(capped, context.seed, A)
         # A shift that diverges is no reason to go back on the others.
         context = replace(context, keeps_best=False)
-        x = restart(capped, context, A, make_function, problem.zeros())
+        x = restart(capped, context, A, make_function, problem.zeros(), probe)
         return replace(x, failure=x.failure or next(iter(x.diagnostics.findings), None))
 
     def expected_products(self, problem: Problem) -> float:

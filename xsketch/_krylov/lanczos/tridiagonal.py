@@ -35,6 +35,8 @@ class Tridiagonal:
     is_quadratic: bool = False
     #: The products take NumPy's threads, against which those of SciPy's LAPACK would spin.
     is_of_dense: bool = False
+    #: See `Problem.is_local`.
+    is_local: bool = False
 
     @property
     def order(self) -> int:
@@ -85,11 +87,13 @@ class Tridiagonal:
     ) -> Host:
         """That of b's possible shares in eigenvectors where f has these peaks, on these outputs.
 
-        Unless the spectrum keeps clear of the pole, no run could rule out every share that matters.
-        It then rules out those above the tolerance. So a Gauss rule sees all that a vector would.
+        A b that fills every row has a share below the tolerance only by design. Unless the spectrum
+        keeps clear of the pole, the run then rules out no less. So a Gauss rule sees all that a
+        vector would. A local b has any share, by its distance from the eigenvector.
         """
         effects = shares ** (1 + self.is_quadratic) * peaks
-        return np.where(clearance > self.backward_error, effects, np.fmin(effects, shares * norms))
+        counts_whole = (clearance > self.backward_error) | self.is_local
+        return np.where(counts_whole, effects, np.fmin(effects, shares * norms))
 
 
 class Assessment(NamedTuple):
