@@ -2,11 +2,21 @@
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 
 from tests.cases import hard_dense
 from tests.helpers import error, laplacian_1d, laplacian_modes, stored_or_not
-from xsketch import Arnoldi, Phi, Power, ShiftInvert, Status, funm_form, funm_multiply
+from xsketch import (
+    Arnoldi,
+    Phi,
+    Power,
+    ShiftInvert,
+    SketchedArnoldi,
+    Status,
+    funm_form,
+    funm_multiply,
+)
 
 NAMES = ["Power(-0.5)", "Power(-2.7)", "Power(0.5)", "log", "exp", "Phi(1)", "callable"]
 
@@ -110,3 +120,12 @@ def test_the_entries_of_a_mild_problem_spare_the_probe():
     b = modes[:, 0]
     x = funm_multiply("exp", laplacian_1d(50), b, t=0.5, method=Arnoldi(4), max_matvecs=8).x
     assert error(x, np.exp(0.5 * values[0]) * b) < 1e-8
+
+
+@pytest.mark.parametrize("t", [0.1, 30.0])
+def test_a_steady_state_whose_product_is_all_rounding(t):
+    """The first cycle takes |A| for eps. That raises its products' errors, but not its sums'."""
+    weights = sp.random_array((500, 500), density=0.01, rng=np.random.default_rng(0), format="csr")
+    L = sp.csgraph.laplacian(weights + weights.T)
+    result = funm_multiply("exp", L.dot, np.ones(500), t=-t, method=SketchedArnoldi(20))
+    assert error(result.x, np.ones(500)) < 1e-12

@@ -67,6 +67,8 @@ class CycleEstimate(NamedTuple):
     #: |A| as the latest certified cycle knew it, and the largest Ritz value until then.
     norm: float
     radius: float
+    #: The error function's rounding errors then, which are in proportion to that |A|.
+    modelled: Host | float = 0.0
     #: The cycles since that one.
     age: int = 0
 
@@ -93,7 +95,8 @@ class ErrorEstimate:
         cycle = cycle._replace(
             claim=claim, unmodelled=unmodelled, norm=projection.norm, radius=radius, age=0
         )
-        return cycle._replace(errors=self._errors(function, krylov, cycle))
+        modelled = self._modelled(function, cycle)
+        return cycle._replace(errors=self._errors(function, krylov, cycle), modelled=modelled)
 
     def extrapolated(
         self, projection: Projection, function: ErrorFunction, tolerance: Tolerance, norms: Host
@@ -164,14 +167,19 @@ class ErrorEstimate:
         is_touched = (function.errors.rounding > 0) | function.coordinates.any(axis=0)
         further = latest.unmodelled + underflow * is_touched
         if 0 < NORM_JUMP * latest.norm < projection.norm:
-            further = further + latest.errors.rounding * (projection.norm / latest.norm)
+            further = (
+                further + (latest.modelled + latest.unmodelled) * projection.norm / latest.norm
+            )
         return further
 
     def _errors(self, function: ErrorFunction, krylov: Host, cycle: CycleEstimate) -> Errors:
         """rounding = share (the error function's) + eps sum |update| + unmodelled."""
         errors = Errors(self.amplitude * function.errors.table)
-        rounding = self._share(function, cycle) * errors.rounding + cycle.adding + cycle.unmodelled
+        rounding = self._modelled(function, cycle) + cycle.adding + cycle.unmodelled
         return errors.replaced(krylov=krylov, rounding=rounding)
+
+    def _modelled(self, function: ErrorFunction, cycle: CycleEstimate) -> Host:
+        return self._share(function, cycle) * (self.amplitude * function.errors.rounding)
 
     @staticmethod
     def _share(function: ErrorFunction, cycle: CycleEstimate) -> float:
