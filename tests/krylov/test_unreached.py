@@ -74,6 +74,24 @@ def test_a_form_with_a_distant_bound_state(f):
     assert abs(funm_form(f, A.dot, SOURCE, rtol=1e-2).x) == pytest.approx(x[0], rel=1e-2)
 
 
+def test_a_steep_power_meets_a_bound_state_of_modest_condition():
+    A, x = distant_bound_state(75, 1e-5)
+    bands = np.array([-np.ones(N), A.diagonal(), -np.ones(N)])
+    for _ in range(5):
+        x = solve_banded((1, 1), bands, x)
+    result = funm_multiply(Power(-6), A.dot, SOURCE, rtol=1e-4, on_failure="ignore")
+    assert error(result.x, x) < result.error_estimate
+
+
+def test_the_sign_counts_all_of_a_share_that_it_drops():
+    """That is 6.5e-9, of a bound state at 1e-12. A is positive definite, so its sign is 1."""
+    diagonal = np.full(N, 5.0)
+    diagonal[162] -= np.sqrt((5 - 1e-12) ** 2 - 4)
+    A = sp.csr_array(sp.diags([-1.0, diagonal, -1.0], [-1, 0, 1], (N, N)))
+    b = np.eye(1, N, 150)[0]
+    assert error(funm_multiply("sign", A, b, rtol=4e-9).x, b) < 4e-9
+
+
 def test_a_result_that_fills_its_rows_costs_nothing_more():
     """Beside a singular block that b never meets."""
     rng = np.random.default_rng(0)

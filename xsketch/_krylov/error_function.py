@@ -13,6 +13,10 @@ from .._problem.tolerance import Tolerance
 from .._types import Host
 from .projection import Projection
 
+#: Rounding errors are spread over many directions, and few of these are the most sensitive one. So
+#: a run counts this share of `errors.rounding`. An error that counts whole is divided by it.
+ROUNDING_SHARE = 0.5
+
 
 class ErrorFunction(abc.ABC):
     """e with f_i(A) b - x_i = e_i(A) v, for a unit vector b and the next cycle's start vector v.

@@ -13,7 +13,7 @@ from .._backends.space import Space
 from .._problem.approximation import HOST_UNDERFLOW, Errors
 from .._problem.tolerance import Tolerance
 from .._types import Host
-from .error_function import ErrorFunction
+from .error_function import ROUNDING_SHARE, ErrorFunction
 from .projection import Projection
 
 # The error functions' estimates use Ritz values where they should use eigenvalues.
@@ -22,9 +22,7 @@ _SAFETY = 1.5
 _WINDOW = 5
 # It is taken to have fallen by at least a third, or a plateau would make the estimate infinite.
 _PLATEAU = 3
-# Rounding errors are spread over many directions, and few of these are the most sensitive one.
-_ROUNDING_SHARE = 0.5
-# But half of them are, if the unknowns are in mixed units.
+# This takes the place of `ROUNDING_SHARE` if the unknowns are in mixed units.
 _MIXED_SHARE = 2.5
 # The sign of that is an |A| this many times the largest Ritz value.
 _MIXED_RATIO = 100.0
@@ -184,7 +182,7 @@ class ErrorEstimate:
     @staticmethod
     def _share(function: ErrorFunction, cycle: CycleEstimate) -> float:
         is_mixed = function.has_cut and cycle.norm > _MIXED_RATIO * cycle.radius
-        return _MIXED_SHARE if is_mixed else _ROUNDING_SHARE
+        return _MIXED_SHARE if is_mixed else ROUNDING_SHARE
 
 
 def _scaling_doubt(projection: Projection, radius: float, has_cut: bool) -> float:

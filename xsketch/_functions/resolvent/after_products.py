@@ -11,6 +11,7 @@ import numpy as np
 
 from ... import _small
 from ..._failure import Failure
+from ..._krylov.error_function import ROUNDING_SHARE
 from ..._krylov.probe import RitzValues
 from ..._krylov.projection import Projection
 from ..._krylov.unreached import Unreached
@@ -142,9 +143,9 @@ class ResolventAfterProducts(ResolventErrorFunction):
             parts[:2] *= self._sizes > 0
             self._null_parts = self._null_parts + parts
         # After a breakdown, repetition may replace the rounding error; it would not show this one.
-        name = "krylov" if projection.invariant else "rounding"
+        name, share = ("krylov", 1.0) if projection.invariant else ("rounding", ROUNDING_SHARE)
         self.errors = self.errors.replaced(
-            **{name: getattr(self.errors, name) + self._null_parts[0]}
+            **{name: getattr(self.errors, name) + self._null_parts[0] / share}
         )
 
     def _weigh(self, evidence: tuple[float, RitzValues | Unreached | None]) -> None:
@@ -169,7 +170,7 @@ class ResolventAfterProducts(ResolventErrorFunction):
         exponent = self._exponent
         if min(unexplained, self._null_parts[2, -1]) * self._norms[-1] > _JORDAN_GAIN:
             split = self._null_parts[2] * (self._sizes > 0)
-            errors = errors.replaced(rounding=np.maximum(errors.rounding, split))
+            errors = errors.replaced(rounding=np.maximum(errors.rounding, split / ROUNDING_SHARE))
         seen, largest = np.array([self._smallest, self._largest]) ** (1 if exponent else 0.5)
         hidden = self._sizes * residual**exponent * unexplained ** (1 - exponent)
         if exponent:  # the residual of a null vector does not fall below its rounding
@@ -187,9 +188,11 @@ class ResolventAfterProducts(ResolventErrorFunction):
             spurious = np.minimum(self._null_parts[1], assumed)  # what x has of that part
             self.errors = errors.replaced(
                 assumed=_RADIUS_MARGIN**exponent * assumed,
-                rounding=np.maximum(errors.rounding, spurious),
+                rounding=np.maximum(errors.rounding, spurious / ROUNDING_SHARE),
             )
         elif unexplained > self._eps**_SIGN_SHARE / self._norms[-1]:
             raise Failure(self._cut.cause)
         else:
-            self.errors = errors.replaced(rounding=np.maximum(errors.rounding, hidden))
+            self.errors = errors.replaced(
+                rounding=np.maximum(errors.rounding, hidden / ROUNDING_SHARE)
+            )

@@ -248,16 +248,13 @@ class ResolventErrorFunction(ErrorFunction):
             self.errors = self.errors.replaced(assumed=np.inf)
 
     def _weigh_unreached(self, probe: RitzValues | Unreached | None) -> None:
-        """Unreached rows may raise the error as far as a problem of condition 1 / eps can."""
         if not isinstance(probe, Unreached):
             return
         self._valley = min(self._valley, abs(self._quadrature.rho[0, 0]))
         projection, _, nodes, *_ = self._cycle
         radius = self._cut.zero_radius(projection)
         is_tame = probe.is_normal or self._cut.least_real_part(probe.discs) > -radius
-        worst = self._krylov_error(nodes, self._unreached_norm(nodes, radius, is_tame))
-        usual = self._krylov_error(nodes, self._normal_norm(nodes, self._smallest))
-        hidden = np.fmin(worst, usual / projection.eps)
+        hidden = self._krylov_error(nodes, self._unreached_norm(nodes, radius, is_tame))
         krylov = self.errors.krylov.copy()
         krylov[: len(hidden)] = np.maximum(krylov[: len(hidden)], hidden)
         self.errors = self.errors.replaced(krylov=krylov)

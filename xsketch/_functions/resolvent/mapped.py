@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._krylov.error_function import ROUNDING_SHARE
 from ..._krylov.probe import RitzValues
 from ..._krylov.projection import Projection
 from ..._problem.tolerance import Tolerance
@@ -126,7 +127,9 @@ class BandResolvent(ResolventErrorFunction):
         super()._absorb(projection, tolerance, cycle_length)
         # In the gap, the integral is not f.
         self._in_gap = self._in_gap + self._update_below(projection, self._band.gap)
-        self.errors = self.errors.replaced(rounding=self.errors.rounding + self._in_gap)
+        self.errors = self.errors.replaced(
+            rounding=self.errors.rounding + self._in_gap / ROUNDING_SHARE
+        )
 
     def _weigh(self, probe: RitzValues | None) -> None:
         self._weigh_breakdown(probe, 0.0)  # the placement of the bands has seen to a null space

@@ -6,7 +6,7 @@ import numpy as np
 
 from ... import _small
 from ..._failure import Cause, Failure
-from ..._krylov.error_function import ErrorFunction
+from ..._krylov.error_function import ROUNDING_SHARE, ErrorFunction
 from ..._krylov.projection import Projection, schur_rounding
 from ..._krylov.unreached import Unreached
 from ..._operators.enclosure import Enclosure
@@ -24,8 +24,6 @@ _HOPELESS = 1e12
 _FINISHED = 1e-3
 # The other shifts are waited for until they are this far within the tolerance.
 _AMPLY = 0.1
-# `ErrorEstimate` halves rounding errors, which seldom all lie in the most sensitive direction.
-_ALL_DIRECTIONS = 2.0
 
 
 class ShiftedErrorFunction(ErrorFunction):
@@ -95,7 +93,7 @@ class ShiftedErrorFunction(ErrorFunction):
         is_finished = most * residuals < _FINISHED * seen * self._perturbation
         self._rho = np.where(is_finished, 0, self._rho)
         krylov = np.fmin(_MARGIN * magnified, self._bounds) * np.abs(self._rho)
-        rounding = _ALL_DIRECTIONS * np.fmin(seen, self._bounds) * self._perturbation
+        rounding = np.fmin(seen, self._bounds) * self._perturbation / ROUNDING_SHARE
         is_done = krylov <= _AMPLY * np.maximum(tolerance.atol, rounding)
         self.failure = next(iter(self.findings()), None) if is_done.all() else None
         self._is_open = ~is_done
