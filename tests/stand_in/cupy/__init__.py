@@ -18,7 +18,7 @@ _TYPES = """
     complex128 complexfloating dtype finfo iinfo issubdtype result_type
 """.split()
 _FUNCTIONS = """
-    bincount eye flip searchsorted take transpose
+    bincount broadcast_to eye flip searchsorted take transpose
     abs all allclose arange arccos arccosh arcsin arcsinh arctan arctan2 arctanh array_equal
     ascontiguousarray concatenate conj diagonal exp full_like invert left_shift log2 max maximum min
     minimum ones ones_like power real imag reshape right_shift round sqrt stack sum where zeros
