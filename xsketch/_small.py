@@ -174,6 +174,15 @@ def complex_schur(triangle: Host, vectors: Host) -> tuple[Host, Host]:
     return rotation.conj().T.dot(triangle).dot(rotation), vectors.dot(rotation)
 
 
+def eigenpairs(matrix: Host) -> tuple[Host, Host]:
+    """By the Schur form, since LAPACK's `geev` would balance a graded matrix and lose digits."""
+    triangle, vectors, values = schur(matrix)
+    triangle, vectors = complex_schur(triangle, vectors)
+    triangle = np.triu(triangle, 1) + np.diag(values if values.imag.any() else values.real)
+    values, own_vectors = np.linalg.eig(triangle)
+    return values, vectors @ own_vectors
+
+
 def departure(triangle: Host) -> float:
     """Henrici's departure from normality, of a complex Schur form."""
     return float(norms(triangle.T[~upper_triangle(len(triangle))]))

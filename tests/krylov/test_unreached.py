@@ -1,12 +1,24 @@
 """A local b, whose result falls below the tolerance before a part of A magnifies it."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from scipy.linalg import eigh_tridiagonal, solve_banded
 
 from tests.helpers import error
-from xsketch import Arnoldi, Power, Resolvent, SketchedArnoldi, funm_form, funm_multiply
+from xsketch import (
+    Arnoldi,
+    Auto,
+    Power,
+    Resolvent,
+    Scalar,
+    ShiftInvert,
+    SketchedArnoldi,
+    funm_form,
+    funm_multiply,
+)
 
 N = 1000
 SOURCE = np.eye(1, N)[0]
@@ -107,3 +119,81 @@ def test_a_rough_result_keeps_its_plain_estimate(f):
     A, expected = transport(2.0, 2.0, 0, 0)
     result = funm_multiply(f, A.dot, SOURCE, max_matvecs=15, on_failure="ignore")
     assert error(result.x, expected[f]) < result.error_estimate < 1e-2
+
+
+def long_lived_nuclide(rate, pole):
+    """A decay chain that ends after 30 steps, shifted to the pole; and the resolvent's column."""
+    diagonal = np.full(N, 2.0)
+    diagonal[30] = rate
+    links = -np.ones(N - 1)
+    links[30] = 0.0
+    A = sp.csr_array(sp.diags([links, diagonal + pole], [-1, 0]))
+    return A, np.cumprod(1 / (A.diagonal() - pole)) * (np.arange(N) <= 30)
+
+
+def with_pole(kind, pole):
+    if kind == "scalar":
+        return Scalar(lambda z: 1 / (z - pole))
+    return lambda X: np.linalg.inv(X - pole * np.identity(len(X)))
+
+
+@pytest.mark.parametrize("kind", ["scalar", "callable"])
+@pytest.mark.parametrize("pole", [0.0, -1.7, 0.4 + 0.9j])
+def test_a_trap_beside_a_pole_whose_place_is_not_given(kind, pole):
+    A, x = long_lived_nuclide(1e-7, pole)
+    options = {"rtol": 1e-4, "on_failure": "ignore"}
+    result = funm_multiply(with_pole(kind, pole), A.dot, SOURCE, **options)
+    assert error(result.x, x) < result.error_estimate
+    assert result.converged or kind == "scalar"  # whose chain has no basis of eigenvectors
+
+
+@pytest.mark.parametrize("kind", ["scalar", "callable"])
+@pytest.mark.parametrize(
+    ("method", "pole"),
+    [(None, 0.0), (None, 0.6), (None, -4.5), (Arnoldi(30, keep=10), -4.5), (ShiftInvert(), 0.6)],
+)
+def test_a_bound_state_beside_a_pole_whose_place_is_not_given(kind, method, pole):
+    A, x = distant_bound_state(22, 1e-8)
+    A = A + pole * sp.eye_array(N)
+    given = A if method else A.dot
+    result = funm_multiply(with_pole(kind, pole), given, SOURCE, rtol=1e-4, method=method)
+    assert error(result.x, x) < 1e-4
+
+
+def test_a_form_with_a_bound_state_beside_a_scalars_pole():
+    A, x = distant_bound_state(11, 1e-9)
+    A = A + 0.6 * sp.eye_array(N)
+    result = funm_form(with_pole("scalar", 0.6), A.dot, SOURCE, rtol=1e-2, on_failure="ignore")
+    assert result.x == pytest.approx(x[0], rel=1e-2)
+
+
+@pytest.mark.parametrize("kind", ["scalar", "callable"])
+@pytest.mark.parametrize("method", [Arnoldi(20, keep=8), ShiftInvert()])
+@pytest.mark.parametrize("site", [18, 26, 34])
+def test_the_estimate_holds_where_a_pole_magnifies_rounding(kind, method, site):
+    A, _ = distant_bound_state(site, 1e-9)
+    A = A + 0.25 * sp.eye_array(N)
+    x = in_extended_precision(A.diagonal() - np.longdouble(0.25))
+    options = {"rtol": 1e-9, "method": method, "max_matvecs": 300, "on_failure": "ignore"}
+    result = funm_multiply(with_pole(kind, 0.25), A, SOURCE, **options)
+    assert error(result.x, x) < result.error_estimate
+
+
+def in_extended_precision(diagonal):
+    """The first column of the inverse of tridiag(-1, diagonal, -1), by its continued fraction."""
+    ratios = [1 / diagonal[-1]]
+    for entry in diagonal[-2::-1]:
+        ratios.append(1 / (entry - ratios[-1]))
+    return np.cumprod(ratios[::-1]).astype(float)
+
+
+def test_the_look_at_the_rows_works_in_the_basis():
+    n = 100_000
+    A = sp.csr_array(sp.diags([-1.0, 3.0, -1.0], [-1, 0, 1], (n, n)))
+    peaks = []
+    for b in (np.ones(n), np.ones(n), np.eye(1, n, 999)[0]):  # the first may compile kernels
+        tracemalloc.start()
+        funm_multiply("invsqrt", A.dot, b, method=Auto(max_vectors=12))
+        peaks.append(tracemalloc.get_traced_memory()[1] / b.nbytes)
+        tracemalloc.stop()
+    assert peaks[2] < peaks[1] + 2

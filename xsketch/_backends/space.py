@@ -171,7 +171,9 @@ class Space:
         levels = 2**22
         pattern = SignPattern(levels, self.length, seed, 1, self.offset)
         signs, level = backend.sign_entries(pattern, backend.xp.int32)
-        return signs * (0.5 + backend.cast(level) / levels)
+        for own in backend.blocks(signs[None, :]):
+            signs[own] *= 0.5 + backend.cast(level[own]) / levels
+        return signs
 
     def scattered_signs(self) -> Array:
         """Far cheaper than `random_vector`, for forecasts. Their period is a large prime."""
@@ -186,6 +188,12 @@ class Space:
         places = (self.offset + np.arange(min(self.length, len(entries)))) % len(entries)
         period = self.backend.upload(entries[places])
         return self.backend.xp.concat([period] * (self.length // len(entries) + 1))[: self.length]
+
+    def scratch(self, count: int, room: Array = None) -> Array:
+        """So many rows to work in: those of `room`, if it has enough."""
+        if room is None or room.shape[0] < count:
+            return self.backend.zeros(count, self.length)
+        return room[:count, :]
 
     def total(self, local: float) -> float:
         """The sum of a number over all ranks."""

@@ -93,8 +93,7 @@ class ErrorEstimate:
         cycle = cycle._replace(
             claim=claim, unmodelled=unmodelled, norm=projection.norm, radius=radius, age=0
         )
-        modelled = self._modelled(function, cycle)
-        return cycle._replace(errors=self._errors(function, krylov, cycle), modelled=modelled)
+        return self._with_errors(cycle, function, krylov)
 
     def extrapolated(
         self, projection: Projection, function: ErrorFunction, tolerance: Tolerance, norms: Host
@@ -139,7 +138,7 @@ class ErrorEstimate:
         """The latest cycle's errors, from its error function after `confirm`."""
         latest = self.latest
         krylov = np.maximum(latest.errors.krylov, self.amplitude * function.errors.krylov)
-        return self._errors(function, krylov, latest)
+        return self._with_errors(latest, function, krylov).errors
 
     def _krylov(self, claim: Host, update: Host) -> Host:
         """q times the claim, where q is the factor by which it has lately been too hopeful.
@@ -170,14 +169,14 @@ class ErrorEstimate:
             )
         return further
 
-    def _errors(self, function: ErrorFunction, krylov: Host, cycle: CycleEstimate) -> Errors:
+    def _with_errors(
+        self, cycle: CycleEstimate, function: ErrorFunction, krylov: Host
+    ) -> CycleEstimate:
         """rounding = share (the error function's) + eps sum |update| + unmodelled."""
         errors = Errors(self.amplitude * function.errors.table)
-        rounding = self._modelled(function, cycle) + cycle.adding + cycle.unmodelled
-        return errors.replaced(krylov=krylov, rounding=rounding)
-
-    def _modelled(self, function: ErrorFunction, cycle: CycleEstimate) -> Host:
-        return self._share(function, cycle) * (self.amplitude * function.errors.rounding)
+        modelled = self._share(function, cycle) * errors.rounding
+        errors = errors.replaced(krylov=krylov, rounding=modelled + cycle.adding + cycle.unmodelled)
+        return cycle._replace(errors=errors, modelled=modelled)
 
     @staticmethod
     def _share(function: ErrorFunction, cycle: CycleEstimate) -> float:

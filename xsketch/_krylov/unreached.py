@@ -16,19 +16,20 @@ from .._problem.problem import Problem
 from .._types import Array
 from .probe import Probe, RitzValues, count_true
 
+# The vectors that a look at the rows works in.
+_ROWS = 3
+
 
 class Unreached(NamedTuple):
     """A leads from the rows that the outputs fill to rows where all are below their tolerance."""
 
-    #: Whether A is Hermitian or skew-Hermitian.
-    is_normal: bool
-    #: Those of the run's operator, if it has any.
+    #: See `Symmetry`.
+    turn: complex | None
+    #: Those of A over the run's scale, unless it has none or the run is on its square.
     discs: Enclosure | None
 
 
-class ReachProbe:
-    """An `Evidence` for an f with a pole or a cut. After a breakdown it is a `Probe`."""
-
+class _Reach:
     def __init__(self, problem: Problem, seed: int, A: Operator) -> None:
         self._problem = problem
         self._seed = seed
@@ -38,26 +39,23 @@ class ReachProbe:
         self._has_looked = False
         self._found: Unreached | None = None
 
-    def __call__(
-        self, x: Approximation, room: Array, breakdown: int, is_refuted: bool
-    ) -> RitzValues | Unreached | None:
+    def _unreached(self, x: Approximation, room: Array) -> Unreached | None:
         problem = self._problem
-        if breakdown:
-            return self._probe(x, room, breakdown, is_refuted)
         is_within = x.errors.krylov <= problem.tolerance.allowed(x.norms)
         makes_claim = is_within[: len(problem.times)].any()  # a failure keeps its plain estimate
         if makes_claim and problem.is_local and not self._has_looked:
             self._has_looked = True
-            if self._leaves_rows(self._in_tolerances(x)):
-                self._found = self._described()
+            rows = self._A.space.scratch(_ROWS, room)
+            if self._leaves_rows(x, rows):
+                self._found = self._described(rows)
         return self._found
 
-    def _described(self) -> Unreached:
+    def _described(self, rows: Array) -> Unreached:
         spectrum = self._problem.spectrum
-        symmetry = spectrum.symmetry(self._problem.A)
+        symmetry = spectrum.symmetry(self._problem.A, rows)
         structure = spectrum.structure if self._A.degree == 1 else None
         discs = structure.discs.scaled(1 / self._A.scale) if structure else None
-        return Unreached(bool(symmetry.is_tested and symmetry.turn), discs)
+        return Unreached(symmetry.turn if symmetry.is_tested else None, discs)
 
     def _in_tolerances(self, x: Approximation) -> Array:
         """For each row of A, the largest entry of any output or column over its tolerance."""
@@ -72,20 +70,45 @@ class ReachProbe:
         largest = xp.broadcast_to(xp.max(columns, axis=1, keepdims=True), columns.shape)
         return xp.reshape(largest, sizes.shape)
 
-    def _leaves_rows(self, sizes: Array) -> bool:
+    def _leaves_rows(self, x: Approximation, rows: Array) -> bool:
         A = self._A
         space = A.space
         xp = space.backend.xp
-        reached = sizes > 1
+        rows[1, :] = space.backend.cast(self._in_tolerances(x))
+        reached = xp.abs(rows[1, :]) > 1
         if count_true(space, reached) == space.size:
             return False
         if A.budget.left < 2:
             return True
         # An entry may be small by cancellation alone, as on a line of symmetry.
-        random = space.random_vector(self._seed)
-        reached = reached | (xp.abs(A.image(random * sizes)) > 1)
+        rows[0, :] = space.random_vector(self._seed)
+        rows[1, :] *= rows[0, :]
+        A.multiply(rows[1, :], rows, 2)
+        reached = reached | (xp.abs(rows[2, :]) > 1)
         known = count_true(space, reached)
         if known in (0, space.size):
             return known == 0
-        image = A.image(xp.where(reached, random, xp.zeros_like(random)))
-        return count_true(space, reached | (image != 0)) > known
+        rows[0, :] *= xp.astype(reached, rows.dtype)
+        A.multiply(rows[0, :], rows, 2)
+        return count_true(space, reached | (rows[2, :] != 0)) > known
+
+
+class ReachProbe(_Reach):
+    """An `Evidence` for an f with a known pole or cut. After a breakdown it is a `Probe`."""
+
+    def __call__(
+        self, x: Approximation, room: Array, breakdown: int, is_refuted: bool
+    ) -> RitzValues | Unreached | None:
+        if breakdown:
+            return self._probe(x, room, breakdown, is_refuted)
+        return self._unreached(x, room)
+
+
+class ProbeAndReach(_Reach):
+    """An `Evidence` for an f that may do anything, anywhere."""
+
+    def __call__(
+        self, x: Approximation, room: Array, breakdown: int, is_refuted: bool
+    ) -> tuple[RitzValues | None, Unreached | None]:
+        found = self._probe(x, room, breakdown, is_refuted)
+        return found, None if breakdown else self._unreached(x, room)

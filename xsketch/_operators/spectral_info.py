@@ -108,9 +108,9 @@ class SpectralInfo:
         is_cheap = self._A.space.longest * self.row_work < _CHEAP_TIGHTENING * width
         return structure.tightest if is_cheap else structure.enclosure
 
-    def symmetry(self, A: Operator) -> Symmetry:
-        """That of the problem's operator, which includes M."""
-        return self.shared("symmetry", lambda: symmetry_of(A))
+    def symmetry(self, A: Operator, room: Array = None) -> Symmetry:
+        """That of the problem's operator, which includes M. The test may overwrite `room`."""
+        return self.shared("symmetry", lambda: symmetry_of(A, room))
 
     def real_range(self, turn: complex) -> tuple[float, float]:
         """An interval that holds the spectrum of the Hermitian turn A."""

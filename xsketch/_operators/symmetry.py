@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 from .._backends.operator import NonFiniteProduct, Operator
+from .._types import Array
 
 # A product, or forming a Hermitian matrix, errs by up to so many roundings of its norm.
 _ROUNDINGS = 30
@@ -19,23 +20,35 @@ class Symmetry(NamedTuple):
     is_tested: bool = True
 
 
-def symmetry_of(A: Operator) -> Symmetry:
+def symmetry_of(A: Operator, room: Array = None) -> Symmetry:
     """u^H A v differs from conj(v^H A u) by about the Frobenius norm of A - A^H."""
     space = A.space
     if A.budget.left < 2:
         return Symmetry(1.0, 0.0, is_tested=False)
     A.budget.spend(2)
-    u, v = space.scattered_pair()
-    images = [space.image(A.product, vector) for vector in (u, v)]
-    size = max(map(space.norm, images))
+    rows = space.scratch(3, room)
+    rows[0, :], rows[1, :] = space.scattered_pair()
+    forms = [_form(A, rows, left) for left in (0, 1)]
+    size = max(own for _, own in forms)
+    u_A_v, v_A_u = (form * (own / (size or 1.0)) for form, own in forms)
+    product_eps = _ROUNDINGS * space.eps * space.backend.roundoff_factor
+    limit = product_eps + _DOUBLE_EPS * math.sqrt(space.size)
+    fits = (z for z in (1.0, 1j) if abs(z * u_A_v - (z * v_A_u).conjugate()) <= limit)
+    return Symmetry(next(fits, None), size / math.sqrt(space.size))
+
+
+def _form(A: Operator, rows: Array, left: int) -> tuple[complex, float]:
+    """u^H A v / |A v| and |A v|, where u is this one of the first two rows and v the other."""
+    space = A.space
+    space.comm.guarded(A.product, rows[1 - left, :], rows, 2, (1.0, 0.0, 0.0))
+    size = space.norm(rows[2, :])
     if not math.isfinite(size):
         raise NonFiniteProduct
-    wide = space.backend.widened()
     unit = space.power_of_two(size)
-    rows = wide.cast(wide.xp.stack([u, v, *(image / unit for image in images)]))
-    (local,) = wide.download(wide.inner(rows[:2, :], rows[2:, :]))
-    forms = space.comm.sum_host(local)
-    product_eps = _ROUNDINGS * space.eps * space.backend.roundoff_factor
-    limit = (product_eps + _DOUBLE_EPS * math.sqrt(space.size)) * size / unit
-    fits = (z for z in (1.0, 1j) if abs(z * forms[0, 1] - (z * forms[1, 0]).conjugate()) <= limit)
-    return Symmetry(next(fits, None), size / math.sqrt(space.size))
+    rows[2, :] /= unit
+    wide = space.backend.widened()
+    local = wide.zeros(1, 1)
+    for own in wide.blocks(rows):
+        local += wide.inner(wide.cast(rows[left : left + 1, own]), wide.cast(rows[2:, own]))
+    form = space.comm.sum_host(*wide.download(local)).item()
+    return form / (size / unit or 1.0), size

@@ -76,7 +76,7 @@ _SOURCES = ("krylov", "rounding", "quadrature", "assumed")
 
 
 class RitzRange(NamedTuple):
-    """The least and the largest distance from the tip of f's cut of the eigenvalues of tA met."""
+    """The least and the largest distance from f's branch point of the eigenvalues of tA met."""
 
     least: float = math.inf
     largest: float = 0.0

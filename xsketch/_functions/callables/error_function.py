@@ -4,6 +4,7 @@ import contextlib
 import threading
 import warnings
 from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,9 +14,13 @@ from ..._krylov.error_function import ErrorFunction
 from ..._krylov.probe import RitzValues
 from ..._krylov.projection import Projection
 from ..._krylov.shares import ResidualPolynomial
+from ..._krylov.unreached import Unreached
 from ..._problem.approximation import HOST_UNDERFLOW, Errors
 from ..._problem.tolerance import Tolerance
 from ..._types import Host
+from ..pointwise.sampling import where_defined
+from ..poles import poles_of
+from ..resolvent.cut import ZERO_ROUNDINGS
 from .on_matrices import OnMatrices
 from .samples import between, in_batches, near
 from .similarity import block_of
@@ -33,8 +38,22 @@ _SENSITIVITY = 100
 _IMAGINARY_ROUNDING = 1e-13
 # Any entry of f's result may be off by this share of the largest.
 _F_ROUNDING = 1e-13
+# Poles are sought up to this many times the known spectrum's radius. A probe shows what is beyond.
+_POLE_REACH = 2.0
+_EPS = 2.0**-52
 # The filters of warnings are the process's, and two threads would restore them out of turn.
 _FILTERS = threading.RLock()
+
+
+class Argument(NamedTuple):
+    """That of f, in terms of the run's operator; and where its eigenvalues may lie."""
+
+    #: The nearest points that the entries allow, and a modulus that they reach, if it is known.
+    clip: Callable[[Host], Host] = np.asarray
+    radius: float = 0.0
+    #: f acts on original(H). That also maps a 1-D array, point by point; `mapped` maps back.
+    original: Callable[[Host], Host] = np.asarray
+    mapped: Callable[[Host], Host] = np.asarray
 
 
 class CallableErrorFunction(ErrorFunction):
@@ -50,21 +69,20 @@ class CallableErrorFunction(ErrorFunction):
         self,
         f: OnMatrices,
         rays: Callable[[Host, Host], Iterable[Host]],
-        original: Callable[[Host], Host] = lambda X: X,
-        mapped: Callable[[Host], Host] = lambda z: z,
+        argument: Argument,
         far: Iterable[complex] = (),
         is_local: bool = False,
     ) -> None:
-        """f acts on original(H). That also maps a 1-D array, point by point; `mapped` maps back.
+        """`rays` gives points beyond the run's Ritz values, from these and a probe's.
 
-        `rays` gives points beyond the run's Ritz values, from these and a probe's.
         `far` are eigenvalues that a run may miss. For `is_local` see `Problem`.
         """
         self._f = f
         scales = self._scales = f.scales
         self._rays = rays
-        self._original = original
-        self._mapped = mapped
+        self._argument = argument
+        self._original = argument.original
+        self._mapped = argument.mapped
         self._far = far
         self._is_local = is_local
         self._polynomial = ResidualPolynomial()
@@ -76,6 +94,8 @@ class CallableErrorFunction(ErrorFunction):
         self._backward_error = 0.0
         self._own_errors: Host = np.zeros(len(scales))
         self._block_sizes: tuple[int, ...] = ()
+        #: For each output, once they are needed.
+        self._poles: list[Host] = []
 
     @property
     def _ritz_values(self) -> Host:
@@ -150,12 +170,12 @@ class CallableErrorFunction(ErrorFunction):
         n = len(self._chain)
         matrix = _small.block_diagonal(self._chain, *probes)
         matrix[n + np.cumsum([0, *map(len, probes)])[:-1], n - 1] = gain
-        return self._apply(matrix)
+        return self._apply(self._original(matrix))
 
     def _apply(self, matrix: Host) -> Host:
         """f(scale * matrix) times the source, one column for each scale."""
         columns = []
-        for value in self._f(self._original(matrix)):
+        for value in self._f(matrix):
             if value.shape != matrix.shape:
                 raise ValueError(
                     f"f returned shape {value.shape} for a matrix of shape {matrix.shape}; "
@@ -170,18 +190,56 @@ class CallableErrorFunction(ErrorFunction):
         is_real = np.abs(solution.imag).max() <= _IMAGINARY_ROUNDING * np.abs(solution).max()
         return solution.real if is_real and not np.iscomplexobj(matrix) else solution
 
-    def _weigh(self, probe: RitzValues | None) -> None:
+    def _weigh(self, evidence: tuple[RitzValues | None, Unreached | None]) -> None:
         """Measure how far f moves when the chain moves by its rounding errors."""
-        change = _MARGIN * self._backward_error * chain_perturbation(self._block_sizes)
-        moved = _small.norms(self._apply(self._chain + change) - self._solution)
+        probe, unreached = evidence
+        assert self._previous is not None
+        norms = np.array([np.linalg.norm(F, 2) for F in self._f(self._original(self._chain))])
+        # Rounding also excites the modes that a thick restart has dropped, as a change of b would.
+        moved = np.maximum(self._moved(1), self._moved(-1)) + _MARGIN * self._previous.eps * norms
         sizes = _small.norms(self._solution)
         rounding = self.errors.rounding + moved + _OWN_MARGIN * self._own_errors * sizes
         # Once rounding has left no digit, the search for a tiny share is in vain.
         may_hide = self._is_local and bool((rounding < sizes).any())
-        krylov = self._unseen(probe, may_hide) * self._magnification()
+        krylov = self._unseen(probe, may_hide) * self._magnification(norms)
+        if unreached:
+            with _FILTERS, warnings.catch_warnings(action="ignore"):
+                krylov = np.maximum(krylov, self._beside_poles(unreached))
         self.errors = self.errors.replaced(krylov=krylov, rounding=rounding)
 
-    def _magnification(self) -> Host:
+    def _moved(self, side: int) -> Host:
+        """How far the solution moves with the chain. Forming f's argument rounds too."""
+        change = _MARGIN * self._backward_error * chain_perturbation(self._block_sizes, side)
+        argument = self._original(self._chain + change)
+        shift = side * _MARGIN * _EPS * np.diag(np.abs(argument.diagonal()))
+        return _small.norms(self._apply(argument + shift) - self._solution)
+
+    def _beside_poles(self, unreached: Unreached) -> Host:
+        """The Krylov error if A has an eigenvalue as near to a pole of f as rounding allows.
+
+        Beside a pole w, the error function is f(z) / p(w) for the residual polynomial p.
+        """
+        last = self._previous
+        assert last is not None
+        norm = self._argument.radius or last.norm
+        outputs = self._f.at_points(last.is_real)
+        if not self._poles:
+            centre = 0.0 if unreached.turn else self._original(self._ritz_values).mean()
+            radius = abs(centre) + _POLE_REACH * norm
+            axes = [1 / unreached.turn] if unreached.turn else [1, 1j]
+            count = self._f.affordable_points
+            self._poles = [poles_of(values, centre, radius, axes, count) for values in outputs]
+        offset = ZERO_ROUNDINGS * last.eps * norm / (unreached.turn or 1)
+        errors = np.zeros(len(outputs))
+        for i, (values, poles) in enumerate(zip(outputs, self._poles, strict=True)):
+            if len(poles):
+                beside = np.append(poles - offset, poles + offset)
+                (moduli,) = np.abs(where_defined(values, self._argument.clip(beside)))
+                shares = np.exp(self._polynomial.log_shares(self._mapped(beside)))
+                errors[i] = np.max(moduli * shares, where=np.isfinite(moduli), initial=0.0)
+        return errors
+
+    def _magnification(self, norms: Host) -> Host:
         """|f(H)| / max |f(theta)| for the chain H, which is about 1 unless A is far from normal.
 
         Values at points do not show it, and the error function may be magnified alike.
@@ -192,7 +250,6 @@ class CallableErrorFunction(ErrorFunction):
         is_real = self._previous.is_real
         points = self._ritz_values[self._ritz_values.imag >= 0] if is_real else self._ritz_values
         normal = _small.block_diagonal(*(block_of(z, is_real) for z in points))
-        norms = [np.linalg.norm(value, 2) for value in self._f(self._original(self._chain))]
         return np.fmax(norms / self._peaks(normal).max(axis=1), 1.0)
 
     def _peaks(self, matrix: Host) -> Host:
@@ -260,12 +317,13 @@ class CallableErrorFunction(ErrorFunction):
         return np.zeros(len(self._scales))
 
 
-def chain_perturbation(block_sizes: tuple[int, ...]) -> Host:
+def chain_perturbation(block_sizes: tuple[int, ...], side: int = 1) -> Host:
     """A random change of a chain of cycles, with columns of about unit length."""
     generator = np.random.default_rng(0)
     cycles = np.arange(len(block_sizes)).repeat(block_sizes)
     own = _small.block_diagonal(*(generator.standard_normal((n, n)) / n**0.5 for n in block_sizes))
     # A cycle's errors also excite modes that only later cycles find.
     later = generator.standard_normal(own.shape) * (cycles[:, None] > cycles) / len(own) ** 0.5
-    # The shift moves each eigenvalue, which a random matrix does by far less than its norm.
-    return own + later + np.identity(len(own)) / 2
+    # The shift moves each eigenvalue, which a random matrix does by far less than its norm. On one
+    # side the two may cancel.
+    return own + later + side * np.identity(len(own)) / 2

@@ -10,10 +10,10 @@ import numpy as np
 
 from ..._backends.dense import Algebra
 from ..._failure import Cause, Failure
-from ..._krylov.probe import Probe
 from ..._krylov.restart import restart
 from ..._krylov.schedule import RestartProfile
 from ..._krylov.shift_invert.solves import Solves
+from ..._krylov.unreached import ProbeAndReach
 from ..._problem.approximation import Approximation
 from ..._problem.context import Context
 from ..._problem.problem import Problem
@@ -21,7 +21,7 @@ from ..._types import Array, Host
 from ..dense import MatrixValues, ScalarValues
 from ..function import MatrixFunction
 from . import scalars
-from .error_function import CallableErrorFunction
+from .error_function import Argument, CallableErrorFunction
 from .on_matrices import ByCallable, OnMatrices
 from .samples import rays_beyond
 from .shift_invert import solve_callable
@@ -57,9 +57,9 @@ class ChainedFunction(MatrixFunction):
             clip = discs.scaled(1 / A.scale).clipped if discs else np.asarray
             rays = partial(rays_beyond, order=A.space.size, clip=clip)
             f = self.on_small_matrices(problem, problem.times * A.scale)
-            return CallableErrorFunction(f, rays, is_local=is_local)
+            return CallableErrorFunction(f, rays, Argument(clip), is_local=is_local)
 
-        probe = Probe(problem, context.seed, A)
+        probe = ProbeAndReach(problem, context.seed, A)
         return restart(problem, context, A, make_function, problem.zeros(), probe)
 
     def shift_inverted(self, problem: Problem, context: Context, solves: Solves) -> Approximation:

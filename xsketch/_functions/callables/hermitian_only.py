@@ -8,8 +8,8 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 
+from ... import _small
 from ..._failure import Cause, Failure
 from ..._types import Host
 
@@ -82,7 +82,7 @@ class AnyArgument:
 
     def _by_eigenvectors(self, X: Host) -> Host:
         # The transpose of a chain is block upper triangular, which LAPACK keeps.
-        eigenvalues, vectors = scipy.linalg.eig(X.T)
+        eigenvalues, vectors = _small.eigenpairs(X.T)
         values = near_the_real_line(self._at, eigenvalues)
         result = np.linalg.solve(vectors.T, values[:, None] * vectors.T)
         if (

@@ -6,16 +6,16 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..._failure import Cause, Failure
-from ..._krylov.probe import Probe
 from ..._krylov.restart import restart
 from ..._krylov.shift_invert import region
 from ..._krylov.shift_invert.placement import low_end
 from ..._krylov.shift_invert.solves import Solves
+from ..._krylov.unreached import ProbeAndReach
 from ..._problem.approximation import Approximation
 from ..._problem.context import Context
 from ..._problem.problem import Problem
 from ..._types import Host
-from .error_function import CallableErrorFunction
+from .error_function import Argument, CallableErrorFunction
 from .samples import distances, rays_beyond
 
 # Points across the spectrum, as shares of its radius.
@@ -69,9 +69,9 @@ def solve_callable(problem: Problem, context: Context, solves: Solves) -> Approx
         # Beside an eigenvalue near the shift, G may lose all others in a false breakdown.
         across = mapped(bounds.clipped(-side * bounds.radius * _ACROSS))
         far = np.append(mapped(found), across[np.abs(across) < _LOST * pencil.space.eps])
-        return CallableErrorFunction(f, rays, original, mapped, far)
+        argument = Argument(bounds.clipped, bounds.radius, original, mapped)
+        return CallableErrorFunction(f, rays, argument, far)
 
-    x = restart(
-        problem, context, G, make_function, problem.zeros(), Probe(problem, context.seed, G)
-    )
+    probe = ProbeAndReach(problem, context.seed, G)
+    x = restart(problem, context, G, make_function, problem.zeros(), probe)
     return solves.charged(inverse, x).with_diagnostics(assumption=assumption)

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ... import _small
 from ..._failure import Cause, Failure
 from ..._operators.enclosure import Enclosure
 from ..._operators.gershgorin import AXES
@@ -42,6 +43,8 @@ _EPS = 2.0**-52
 
 
 class ByValues(OnMatrices):
+    affordable_points = sampling.POLE_POINTS
+
     def __init__(self, f: Any, scales: Host, turn: complex | None) -> None:
         """`turn` A is Hermitian."""
         super().__init__(scales)
@@ -53,7 +56,7 @@ class ByValues(OnMatrices):
 
     def __call__(self, X: Host) -> Iterator[Host]:
         # The transpose of a chain is block upper triangular, which LAPACK keeps.
-        eigenvalues, V = np.linalg.eig(X.T)
+        eigenvalues, V = _small.eigenpairs(X.T)
         try:
             W = np.linalg.inv(V)
             condition = float(np.fmin(np.linalg.norm(W, np.inf), np.inf))
@@ -77,6 +80,9 @@ class ByValues(OnMatrices):
                 values, eigenvalues, at, is_on_line and self._turn == 1
             )
             yield matrix.real if is_real else matrix
+
+    def at_points(self, is_real: bool) -> list[Values]:
+        return self._outputs
 
     def _at(self, output: int, eigenvalues: Host) -> tuple[Host, bool]:
         """The values, and whether they come from real points alone."""
@@ -119,6 +125,7 @@ def _analytic(values: Values, z: Host) -> Host:
     """The values, where the derivatives along both axes agree.
 
     A step that suits the largest point may be too long for a small one, which gets a second look.
+    Beside a pole every step is too long, but there 1 / f is analytic.
     """
     step = _STEP * np.abs(z).max()
     at, defects = _cauchy_riemann_defects(values, z, step)
@@ -126,7 +133,10 @@ def _analytic(values: Values, z: Host) -> Host:
     if len(suspects):
         steps = _STEP * np.maximum(np.abs(suspects), step)
         own, defects = _cauchy_riemann_defects(values, suspects, steps)
-        if (is_rough := defects > _ROUNDINGS * _EPS * np.abs(own)).any():
+        is_rough = defects > _ROUNDINGS * _EPS * np.abs(own)
+        own, defects = _cauchy_riemann_defects(lambda w: 1 / values(w), suspects, steps)
+        is_rough &= ~(defects <= _ROUNDINGS * _EPS * np.abs(own))
+        if is_rough.any():
             raise Failure(Cause.NOT_ANALYTIC, point=suspects[is_rough.argmax()])
     return at
 

@@ -40,8 +40,8 @@ _SIGN_ZERO = 0.75
 _SIGN_SHARE = 0.4
 # An eigenvalue that passes for zero may lie this many times beyond the radius that is reckoned.
 _RADIUS_MARGIN = 10.0
-# The witness watches the tip of the cut: up to the least Ritz value, but at most this share of |A|.
-_TIP = 0.01
+# The witness covers the cut up to the least Ritz value, but at most to this share of |A|.
+_WITNESS_REACH = 0.01
 
 
 class ResolventAfterProducts(ResolventErrorFunction):
@@ -68,7 +68,7 @@ class ResolventAfterProducts(ResolventErrorFunction):
         #: A guess at the norm of a null space's projector, by which it magnifies that rounding.
         self._obliqueness = 1.0
         #: Fixed at the first claim, since later Ritz values may be of a null space.
-        self._tip = 0.0
+        self._witness_reach = 0.0
         #: The updates along Ritz values that are zero, that may be taken for it, and that may be
         #: those of a Jordan block there.
         self._null_parts: Host = np.zeros((3, len(self._sizes)))
@@ -154,10 +154,11 @@ class ResolventAfterProducts(ResolventErrorFunction):
         self._weigh_unexplained(unexplained)
         self._weigh_unreached(probe)
 
-    def _unreached_norm(self, nodes: Nodes, radius: float, is_tame: bool) -> Host:
-        self._tip = self._tip or min(self._smallest, _TIP * self._largest)
-        is_beyond = nodes.thin[0] > self._tip
-        return super()._unreached_norm(nodes, radius, is_tame) * (is_beyond & (not is_tame))
+    def _unreached_norm(self, nodes: Nodes, radius: float, may_cross: bool) -> Host:
+        if not self._witness_reach:
+            self._witness_reach = min(self._smallest, _WITNESS_REACH * self._largest)
+        is_beyond = nodes.thin[0] > self._witness_reach
+        return super()._unreached_norm(nodes, radius, may_cross) * (is_beyond & may_cross)
 
     def _weigh_unexplained(self, unexplained: float) -> None:
         """`unexplained` is the norm u of the part of w that the run has not met, over |A w|.

@@ -117,10 +117,10 @@ class BandSum:
         problem = self._problem
         solves = self._solves
         times = self._problem.times[outputs]
-        shift = problem.f.tip(times)
-        tip = -shift / direction if shift else 0.0
+        shift = problem.f.offset(times)
+        branch_point = -shift / direction if shift else 0.0
         high = self._radius + abs(shift)
-        end = low_end(solves, tip, self._context.seed)
+        end = low_end(solves, branch_point, self._context.seed)
         end = end._replace(low=min(end.low, high or end.low))
         high = max(high, end.low)
         length = float(abs(times[0]))
@@ -128,7 +128,7 @@ class BandSum:
         integrands = list(problem.f.integrands(times, end.low, high, self._log_size))
         for integrand in integrands:
             density, *_ = next(iter(integrand.parts(end.low)))
-            bands = placements(solves, end, tip, end.low if density.is_pole else high)
+            bands = placements(solves, end, branch_point, end.low if density.is_pole else high)
             bands = [bands[0]._replace(b=math.inf)] if density.is_pole else bands
             if integrand.constants is not None:
                 self._add_multiples(outputs, integrand.constants)

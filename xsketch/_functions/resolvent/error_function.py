@@ -139,7 +139,7 @@ class ResolventErrorFunction(ErrorFunction):
         #: The factor by which non-normality raises |A^-1| above 1 / (the least Ritz value).
         self._amplification = 0.0
         #: The least |rho(0)| of the claims that have left rows unreached.
-        self._valley = math.inf
+        self._least_residual = math.inf
         self._steps = 0
         self._rounding: Host | float = 0.0
         self._known_norms: Norms | None = None
@@ -229,7 +229,7 @@ class ResolventErrorFunction(ErrorFunction):
         normal = self._normal_norm(nodes, self._smallest)
         seen = _small.quick_norms(solutions[0]) / (np.abs(rho) + 1e-150)
         # A residual that rises again on unreached rows has been magnified on its way.
-        seen = seen * max(abs(rho[0]) / (self._valley + 1e-150), 1.0)
+        seen = seen * max(abs(rho[0]) / (self._least_residual + 1e-150), 1.0)
         on_rounding, on_residual = self._resolvent_norms(
             schur.triangle, schur.poles, nodes, normal, seen, projection.eps
         )
@@ -250,22 +250,22 @@ class ResolventErrorFunction(ErrorFunction):
     def _weigh_unreached(self, probe: RitzValues | Unreached | None) -> None:
         if not isinstance(probe, Unreached):
             return
-        self._valley = min(self._valley, abs(self._quadrature.rho[0, 0]))
+        self._least_residual = min(self._least_residual, abs(self._quadrature.rho[0, 0]))
         projection, _, nodes, *_ = self._cycle
         radius = self._cut.zero_radius(projection)
-        is_tame = probe.is_normal or self._cut.least_real_part(probe.discs) > -radius
-        hidden = self._krylov_error(nodes, self._unreached_norm(nodes, radius, is_tame))
+        may_cross = not (probe.turn or self._cut.least_real_part(probe.discs) > -radius)
+        hidden = self._krylov_error(nodes, self._unreached_norm(nodes, radius, may_cross))
         krylov = self.errors.krylov.copy()
         krylov[: len(hidden)] = np.maximum(krylov[: len(hidden)], hidden)
         self.errors = self.errors.replaced(krylov=krylov)
 
-    def _unreached_norm(self, nodes: Nodes, radius: float, is_tame: bool) -> Host:
+    def _unreached_norm(self, nodes: Nodes, radius: float, may_cross: bool) -> Host:
         """scale |(A + s)^-1|, if A + s is singular but for rounding wherever it can be.
 
-        For a tame A, whose discs or numerical range do not cross the cut, that is only at its tip.
+        If the discs or the numerical range do not cross the cut, that is only at the branch point.
         """
         s, scale, _ = nodes.thin
-        is_near = (s < self._largest) & (not is_tame)
+        is_near = (s < self._largest) & may_cross
         return np.where(is_near, scale / radius, self._normal_norm(nodes, radius))
 
     def _weigh_breakdown(self, probe: RitzValues | Unreached | None, damping: float) -> float:

@@ -34,7 +34,7 @@ _FACTORISATION = (35.0, 300.0)
 
 
 class LowEnd(NamedTuple):
-    """Distances of the eigenvalues from the tip of the cut."""
+    """Distances of the eigenvalues from the branch point."""
 
     #: None is nearer, but for those within `null_radius`.
     low: float
@@ -53,23 +53,24 @@ class Placement(NamedTuple):
     given: complex | None = None
 
 
-def low_end(solves: Solves, tip: complex, seed: int) -> LowEnd:
-    """By Arnoldi from a random vector, with the shift nearest to the tip."""
+def low_end(solves: Solves, branch_point: complex, seed: int) -> LowEnd:
+    """By Arnoldi from a random vector, with the shift nearest to the branch point."""
     pencil = solves.pencil
-    given = min(solves.given, key=lambda sigma: abs(sigma - tip), default=None)
+    given = min(solves.given, key=lambda sigma: abs(sigma - branch_point), default=None)
 
     def find() -> LowEnd:
         eps = pencil.space.eps
         least = pencil.least_row
-        tiny = max(eps**_TINY * least, _NULL_MARGIN * eps * abs(tip))
-        ours = [tip - tiny * _RETRY**i for i in range(4)]
-        distance = abs((given or 0) - tip)
+        tiny = max(eps**_TINY * least, _NULL_MARGIN * eps * abs(branch_point))
+        ours = [branch_point - tiny * _RETRY**i for i in range(4)]
+        distance = abs((given or 0) - branch_point)
         inverse = solves.given_or(given, distance, ours, is_rough=True)
         scale = 1 / inverse.accuracy.gain
-        offset = inverse.sigma - tip
+        offset = inverse.sigma - branch_point
         error = min(inverse.accuracy.error, 1.0)
         lowest_modes = inverse(pencil.space.random_vector(seed))
-        floor = _NULL_ROUNDINGS * eps * max(least, abs(tip), pencil.magnitude_at(lowest_modes))
+        magnitude = max(least, abs(branch_point), pencil.magnitude_at(lowest_modes))
+        floor = _NULL_ROUNDINGS * eps * magnitude
 
         def examine(projection: Projection) -> tuple[LowEnd, bool]:
             values, _, residuals = projection.ritz_pairs
@@ -98,16 +99,18 @@ def low_end(solves: Solves, tip: complex, seed: int) -> LowEnd:
                 break
         return found
 
-    return pencil.remembered(("low end", tip, given), find)
+    return pencil.remembered(("low end", branch_point, given), find)
 
 
-def placements(solves: Solves, end: LowEnd, tip: complex, high: float) -> list[Placement]:
-    """Bands from s = 0 to infinity, for eigenvalues up to `high` from the tip."""
+def placements(solves: Solves, end: LowEnd, branch_point: complex, high: float) -> list[Placement]:
+    """Bands from s = 0 to infinity, for eigenvalues up to `high` from the branch point."""
     if solves.given:
-        shifts = sorted(set(solves.given), key=lambda sigma: abs(sigma - tip))
-        places = [max(abs(sigma - tip), end.low) for sigma in shifts]
+        shifts = sorted(set(solves.given), key=lambda sigma: abs(sigma - branch_point))
+        places = [max(abs(sigma - branch_point), end.low) for sigma in shifts]
         # A shift beside a null space would magnify its rounding errors.
-        given = [None if end.has_null and abs(s - tip) < end.low / _RETRY else s for s in shifts]
+        given = [
+            None if end.has_null and abs(s - branch_point) < end.low / _RETRY else s for s in shifts
+        ]
     else:
         spare = end.sigma is not None  # it lies at the edge of its band, which is half as wide
         span = math.log(max(high / end.low, 1.0))

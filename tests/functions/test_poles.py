@@ -1,0 +1,60 @@
+"""The search for the poles of a function that is known only by its values."""
+
+import numpy as np
+import pytest
+
+from xsketch._functions.poles import poles_of
+
+LINE = [1]
+PLANE = [1, 1j]
+
+
+def found(g, axes, count=256):
+    with np.errstate(all="ignore"):
+        return poles_of(lambda z: g(z)[None, :], 0.0, 6.0, axes, count)
+
+
+@pytest.mark.parametrize("axes", [LINE, PLANE])
+@pytest.mark.parametrize(
+    ("g", "poles"),
+    [
+        (lambda z: 1 / z, [0]),
+        (lambda z: 1 / (z + 50), [-50]),
+        (lambda z: z + 9 + 0.01 / (z - 1.3), [1.3]),
+        (lambda z: np.exp(-9 * z) / z, [0]),
+        (lambda z: ((z - 1) * (z + 2)) ** -3.0, [-2, 1]),
+        (lambda z: (z - 0.5) ** -0.5, [0.5]),
+        (np.log, [0]),
+    ],
+)
+def test_poles_are_found_to_rounding(g, poles, axes):
+    np.testing.assert_allclose(np.sort(found(g, axes)), poles, atol=1e-13)
+
+
+@pytest.mark.parametrize("axes", [LINE, PLANE])
+@pytest.mark.parametrize(
+    "g",
+    [
+        np.sqrt,
+        lambda z: np.exp(-3000 * z),
+        lambda z: np.exp(-900 * z**2),
+        lambda z: np.cos(9 * z),
+        lambda z: (np.exp(z) - 1) / z,
+        lambda z: 1.0 + (z.real > 1),
+    ],
+)
+def test_zeros_jumps_and_overflow_are_no_poles(g, axes):
+    assert not len(found(g, axes))
+
+
+def test_a_narrow_peak_has_its_poles_off_the_line():
+    def lorentzian(z):
+        return 1 / (1e-6 + (z - 1) ** 2)
+
+    assert not len(found(lorentzian, LINE))
+    assert abs(found(lorentzian, PLANE)[0] - 1) == pytest.approx(1e-3)
+
+
+def test_of_many_poles_the_nearest_is_found():
+    poles = found(lambda z: 1 / np.expm1(10 * (z - 0.2)), PLANE, 4096)
+    assert np.abs(poles - 0.2).min() < 1e-13
