@@ -77,10 +77,13 @@ def _candidates(
 
 
 def _peaks(values: Values, points: Host, step: float, axes: Sequence[complex]) -> _Samples:
-    """The most prominent point of a small grid around each."""
-    grids = _sampled(values, points, step, axes, _ZOOM + 1)
-    chosen = np.arange(len(points)), grids.prominences.argmax(axis=1)
-    return _Samples._make(each[chosen] for each in grids)
+    """The most prominent point near each, along one axis after the other."""
+    for axis in axes:
+        lines = _sampled(values, points, step, [axis], _ZOOM + 1)
+        chosen = np.arange(len(points)), lines.prominences.argmax(axis=1)
+        peaks = _Samples._make(each[chosen] for each in lines)
+        points = peaks.points
+    return peaks
 
 
 def _survivors(peaks: _Samples, earlier_heights: Host, step: float) -> tuple[Host, Host]:
