@@ -18,7 +18,7 @@ from ..._krylov.unreached import Unreached
 from ..._problem.approximation import HOST_UNDERFLOW, Errors
 from ..._problem.tolerance import Tolerance
 from ..._types import Host
-from ..pointwise.sampling import where_defined
+from ..pointwise.sampling import Values, where_defined
 from ..poles import poles_of
 from ..resolvent.cut import ZERO_ROUNDINGS
 from .on_matrices import OnMatrices
@@ -38,7 +38,7 @@ _SENSITIVITY = 100
 _IMAGINARY_ROUNDING = 1e-13
 # Any entry of f's result may be off by this share of the largest.
 _F_ROUNDING = 1e-13
-# Poles are sought up to this many times the known spectrum's radius. A probe shows what is beyond.
+# The finer grid of the search for poles reaches to this many times |A|.
 _POLE_REACH = 2.0
 _EPS = 2.0**-52
 # The filters of warnings are the process's, and two threads would restore them out of turn.
@@ -224,11 +224,7 @@ class CallableErrorFunction(ErrorFunction):
         norm = self._argument.radius or last.norm
         outputs = self._f.at_points(last.is_real)
         if not self._poles:
-            centre = 0.0 if unreached.turn else self._original(self._ritz_values).mean()
-            radius = abs(centre) + _POLE_REACH * norm
-            axes = [1 / unreached.turn] if unreached.turn else [1, 1j]
-            count = self._f.affordable_points
-            self._poles = [poles_of(values, centre, radius, axes, count) for values in outputs]
+            self._poles = [self._poles_of(values, norm, unreached.turn) for values in outputs]
         offset = ZERO_ROUNDINGS * last.eps * norm / (unreached.turn or 1)
         errors = np.zeros(len(outputs))
         for i, (values, poles) in enumerate(zip(outputs, self._poles, strict=True)):
@@ -238,6 +234,16 @@ class CallableErrorFunction(ErrorFunction):
                 shares = np.exp(self._polynomial.log_shares(self._mapped(beside)))
                 errors[i] = np.max(moduli * shares, where=np.isfinite(moduli), initial=0.0)
         return errors
+
+    def _poles_of(self, values: Values, norm: float, turn: complex | None) -> Host:
+        """Most lie on the real line, where the same number of points makes a finer grid."""
+        count = self._f.affordable_points
+        on_line = poles_of(values, 0.0, _POLE_REACH * norm, [1 / (turn or 1)], count)
+        if turn:
+            return on_line
+        centre = self._original(self._ritz_values).mean()
+        radius = abs(centre) + _POLE_REACH * norm
+        return np.append(on_line, poles_of(values, centre, radius, [1, 1j], count))
 
     def _magnification(self, norms: Host) -> Host:
         """|f(H)| / max |f(theta)| for the chain H, which is about 1 unless A is far from normal.

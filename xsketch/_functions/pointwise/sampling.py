@@ -11,7 +11,7 @@ Values = Callable[[Host], Host]
 #: A function that may be rough is sampled at so many points of an interval that holds the spectrum.
 FINE = 1 << 15
 #: And a search for its poles begins with so many.
-POLE_POINTS = 1 << 12
+POLE_POINTS = 1 << 13
 # The roughest of each so many neighbours stands for them all.
 _CELL = 128
 # A function that refuses some points is asked for ever smaller parts, down to this share.
