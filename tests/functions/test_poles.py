@@ -2,7 +2,9 @@
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
+from xsketch import Scalar, funm_multiply
 from xsketch._functions.poles import poles_of
 
 LINE = [1]
@@ -58,3 +60,11 @@ def test_a_narrow_peak_has_its_poles_off_the_line():
 def test_of_many_poles_the_nearest_is_found():
     poles = found(lambda z: 1 / np.expm1(10 * (z - 0.2)), PLANE, 4096)
     assert np.abs(poles - 0.2).min() < 1e-13
+
+
+@pytest.mark.parametrize("value", [2.0, 3j, 1e300])
+def test_a_spectrum_of_one_point(value):
+    b = np.random.default_rng(0).standard_normal(5000)
+    A = value * sp.eye_array(len(b), format="csr")
+    result = funm_multiply(Scalar(lambda z: 1 / (z + 1)), A, b)
+    np.testing.assert_allclose(result.x * (value + 1), b, atol=1e-12)

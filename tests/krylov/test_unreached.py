@@ -187,7 +187,7 @@ def in_extended_precision(diagonal):
     return np.cumprod(ratios[::-1]).astype(float)
 
 
-def test_the_look_at_the_rows_works_in_the_basis():
+def test_the_search_for_unreached_rows_works_in_the_basis():
     n = 100_000
     A = sp.csr_array(sp.diags([-1.0, 3.0, -1.0], [-1, 0, 1], (n, n)))
     peaks = []

@@ -15,7 +15,7 @@ from .pointwise.sampling import OFFSET, Values, where_defined
 
 # Each grid is this many times finer than the one before, and reaches over one of its steps.
 _ZOOM = 4
-# The coarsest grid comes so many before the one for the radius.
+# The coarsest grid reaches `_ZOOM` to this power times the radius.
 _WIDER = 2
 # Beside a pole, some point stands at least this far above its neighbours.
 _PLAIN_PROMINENCE = 0.05
@@ -23,7 +23,8 @@ _PLAIN_PROMINENCE = 0.05
 _LEAST_PROMINENCE = 1e-6
 # Towards a zero, |f| falls by about `_ZOOM` from grid to grid.
 _LOG_FALL = math.log(2)
-# A jump or a narrow peak has stopped growing in the last half of the grids; a logarithm doubles.
+# In the last half of the grids |f| must grow by this factor. A logarithm doubles, and a jump or a
+# narrow peak stays as it is.
 _LOG_GROWTH = math.log(1.25)
 # From here on, a point is prominent only because f overflows beside it.
 _LOG_HUGE = 600.0
@@ -41,13 +42,14 @@ class _Samples(NamedTuple):
 def poles_of(
     values: Values, centre: complex, radius: float, axes: Sequence[complex], count: int
 ) -> Host:
-    """Those on a line or in the plane, to rounding; also branch points where f is unbounded.
+    """The poles of f, and branch points where it is unbounded, to rounding. Some may be missed.
 
-    The first grids have about `count` points. They reach to this radius, and more coarsely beyond.
+    `axes` span the region: one direction for a line, or 1 and 1j for the plane. The first grids
+    have about `count` points. They reach to this radius, and more coarsely beyond.
     """
     reach = round(count ** (1 / len(axes)) / 2)
     step = _ZOOM**_WIDER * radius / reach
-    levels = math.ceil(math.log(step / (_EPS * (abs(centre) + radius)), _ZOOM))
+    levels = math.ceil(_WIDER - math.log(reach * _EPS, _ZOOM))
     points = np.zeros(0)
     heights = np.zeros(0)
     for level in range(levels // 2):

@@ -16,12 +16,12 @@ from .._problem.problem import Problem
 from .._types import Array
 from .probe import Probe, RitzValues, count_true
 
-# The vectors that a look at the rows works in.
-_ROWS = 3
+# The test works in so many vectors.
+_SCRATCH = 3
 
 
 class Unreached(NamedTuple):
-    """A leads from the rows that the outputs fill to rows where all are below their tolerance."""
+    """The finding that A couples rows where the result is above the tolerance to other rows."""
 
     #: See `Symmetry`.
     turn: complex | None
@@ -35,24 +35,24 @@ class _Reach:
         self._seed = seed
         self._A = A
         self._probe = Probe(problem, seed, A)
-        #: Later cycles change the outputs by less than the tolerance, so one look serves.
-        self._has_looked = False
+        #: Later cycles change a settled output by less than its tolerance, so one test serves.
+        self._is_tested = False
         self._found: Unreached | None = None
 
     def _unreached(self, x: Approximation, room: Array) -> Unreached | None:
         problem = self._problem
         is_within = x.errors.krylov <= problem.tolerance.allowed(x.norms)
         makes_claim = is_within[: len(problem.times)].any()  # a failure keeps its plain estimate
-        if makes_claim and problem.is_local and not self._has_looked:
-            self._has_looked = True
-            rows = self._A.space.scratch(_ROWS, room)
-            if self._leaves_rows(x, rows):
-                self._found = self._described(rows)
+        if makes_claim and problem.is_local and not self._is_tested:
+            self._is_tested = True
+            scratch = self._A.space.scratch(_SCRATCH, room)
+            if self._leaves_rows(x, scratch):
+                self._found = self._described(scratch)
         return self._found
 
-    def _described(self, rows: Array) -> Unreached:
+    def _described(self, scratch: Array) -> Unreached:
         spectrum = self._problem.spectrum
-        symmetry = spectrum.symmetry(self._problem.A, rows)
+        symmetry = spectrum.symmetry(self._problem.A, scratch)
         structure = spectrum.structure if self._A.degree == 1 else None
         discs = structure.discs.scaled(1 / self._A.scale) if structure else None
         return Unreached(symmetry.turn if symmetry.is_tested else None, discs)
@@ -70,27 +70,27 @@ class _Reach:
         largest = xp.broadcast_to(xp.max(columns, axis=1, keepdims=True), columns.shape)
         return xp.reshape(largest, sizes.shape)
 
-    def _leaves_rows(self, x: Approximation, rows: Array) -> bool:
+    def _leaves_rows(self, x: Approximation, scratch: Array) -> bool:
         A = self._A
         space = A.space
         xp = space.backend.xp
-        rows[1, :] = space.backend.cast(self._in_tolerances(x))
-        reached = xp.abs(rows[1, :]) > 1
+        scratch[1, :] = space.backend.cast(self._in_tolerances(x))
+        reached = xp.abs(scratch[1, :]) > 1
         if count_true(space, reached) == space.size:
             return False
         if A.budget.left < 2:
             return True
         # An entry may be small by cancellation alone, as on a line of symmetry.
-        rows[0, :] = space.random_vector(self._seed)
-        rows[1, :] *= rows[0, :]
-        A.multiply(rows[1, :], rows, 2)
-        reached = reached | (xp.abs(rows[2, :]) > 1)
+        scratch[0, :] = space.random_vector(self._seed)
+        scratch[1, :] *= scratch[0, :]
+        A.multiply(scratch[1, :], scratch, 2)
+        reached = reached | (xp.abs(scratch[2, :]) > 1)
         known = count_true(space, reached)
-        if known in (0, space.size):
+        if known in (0, space.size):  # a result below the tolerance has reached no row
             return known == 0
-        rows[0, :] *= xp.astype(reached, rows.dtype)
-        A.multiply(rows[0, :], rows, 2)
-        return count_true(space, reached | (rows[2, :] != 0)) > known
+        scratch[0, :] *= xp.astype(reached, scratch.dtype)
+        A.multiply(scratch[0, :], scratch, 2)
+        return count_true(space, reached | (scratch[2, :] != 0)) > known
 
 
 class ReachProbe(_Reach):
@@ -104,7 +104,7 @@ class ReachProbe(_Reach):
         return self._unreached(x, room)
 
 
-class ProbeAndReach(_Reach):
+class SpectrumAndReachProbe(_Reach):
     """An `Evidence` for an f that may do anything, anywhere."""
 
     def __call__(

@@ -14,9 +14,9 @@ _DOUBLE_EPS = 2.0**-52
 class Symmetry(NamedTuple):
     #: 1 if A is Hermitian but for rounding, and 1j if 1j A is.
     turn: complex | None
-    #: |A v| for a unit vector v that follows no pattern: the root mean square of the eigenvalues.
+    #: |A v| for a unit vector v that follows no pattern: the root mean square singular value.
     norm: float
-    #: If not, the budget is too small for any run, and A is taken as it is easiest.
+    #: If not, the budget is too small for any run, and A is assumed Hermitian.
     is_tested: bool = True
 
 
@@ -29,26 +29,26 @@ def symmetry_of(A: Operator, room: Array = None) -> Symmetry:
     rows = space.scratch(3, room)
     rows[0, :], rows[1, :] = space.scattered_pair()
     forms = [_form(A, rows, left) for left in (0, 1)]
-    size = max(own for _, own in forms)
-    u_A_v, v_A_u = (form * (own / (size or 1.0)) for form, own in forms)
+    norm = max(own for _, own in forms)
+    u_A_v, v_A_u = (form * (own / (norm or 1.0)) for form, own in forms)
     product_eps = _ROUNDINGS * space.eps * space.backend.roundoff_factor
     limit = product_eps + _DOUBLE_EPS * math.sqrt(space.size)
     fits = (z for z in (1.0, 1j) if abs(z * u_A_v - (z * v_A_u).conjugate()) <= limit)
-    return Symmetry(next(fits, None), size / math.sqrt(space.size))
+    return Symmetry(next(fits, None), norm / math.sqrt(space.size))
 
 
 def _form(A: Operator, rows: Array, left: int) -> tuple[complex, float]:
     """u^H A v / |A v| and |A v|, where u is this one of the first two rows and v the other."""
     space = A.space
     space.comm.guarded(A.product, rows[1 - left, :], rows, 2, (1.0, 0.0, 0.0))
-    size = space.norm(rows[2, :])
-    if not math.isfinite(size):
+    norm = space.norm(rows[2, :])
+    if not math.isfinite(norm):
         raise NonFiniteProduct
-    unit = space.power_of_two(size)
+    unit = space.power_of_two(norm)
     rows[2, :] /= unit
     wide = space.backend.widened()
     local = wide.zeros(1, 1)
     for own in wide.blocks(rows):
         local += wide.inner(wide.cast(rows[left : left + 1, own]), wide.cast(rows[2:, own]))
     form = space.comm.sum_host(*wide.download(local)).item()
-    return form / (size / unit or 1.0), size
+    return form / (norm / unit or 1.0), norm

@@ -46,7 +46,7 @@ _FILTERS = threading.RLock()
 
 
 class Argument(NamedTuple):
-    """That of f, in terms of the run's operator; and where its eigenvalues may lie."""
+    """How f's argument follows from the run's operator; and where its eigenvalues may lie."""
 
     #: The nearest points that the entries allow, and a modulus that they reach, if it is known.
     clip: Callable[[Host], Host] = np.asarray
@@ -110,15 +110,15 @@ class CallableErrorFunction(ErrorFunction):
         old = self._link(projection)
         n = len(self._chain)
         self._polynomial = self._polynomial.after(projection)
-        probes = [] if projection.invariant else near(self._ritz_values, projection.is_real)
-        solution = self._apply_beside(probes, projection.subdiagonal)
+        blocks = [] if projection.invariant else near(self._ritz_values, projection.is_real)
+        solution = self._apply_beside(blocks, projection.subdiagonal)
         self._f.check_defined_at(projection.schur[2])
         self._solution = solution[:n]
         change = self._solution - old
         self.coordinates = change[n - m :]
 
         # krylov = margin |e(z)| over the sample points z, for the error function e.
-        krylov = _MARGIN * _small.norms(solution[n:]) if probes else np.zeros(len(self._scales))
+        krylov = _MARGIN * _small.norms(solution[n:]) if blocks else np.zeros(len(self._scales))
         size = _small.norms(self._solution)
         if not projection.invariant:
             # Without a first digit, f may be negligible at the Ritz values and nowhere else.
@@ -165,11 +165,14 @@ class CallableErrorFunction(ErrorFunction):
         self._source = converted(self._source)
         return converted(self._solution)
 
-    def _apply_beside(self, probes: list[Host], gain: complex) -> Host:
-        """The rows after the chain's give the error function at the eigenvalues of the probes."""
+    def _apply_beside(self, blocks: list[Host], gain: complex) -> Host:
+        """The rows after the chain's give the error function at the eigenvalues of the blocks.
+
+        `gain` is the subdiagonal entry h[m + 1, m], which links each block to the chain.
+        """
         n = len(self._chain)
-        matrix = _small.block_diagonal(self._chain, *probes)
-        matrix[n + np.cumsum([0, *map(len, probes)])[:-1], n - 1] = gain
+        matrix = _small.block_diagonal(self._chain, *blocks)
+        matrix[n + np.cumsum([0, *map(len, blocks)])[:-1], n - 1] = gain
         return self._apply(self._original(matrix))
 
     def _apply(self, matrix: Host) -> Host:
@@ -217,7 +220,8 @@ class CallableErrorFunction(ErrorFunction):
     def _beside_poles(self, unreached: Unreached) -> Host:
         """The Krylov error if A has an eigenvalue as near to a pole of f as rounding allows.
 
-        Beside a pole w, the error function is f(z) / p(w) for the residual polynomial p.
+        Beside a pole w, the error function is f(z) / p(w) for the residual polynomial p. The discs
+        may clip one of the two points z onto w itself, where f has no value.
         """
         last = self._previous
         assert last is not None
@@ -259,7 +263,7 @@ class CallableErrorFunction(ErrorFunction):
         return np.fmax(norms / self._peaks(normal).max(axis=1), 1.0)
 
     def _peaks(self, matrix: Host) -> Host:
-        """For each output, those of the rows of f(matrix)."""
+        """For each output, the largest modulus in each row of f(matrix)."""
         return np.array([np.abs(value).max(axis=1) for value in self._f(self._original(matrix))])
 
     def _unseen(self, probe: RitzValues | None, may_hide: bool) -> Host:
@@ -276,10 +280,10 @@ class CallableErrorFunction(ErrorFunction):
             groups.append(near(probe.values, last.is_real))
         if probe is not None and last.invariant:  # no later step shows how far from normal A is
             groups.append([probe.matrix])
-        for probes in groups:
+        for blocks in groups:
             # b cannot excite an eigenvalue at which f is not finite, or x would not be.
             with contextlib.suppress(Failure):
-                errors = np.maximum(errors, _small.norms(self._apply_beside(probes, gain)[n:]))
+                errors = np.maximum(errors, _small.norms(self._apply_beside(blocks, gain)[n:]))
         if last.invariant:
             return errors
         for gaps in in_batches(between(self._ritz_values, last.is_real), n):

@@ -13,7 +13,7 @@ from ..._failure import Cause, Failure
 from ..._krylov.restart import restart
 from ..._krylov.schedule import RestartProfile
 from ..._krylov.shift_invert.solves import Solves
-from ..._krylov.unreached import ProbeAndReach
+from ..._krylov.unreached import SpectrumAndReachProbe
 from ..._problem.approximation import Approximation
 from ..._problem.context import Context
 from ..._problem.problem import Problem
@@ -59,7 +59,7 @@ class ChainedFunction(MatrixFunction):
             f = self.on_small_matrices(problem, problem.times * A.scale)
             return CallableErrorFunction(f, rays, Argument(clip), is_local=is_local)
 
-        probe = ProbeAndReach(problem, context.seed, A)
+        probe = SpectrumAndReachProbe(problem, context.seed, A)
         return restart(problem, context, A, make_function, problem.zeros(), probe)
 
     def shift_inverted(self, problem: Problem, context: Context, solves: Solves) -> Approximation:

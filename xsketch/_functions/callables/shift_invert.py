@@ -10,7 +10,7 @@ from ..._krylov.restart import restart
 from ..._krylov.shift_invert import region
 from ..._krylov.shift_invert.placement import low_end
 from ..._krylov.shift_invert.solves import Solves
-from ..._krylov.unreached import ProbeAndReach
+from ..._krylov.unreached import SpectrumAndReachProbe
 from ..._problem.approximation import Approximation
 from ..._problem.context import Context
 from ..._problem.problem import Problem
@@ -69,9 +69,10 @@ def solve_callable(problem: Problem, context: Context, solves: Solves) -> Approx
         # Beside an eigenvalue near the shift, G may lose all others in a false breakdown.
         across = mapped(bounds.clipped(-side * bounds.radius * _ACROSS))
         far = np.append(mapped(found), across[np.abs(across) < _LOST * pencil.space.eps])
+        # The survey has ruled out the far modes in which a local b may have a tiny share.
         argument = Argument(bounds.clipped, bounds.radius, original, mapped)
         return CallableErrorFunction(f, rays, argument, far)
 
-    probe = ProbeAndReach(problem, context.seed, G)
+    probe = SpectrumAndReachProbe(problem, context.seed, G)
     x = restart(problem, context, G, make_function, problem.zeros(), probe)
     return solves.charged(inverse, x).with_diagnostics(assumption=assumption)
