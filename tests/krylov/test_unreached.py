@@ -141,10 +141,7 @@ def with_pole(kind, pole):
 @pytest.mark.parametrize("pole", [0.0, -1.7, 0.4 + 0.9j])
 def test_a_trap_beside_a_pole_whose_place_is_not_given(kind, pole):
     A, x = long_lived_nuclide(1e-7, pole)
-    options = {"rtol": 1e-4, "on_failure": "ignore"}
-    result = funm_multiply(with_pole(kind, pole), A.dot, SOURCE, **options)
-    assert error(result.x, x) < result.error_estimate
-    assert result.converged or kind == "scalar"  # whose chain has no basis of eigenvectors
+    assert error(funm_multiply(with_pole(kind, pole), A.dot, SOURCE, rtol=1e-4).x, x) < 1e-4
 
 
 @pytest.mark.parametrize("kind", ["scalar", "callable"])
@@ -197,3 +194,11 @@ def test_the_search_for_unreached_rows_works_in_the_basis():
         peaks.append(tracemalloc.get_traced_memory()[1] / b.nbytes)
         tracemalloc.stop()
     assert peaks[2] < peaks[1] + 2
+
+
+@pytest.mark.parametrize("kind", ["scalar", "callable"])
+def test_a_bound_state_beside_a_pole_just_off_the_real_line(kind):
+    A, _ = distant_bound_state(22, 0.3)
+    pole = 0.3 + 1e-7j
+    x = solve_banded((1, 1), np.array([-np.ones(N), A.diagonal() - pole, -np.ones(N)]), SOURCE)
+    assert error(funm_multiply(with_pole(kind, pole), A.dot, SOURCE, rtol=1e-4).x, x) < 1e-4

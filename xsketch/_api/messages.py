@@ -82,8 +82,8 @@ _CAUSES = {
         "Shift A."
     ),
     Cause.NAN_FROM_CALLABLE: (
-        "f returned NaN: it is undefined, or overflows, at the Ritz values of tA. "
-        "Check the spectrum of A, or use a named function, Power, Phi or Stieltjes."
+        "f returned NaN or found a matrix singular: it is undefined, or overflows, at the Ritz "
+        "values of tA. Check the spectrum of A, or use a named function, Power, Phi or Stieltjes."
     ),
     Cause.SINGULAR_POINT: (
         "f is undefined: {b} excites an eigenvalue of tA at {point:.6g}, where f has a pole or a "

@@ -24,7 +24,7 @@ from .pointwise import sampling
 from .pointwise.expansion import longest_expansion
 from .pointwise.lanczos import Pointwise, RitzRule
 from .pointwise.sampling import FINE, Values
-from .poles import poles_of
+from .poles import singularities_of
 
 # The products of a Krylov run on which theory is silent: those of a mild problem.
 _USUAL_PRODUCTS = 100.0
@@ -193,11 +193,11 @@ class MatrixFunction(abc.ABC):
 
             return problem.spectrum.shared((self, factors.tobytes(), start, end, count), find)
 
-        def poles(start: float, end: float) -> Host:
+        def singularities(start: float, end: float) -> Host:
             def find() -> Host:
                 own = self.for_outputs(rough).each_output(factors[rough])
                 where = ((start + end) / 2, (end - start) / 2, [1], sampling.POLE_POINTS)
-                return np.concatenate([poles_of(values, *where) for values in own])
+                return np.concatenate([np.append(*singularities_of(g, *where)) for g in own])
 
             return problem.spectrum.shared((self, factors.tobytes(), start, end), find)
 
@@ -207,7 +207,12 @@ class MatrixFunction(abc.ABC):
         each = [self.for_outputs(np.array([i])) for i in range(len(factors))]
         has_cut = [f.profile.has_cut and not (f.may_be_rough or f.is_polynomial) for f in each]
         f = Pointwise(
-            values, factors, features if len(rough) else None, poles, np.array(has_cut), has_pole
+            values,
+            factors,
+            features if len(rough) else None,
+            singularities,
+            np.array(has_cut),
+            has_pole,
         )
         return RitzRule(f, problem.spectrum.real_range(turn))
 

@@ -1,7 +1,8 @@
-"""Where a function that is known only by its values is unbounded.
+"""The poles and narrow peaks of a function that is known only by its values.
 
 log |f| is harmonic where f is analytic and not zero. So a point of a grid at which it stands above
-the mean of its neighbours lies beside a singularity, and ever finer grids close in on that.
+the mean of its neighbours lies beside a singularity, and ever finer grids close in on that. On a
+line they close in on a peak, which a pole just off that line makes.
 """
 
 import math
@@ -17,12 +18,13 @@ from .pointwise.sampling import OFFSET, Values, where_defined
 _ZOOM = 4
 # The coarsest grid reaches `_ZOOM` to this power times the radius.
 _WIDER = 2
+# One in so many points of a first grid is followed, and at least so many.
+_FOLLOWED = 64
+_LEAST_FOLLOWED = 8
 # Beside a pole, some point stands at least this far above its neighbours.
 _PLAIN_PROMINENCE = 0.05
 # A smooth function soon stands less than this above its neighbours, even in single precision.
 _LEAST_PROMINENCE = 1e-6
-# Towards a zero, |f| falls by about `_ZOOM` from grid to grid.
-_LOG_FALL = math.log(2)
 # In the last half of the grids |f| must grow by this factor. A logarithm doubles, and a jump or a
 # narrow peak stays as it is.
 _LOG_GROWTH = math.log(1.25)
@@ -32,83 +34,82 @@ _EPS = 2.0**-52
 _LOG_TINY = math.log(np.finfo(np.float64).tiny)
 
 
-class _Samples(NamedTuple):
-    points: Host
-    #: log |f|, and its excess over the mean of the neighbours.
-    heights: Host
-    prominences: Host
+class Singularities(NamedTuple):
+    #: To rounding; with the branch points where f is unbounded.
+    poles: Host
+    #: The tops of |f| at which it stays bounded.
+    peaks: Host
 
 
-def poles_of(
+def singularities_of(
     values: Values, centre: complex, radius: float, axes: Sequence[complex], count: int
-) -> Host:
-    """The poles of f, and branch points where it is unbounded, to rounding. Some may be missed.
+) -> Singularities:
+    """`axes` span the region: one direction for a line, or 1 and 1j for the plane.
 
-    `axes` span the region: one direction for a line, or 1 and 1j for the plane. The first grids
-    have about `count` points. They reach to this radius, and more coarsely beyond.
+    The first grids have about `count` points, and miss what they cannot resolve. They reach to this
+    radius, and more coarsely beyond.
     """
     reach = round(count ** (1 / len(axes)) / 2)
     step = _ZOOM**_WIDER * radius / reach
     levels = math.ceil(_WIDER - math.log(reach * _EPS, _ZOOM))
-    points = np.zeros(0)
-    heights = np.zeros(0)
+    points = peaks = heights = np.zeros(0)
     for level in range(levels // 2):
         if level in (0, _WIDER):
             points = np.append(points, _candidates(values, centre, step, axes, reach))
-            heights = np.full(len(points), -np.inf)
         step /= _ZOOM
         if len(points):
-            points, heights = _survivors(_peaks(values, points, step, axes), heights, step)
+            points, heights, is_sharp = _tops(values, points, step, axes)
+            is_same = np.triu(np.abs(points[:, None] - points) < step, 1).any(axis=0)
+            is_kept = ~is_same & (heights < _LOG_HUGE)
+            peaks = np.append(peaks, points[is_kept & ~is_sharp])
+            points, heights = points[is_kept & is_sharp], heights[is_kept & is_sharp]
     highest = heights
     for _ in range(levels - levels // 2 if len(points) else 0):
         step /= _ZOOM
-        points, own_heights, _ = _peaks(values, points, step, axes)
+        points, own_heights, _ = _tops(values, points, step, axes)
         highest = np.maximum(highest, own_heights)
-    return np.asarray(points[highest > heights + _LOG_GROWTH])
+    is_pole = highest > heights + _LOG_GROWTH
+    return Singularities(points[is_pole], np.append(peaks, points[~is_pole]))
 
 
 def _candidates(
     values: Values, centre: complex, step: float, axes: Sequence[complex], reach: int
 ) -> Host:
     """The most prominent points of a grid. Of many poles, those near the centre come first."""
-    start = np.array([centre + OFFSET * step * sum(axes)])
-    (points,), _, (prominences,) = _sampled(values, start, step, axes, reach)
+    grid = np.asarray(centre)
+    for axis in axes:
+        grid = grid[..., None] + axis * step * (np.arange(-reach - 1, reach + 2) + OFFSET)
+    heights = _heights(values, grid)
+    around = [np.roll(heights, by, side) for side in range(grid.ndim) for by in (1, -1)]
+    inner = (slice(1, -1),) * grid.ndim
+    points = grid[inner].ravel()
+    prominences = (heights - np.mean(around, axis=0))[inner].ravel()
     order = np.lexsort((np.abs(points - centre), -prominences.clip(max=_PLAIN_PROMINENCE)))
-    best = order[: math.isqrt(len(points)) // 2]
+    best = order[: max(len(points) // _FOLLOWED, _LEAST_FOLLOWED)]
     return np.asarray(points[best[prominences[best] > _LEAST_PROMINENCE]])
 
 
-def _peaks(values: Values, points: Host, step: float, axes: Sequence[complex]) -> _Samples:
-    """The most prominent point near each, along one axis after the other."""
+def _tops(
+    values: Values, points: Host, step: float, axes: Sequence[complex]
+) -> tuple[Host, Host, Host]:
+    """Near each point, the top of log |f| along one axis after the other; and if it is sharp.
+
+    On a line that is taken above the chord, which tells a weak pole from the zero beside it. In the
+    plane a line passes beside the pole, which then shows only in the curvature.
+    """
+    offsets = np.arange(-_ZOOM - 2, _ZOOM + 3)
     for axis in axes:
-        lines = _sampled(values, points, step, [axis], _ZOOM + 1)
-        chosen = np.arange(len(points)), lines.prominences.argmax(axis=1)
-        peaks = _Samples._make(each[chosen] for each in lines)
-        points = peaks.points
-    return peaks
+        lines = points[:, None] + axis * step * offsets
+        heights = _heights(values, lines)
+        prominences = heights[:, 1:-1] - (heights[:, :-2] + heights[:, 2:]) / 2
+        chords = np.linspace(heights[:, 0], heights[:, -1], len(offsets), axis=1)
+        scores = (heights - chords)[:, 1:-1] if len(axes) == 1 else prominences
+        top = np.arange(len(points)), scores.argmax(axis=1)
+        points = lines[:, 1:-1][top]
+    return points, heights[:, 1:-1][top], prominences[top] > _LEAST_PROMINENCE
 
 
-def _survivors(peaks: _Samples, earlier_heights: Host, step: float) -> tuple[Host, Host]:
-    """The points that may yet be poles, each once; and their heights."""
-    points, heights, prominences = peaks
-    is_open = (prominences > _LEAST_PROMINENCE) & (heights > earlier_heights - _LOG_FALL)
-    is_open &= heights < _LOG_HUGE
-    is_same = np.triu(np.abs(points[:, None] - points) < step, 1) & is_open[:, None]
-    is_open &= ~is_same.any(axis=0)
-    return points[is_open], heights[is_open]
-
-
-def _sampled(
-    values: Values, centres: Host, step: float, axes: Sequence[complex], reach: int
-) -> _Samples:
-    """A row for the grid around each centre."""
-    points = centres
-    for axis in axes:
-        points = points[..., None] + axis * step * np.arange(-reach - 1, reach + 2)
+def _heights(values: Values, points: Host) -> Host:
+    """log |f|, which is least where f is undefined."""
     moduli = np.abs(where_defined(values, points.ravel())).reshape(points.shape)
-    heights = np.clip(np.fmax(np.log(moduli), _LOG_TINY), None, -_LOG_TINY)
-    sides = range(1, heights.ndim)
-    around = np.mean([np.roll(heights, by, side) for side in sides for by in (1, -1)], axis=0)
-    inner = (slice(None), *(slice(1, -1) for _ in sides))
-    parts = (points, heights, heights - around)
-    return _Samples._make(each[inner].reshape(len(centres), -1) for each in parts)
+    return np.asarray(np.minimum(np.fmax(np.log(moduli), _LOG_TINY), -_LOG_TINY))

@@ -1,6 +1,7 @@
 """Restarts for an f known only as a callable on dense matrices, by chaining the projections."""
 
 import contextlib
+import math
 import threading
 import warnings
 from collections.abc import Callable, Iterable
@@ -19,7 +20,7 @@ from ..._problem.approximation import HOST_UNDERFLOW, Errors
 from ..._problem.tolerance import Tolerance
 from ..._types import Host
 from ..pointwise.sampling import Values, where_defined
-from ..poles import poles_of
+from ..poles import Singularities, singularities_of
 from ..resolvent.cut import ZERO_ROUNDINGS
 from .on_matrices import OnMatrices
 from .samples import between, in_batches, near
@@ -95,7 +96,7 @@ class CallableErrorFunction(ErrorFunction):
         self._own_errors: Host = np.zeros(len(scales))
         self._block_sizes: tuple[int, ...] = ()
         #: For each output, once they are needed.
-        self._poles: list[Host] = []
+        self._singularities: list[Singularities] = []
 
     @property
     def _ritz_values(self) -> Host:
@@ -130,9 +131,8 @@ class CallableErrorFunction(ErrorFunction):
         relative = _small.norms(
             projection.backward_error @ (self.coordinates / np.maximum(size, 1e-300))
         )
-        self._backward_error = max(
-            self._backward_error, float(relative.max()), projection.eps * projection.norm
-        )
+        in_squares = math.hypot(self._backward_error, relative.max())
+        self._backward_error = max(in_squares, projection.eps * projection.norm)
         self.sensitivity = _SENSITIVITY * max(1.0, projection.norm * np.abs(self._scales).max())
         self._previous = projection
 
@@ -207,7 +207,7 @@ class CallableErrorFunction(ErrorFunction):
         krylov = self._unseen(probe, may_hide) * self._magnification(norms)
         if unreached:
             with _FILTERS, warnings.catch_warnings(action="ignore"):
-                krylov = np.maximum(krylov, self._beside_poles(unreached))
+                krylov = np.maximum(krylov, self._at_singularities(unreached))
         self.errors = self.errors.replaced(krylov=krylov, rounding=rounding)
 
     def _moved(self, side: int) -> Host:
@@ -217,37 +217,46 @@ class CallableErrorFunction(ErrorFunction):
         shift = side * _MARGIN * _EPS * np.diag(np.abs(argument.diagonal()))
         return _small.norms(self._apply(argument + shift) - self._solution)
 
-    def _beside_poles(self, unreached: Unreached) -> Host:
-        """The Krylov error if A has an eigenvalue as near to a pole of f as rounding allows.
-
-        Beside a pole w, the error function is f(z) / p(w) for the residual polynomial p. The discs
-        may clip one of the two points z onto w itself, where f has no value.
-        """
+    def _at_singularities(self, unreached: Unreached) -> Host:
+        """The Krylov error if A has an eigenvalue at a peak of f, or within rounding of a pole."""
         last = self._previous
         assert last is not None
         norm = self._argument.radius or last.norm
         outputs = self._f.at_points(last.is_real)
-        if not self._poles:
-            self._poles = [self._poles_of(values, norm, unreached.turn) for values in outputs]
+        if not self._singularities:
+            self._singularities = [self._search(values, norm, unreached.turn) for values in outputs]
         offset = ZERO_ROUNDINGS * last.eps * norm / (unreached.turn or 1)
         errors = np.zeros(len(outputs))
-        for i, (values, poles) in enumerate(zip(outputs, self._poles, strict=True)):
-            if len(poles):
-                beside = np.append(poles - offset, poles + offset)
-                (moduli,) = np.abs(where_defined(values, self._argument.clip(beside)))
-                shares = np.exp(self._polynomial.log_shares(self._mapped(beside)))
-                errors[i] = np.max(moduli * shares, where=np.isfinite(moduli), initial=0.0)
+        for i, (values, found) in enumerate(zip(outputs, self._singularities, strict=True)):
+            if len(found.poles):
+                beside = np.append(found.poles - offset, found.poles + offset)
+                errors[i] = self._beside_poles(values, beside)
+        peaks = np.concatenate([found.peaks for found in self._singularities])
+        peaks = peaks[np.abs(self._argument.clip(peaks) - peaks) <= abs(offset)]
+        for batch in in_batches(list(self._mapped(peaks)[:, None]), len(self._chain)):
+            errors = np.maximum(errors, self._along(np.ravel(batch), last.subdiagonal, True))
         return errors
 
-    def _poles_of(self, values: Values, norm: float, turn: complex | None) -> Host:
-        """Most lie on the real line, where the same number of points makes a finer grid."""
+    def _search(self, values: Values, norm: float, turn: complex | None) -> Singularities:
+        """Most poles lie on the real line, where the same number of points makes a finer grid."""
         count = self._f.affordable_points
-        on_line = poles_of(values, 0.0, _POLE_REACH * norm, [1 / (turn or 1)], count)
+        on_line = singularities_of(values, 0.0, _POLE_REACH * norm, [1 / (turn or 1)], count)
         if turn:
             return on_line
         centre = self._original(self._ritz_values).mean()
-        radius = abs(centre) + _POLE_REACH * norm
-        return np.append(on_line, poles_of(values, centre, radius, [1, 1j], count))
+        in_plane = singularities_of(
+            values, centre, abs(centre) + _POLE_REACH * norm, [1, 1j], count
+        )
+        return on_line._replace(poles=np.append(on_line.poles, in_plane.poles))
+
+    def _beside_poles(self, values: Values, points: Host) -> float:
+        """Beside a pole w, the error function is f(z) / p(w) for the residual polynomial p.
+
+        The discs may clip a point z onto w itself. That on the other side of w then counts.
+        """
+        (moduli,) = np.abs(where_defined(values, self._argument.clip(points)))
+        shares = np.exp(self._polynomial.log_shares(self._mapped(points)))
+        return float(np.max(moduli * shares, where=np.isfinite(moduli), initial=0.0))
 
     def _magnification(self, norms: Host) -> Host:
         """|f(H)| / max |f(theta)| for the chain H, which is about 1 unless A is far from normal.

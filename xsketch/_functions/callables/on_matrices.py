@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ... import _small
+from ..._failure import Cause, Failure
 from ..._krylov.projection import Projection
 from ..._types import Host
 from ..pointwise.sampling import Values
@@ -55,7 +56,13 @@ class ByCallable(OnMatrices):
         self._f = AnyArgument(f)
 
     def __call__(self, X: Host) -> Iterator[Host]:
-        return (self._f(scale * X) for scale in self.scales)
+        for scale in self.scales:
+            try:
+                yield self._f(scale * X)
+            except (
+                np.linalg.LinAlgError
+            ):  # a Ritz value may fall on a pole in a gap of the spectrum
+                raise Failure(Cause.NAN_FROM_CALLABLE) from None
 
     def at_points(self, is_real: bool) -> list[Values]:
         return [partial(self._values, scale, is_real) for scale in self.scales]

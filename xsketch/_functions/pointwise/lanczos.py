@@ -56,8 +56,8 @@ class Pointwise(NamedTuple):
     factors: Host
     #: If it may be rough: the roughest among so many points of an interval.
     features: Callable[[float, float, int], Host] | None
-    #: And its poles in an interval.
-    poles: Callable[[float, float], Host]
+    #: And its poles and peaks in an interval.
+    singularities: Callable[[float, float], Host]
     #: For each output: that a cut ends at zero; and, if asked, that f has no value there.
     has_cut: Host
     has_pole: Callable[[], Host]
@@ -186,8 +186,8 @@ class RitzRule(LanczosRule):
                 within_reach = int((T.shares(ray) > T.eps).sum())
                 segments.append((end, ray[min(within_reach, len(ray) - 1)], FINE // 4))
         points = np.concatenate([features(*_rounded_out(a, b), count) for a, b, count in segments])
-        poles = self._f.poles(*_rounded_out(*np.clip(self._bounds, -2 * T.norm, 2 * T.norm)))
-        points = np.concatenate([points, poles - T.backward_error, poles + T.backward_error])
+        tops = self._f.singularities(*_rounded_out(*np.clip(self._bounds, -2 * T.norm, 2 * T.norm)))
+        points = np.concatenate([points, tops - T.backward_error, tops + T.backward_error])
         points = points[(self._bounds[0] < points) & (points < self._bounds[1])]
         return np.append(points, sampling.landmarks(*self._bounds, T.norm))
 

@@ -1,7 +1,7 @@
 """A function of a small non-Hermitian matrix, from values alone.
 
 Well-conditioned eigenvectors give it at once. Otherwise it is a Faber series on the matrix's
-numerical range, where the function is analytic that far.
+numerical range, where the function is analytic that far; or else it comes from a `SplitSchur`.
 """
 
 from collections.abc import Iterator
@@ -20,10 +20,13 @@ from ..callables.on_matrices import OnMatrices
 from ..exponential.faber import Ellipse
 from . import sampling
 from .expansion import COARSE, Series, expand, holds_at
+from .parlett import SplitSchur
 from .sampling import FINE, Values
 
 # Eigenvectors up to this condition number leave more digits than a series could add.
 _WELL_CONDITIONED = 1e4
+# From this one on, they leave fewer than a split Schur form does.
+_NEARLY_DEFECTIVE = 1e7
 # A series resolves f to this; and takes at most so many products of matrices.
 _SERIES_RTOL = 1e-11
 _MOST_DEGREE = 2048
@@ -64,6 +67,7 @@ class ByValues(OnMatrices):
             W = np.full(V.shape, np.nan)
             condition = np.inf
         ellipses = cache(partial(_ellipses, X))
+        split = cache(partial(SplitSchur, X))
         for i, values in enumerate(self._outputs):
             at, is_on_line = self._at(i, eigenvalues)
             if not np.isfinite(at).all():
@@ -73,6 +77,8 @@ class ByValues(OnMatrices):
             if condition > _WELL_CONDITIONED and not is_on_line:
                 rival = condition * np.abs(at).max()
                 matrix = _by_series(values, X, eigenvalues, ellipses(), rival)
+            if matrix is None and condition > _NEARLY_DEFECTIVE and not is_on_line:
+                matrix = split().apply(values)
             matrix = ((V * at) @ W).T if matrix is None else matrix
             if not np.isfinite(matrix).all():
                 raise Failure(Cause.ROUNDING)
