@@ -202,3 +202,19 @@ def test_a_bound_state_beside_a_pole_just_off_the_real_line(kind):
     pole = 0.3 + 1e-7j
     x = solve_banded((1, 1), np.array([-np.ones(N), A.diagonal() - pole, -np.ones(N)]), SOURCE)
     assert error(funm_multiply(with_pole(kind, pole), A.dot, SOURCE, rtol=1e-4).x, x) < 1e-4
+
+
+@pytest.mark.parametrize("method", [Arnoldi(8), ShiftInvert()])
+@pytest.mark.parametrize("site", range(8, 14))
+def test_a_ritz_value_nearer_to_a_pole_than_to_its_sample(method, site):
+    """The result fills every row that b reaches."""
+    pole = -0.25 + 0.1j
+    diagonal = np.full(N, 3.0 - 0.8j)
+    diagonal[site] = 4e-10
+    below = np.where(np.arange(N - 1) == site, 0.0, -1.0)
+    above = np.where(np.arange(N - 1) == site - 1, 0.0, -0.4)
+    A = sp.csr_array(sp.diags([below, diagonal + pole, above], [-1, 0, 1]))
+    x = np.linalg.solve(A[:20, :20].toarray() - pole * np.identity(20), SOURCE[:20])
+    options = {"rtol": 1e-4, "method": method, "max_matvecs": 100, "on_failure": "ignore"}
+    result = funm_multiply(with_pole("callable", pole), A, SOURCE, **options)
+    assert error(result.x[:20], x) < result.error_estimate

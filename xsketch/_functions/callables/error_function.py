@@ -5,7 +5,6 @@ import math
 import threading
 import warnings
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
 
 import numpy as np
 
@@ -19,12 +18,10 @@ from ..._krylov.unreached import Unreached
 from ..._problem.approximation import HOST_UNDERFLOW, Errors
 from ..._problem.tolerance import Tolerance
 from ..._types import Host
-from ..pointwise.sampling import Values, where_defined
-from ..poles import Singularities, singularities_of
-from ..resolvent.cut import ZERO_ROUNDINGS
 from .on_matrices import OnMatrices
-from .samples import between, in_batches, near
+from .samples import OFFSET, between, in_batches, near
 from .similarity import block_of
+from .singular_points import Argument, SingularPoints
 
 #: The order of the projected matrix at which a run gives up; f costs its cube in every cycle.
 MAX_ORDER = 1200
@@ -39,22 +36,11 @@ _SENSITIVITY = 100
 _IMAGINARY_ROUNDING = 1e-13
 # Any entry of f's result may be off by this share of the largest.
 _F_ROUNDING = 1e-13
-# The finer grid of the search for poles reaches to this many times |A|.
-_POLE_REACH = 2.0
+# Where f is this many times larger at a Ritz value than at its sample, a pole may lie between them.
+_STEEP = 2.0
 _EPS = 2.0**-52
 # The filters of warnings are the process's, and two threads would restore them out of turn.
 _FILTERS = threading.RLock()
-
-
-class Argument(NamedTuple):
-    """How f's argument follows from the run's operator; and where its eigenvalues may lie."""
-
-    #: The nearest points that the entries allow, and a modulus that they reach, if it is known.
-    clip: Callable[[Host], Host] = np.asarray
-    radius: float = 0.0
-    #: f acts on original(H). That also maps a 1-D array, point by point; `mapped` maps back.
-    original: Callable[[Host], Host] = np.asarray
-    mapped: Callable[[Host], Host] = np.asarray
 
 
 class CallableErrorFunction(ErrorFunction):
@@ -95,12 +81,19 @@ class CallableErrorFunction(ErrorFunction):
         self._backward_error = 0.0
         self._own_errors: Host = np.zeros(len(scales))
         self._block_sizes: tuple[int, ...] = ()
-        #: For each output, once they are needed.
-        self._singularities: list[Singularities] = []
+        #: Once they are needed.
+        self._singular: SingularPoints | None = None
 
     @property
     def _ritz_values(self) -> Host:
         return self._polynomial.ritz_values
+
+    def priority(self, ritz_values: Host) -> Host:
+        """An eigenvalue beside a pole that is dropped and found again leaves a cluster there."""
+        poles = np.concatenate(self._singular.poles) if self._singular else np.zeros(0)
+        if not len(poles):
+            return super().priority(ritz_values)
+        return np.asarray(np.abs(self._original(ritz_values)[:, None] - poles).min(axis=1))
 
     def _absorb(self, projection: Projection, tolerance: Tolerance, cycle_length: int) -> None:
         m = projection.dimension
@@ -204,10 +197,14 @@ class CallableErrorFunction(ErrorFunction):
         rounding = self.errors.rounding + moved + _OWN_MARGIN * self._own_errors * sizes
         # Once rounding has left no digit, the search for a tiny share is in vain.
         may_hide = self._is_local and bool((rounding < sizes).any())
-        krylov = self._unseen(probe, may_hide) * self._magnification(norms)
-        if unreached:
-            with _FILTERS, warnings.catch_warnings(action="ignore"):
-                krylov = np.maximum(krylov, self._at_singularities(unreached))
+        krylov = self._unseen(probe, may_hide)
+        if not self._previous.invariant:
+            moduli = self._at_ritz_values()
+            # Values at points do not show how a non-normal A magnifies f, and so the error too.
+            krylov = krylov * np.fmax(norms / moduli.max(axis=1), 1.0)
+            if unreached or self._singular or self._is_unresolved(moduli):
+                turn = unreached.turn if unreached else None
+                krylov = np.maximum(krylov, self._at_singular_points(turn))
         self.errors = self.errors.replaced(krylov=krylov, rounding=rounding)
 
     def _moved(self, side: int) -> Host:
@@ -217,59 +214,32 @@ class CallableErrorFunction(ErrorFunction):
         shift = side * _MARGIN * _EPS * np.diag(np.abs(argument.diagonal()))
         return _small.norms(self._apply(argument + shift) - self._solution)
 
-    def _at_singularities(self, unreached: Unreached) -> Host:
+    def _at_singular_points(self, turn: complex | None) -> Host:
         """The Krylov error if A has an eigenvalue at a peak of f, or within rounding of a pole."""
         last = self._previous
         assert last is not None
-        norm = self._argument.radius or last.norm
-        outputs = self._f.at_points(last.is_real)
-        if not self._singularities:
-            self._singularities = [self._search(values, norm, unreached.turn) for values in outputs]
-        offset = ZERO_ROUNDINGS * last.eps * norm / (unreached.turn or 1)
-        errors = np.zeros(len(outputs))
-        for i, (values, found) in enumerate(zip(outputs, self._singularities, strict=True)):
-            if len(found.poles):
-                beside = np.append(found.poles - offset, found.poles + offset)
-                errors[i] = self._beside_poles(values, beside)
-        peaks = np.concatenate([found.peaks for found in self._singularities])
-        peaks = peaks[np.abs(self._argument.clip(peaks) - peaks) <= abs(offset)]
-        for batch in in_batches(list(self._mapped(peaks)[:, None]), len(self._chain)):
-            errors = np.maximum(errors, self._along(np.ravel(batch), last.subdiagonal, True))
+        with _FILTERS, warnings.catch_warnings(action="ignore"):
+            self._singular = self._singular or SingularPoints(self._f, self._argument, last, turn)
+            errors = self._singular.errors(self._polynomial)
+            for batch in in_batches(list(self._singular.peaks[:, None]), len(self._chain)):
+                errors = np.maximum(errors, self._along(np.ravel(batch), last.subdiagonal, True))
         return errors
 
-    def _search(self, values: Values, norm: float, turn: complex | None) -> Singularities:
-        """Most poles lie on the real line, where the same number of points makes a finer grid."""
-        count = self._f.affordable_points
-        on_line = singularities_of(values, 0.0, _POLE_REACH * norm, [1 / (turn or 1)], count)
-        if turn:
-            return on_line
-        centre = self._original(self._ritz_values).mean()
-        in_plane = singularities_of(
-            values, centre, abs(centre) + _POLE_REACH * norm, [1, 1j], count
-        )
-        return on_line._replace(poles=np.append(on_line.poles, in_plane.poles))
-
-    def _beside_poles(self, values: Values, points: Host) -> float:
-        """Beside a pole w, the error function is f(z) / p(w) for the residual polynomial p.
-
-        The discs may clip a point z onto w itself. That on the other side of w then counts.
-        """
-        (moduli,) = np.abs(where_defined(values, self._argument.clip(points)))
-        shares = np.exp(self._polynomial.log_shares(self._mapped(points)))
-        return float(np.max(moduli * shares, where=np.isfinite(moduli), initial=0.0))
-
-    def _magnification(self, norms: Host) -> Host:
-        """|f(H)| / max |f(theta)| for the chain H, which is about 1 unless A is far from normal.
-
-        Values at points do not show it, and the error function may be magnified alike.
-        """
+    def _at_ritz_values(self, factor: float = 1.0) -> Host:
+        """|f| at these multiples of them, in a row for each output."""
         assert self._previous is not None
-        if self._previous.invariant:
-            return np.ones(len(self._scales))
         is_real = self._previous.is_real
         points = self._ritz_values[self._ritz_values.imag >= 0] if is_real else self._ritz_values
-        normal = _small.block_diagonal(*(block_of(z, is_real) for z in points))
-        return np.fmax(norms / self._peaks(normal).max(axis=1), 1.0)
+        return self._peaks(factor * _small.block_diagonal(*(block_of(z, is_real) for z in points)))
+
+    def _is_unresolved(self, moduli: Host) -> bool:
+        """Whether f falls steeply between a Ritz value, with these moduli, and its sample."""
+        try:
+            beside = self._at_ritz_values(1 - OFFSET)
+        except Failure:
+            return True
+        noise = _F_ROUNDING * moduli.max(axis=1, keepdims=True)
+        return bool((moduli > _STEEP * beside + noise).any())
 
     def _peaks(self, matrix: Host) -> Host:
         """For each output, the largest modulus in each row of f(matrix)."""

@@ -21,11 +21,12 @@ from ..._types import Array, Host
 from ..dense import MatrixValues, ScalarValues
 from ..function import MatrixFunction
 from . import scalars
-from .error_function import Argument, CallableErrorFunction
+from .error_function import CallableErrorFunction
 from .on_matrices import ByCallable, OnMatrices
 from .samples import rays_beyond
 from .shift_invert import solve_callable
 from .similarity import reflected
+from .singular_points import Argument
 
 # Nothing is known of f's work. This many products of matrices are between expm's and sqrtm's.
 _USUAL_PRODUCTS = 60

@@ -15,8 +15,9 @@ from ..._problem.approximation import Approximation
 from ..._problem.context import Context
 from ..._problem.problem import Problem
 from ..._types import Host
-from .error_function import Argument, CallableErrorFunction
+from .error_function import CallableErrorFunction
 from .samples import distances, rays_beyond
+from .singular_points import Argument
 
 # Points across the spectrum, as shares of its radius.
 _ACROSS = np.array([0.003, 0.03, 0.3, 0.9])

@@ -1,0 +1,70 @@
+"""The error of a chain of cycles, if A has an eigenvalue as near to a pole as rounding allows."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._krylov.projection import Projection
+from ..._krylov.shares import ResidualPolynomial
+from ..._types import Host
+from ..pointwise.sampling import where_defined
+from ..poles import singularities_of
+from ..resolvent.cut import ZERO_ROUNDINGS
+from .on_matrices import OnMatrices
+
+# The finer grid of the search reaches to this many times |A|.
+_REACH = 2.0
+
+
+class Argument(NamedTuple):
+    """How f's argument follows from the run's operator; and where its eigenvalues may lie."""
+
+    #: The nearest points that the entries allow, and a modulus that they reach, if it is known.
+    clip: Callable[[Host], Host] = np.asarray
+    radius: float = 0.0
+    #: f acts on original(H). That also maps a 1-D array, point by point; `mapped` maps back.
+    original: Callable[[Host], Host] = np.asarray
+    mapped: Callable[[Host], Host] = np.asarray
+
+
+class SingularPoints:
+    def __init__(
+        self, f: OnMatrices, argument: Argument, cycle: Projection, turn: complex | None
+    ) -> None:
+        """`turn` A is Hermitian. If there is none, the plane is searched as well as the real line.
+
+        Most poles lie on that line, where the same number of points makes a finer grid.
+        """
+        self._argument = argument
+        self._outputs = f.at_points(cycle.is_real)
+        norm = argument.radius or cycle.norm
+        axis = 1 / (turn or 1)
+        self._offset = ZERO_ROUNDINGS * cycle.eps * norm * axis
+        centre = argument.original(cycle.schur[2]).mean()
+        line = (0.0, _REACH * norm, [axis], f.affordable_points)
+        plane = (centre, abs(centre) + _REACH * norm, [1, 1j], f.affordable_points)
+        on_line = [singularities_of(values, *line) for values in self._outputs]
+        #: For each output.
+        self.poles = [
+            found.poles if turn else np.append(found.poles, singularities_of(values, *plane).poles)
+            for found, values in zip(on_line, self._outputs, strict=True)
+        ]
+        peaks = np.concatenate([found.peaks for found in on_line])
+        is_allowed = np.abs(argument.clip(peaks) - peaks) <= abs(self._offset)
+        #: Those of any output that the discs allow, as values of the run's operator.
+        self.peaks = argument.mapped(peaks[is_allowed])
+
+    def errors(self, polynomial: ResidualPolynomial) -> Host:
+        """Beside a pole w, the error function is f(z) / p(w) for the residual polynomial p.
+
+        The discs may clip a point z onto w itself. That on the other side of w then counts.
+        """
+        errors = np.zeros(len(self._outputs))
+        for i, (values, poles) in enumerate(zip(self._outputs, self.poles, strict=True)):
+            if len(poles):
+                points = np.append(poles - self._offset, poles + self._offset)
+                (moduli,) = np.abs(where_defined(values, self._argument.clip(points)))
+                shares = np.exp(polynomial.log_shares(self._argument.mapped(points)))
+                errors[i] = np.max(moduli * shares, where=np.isfinite(moduli), initial=0.0)
+        return errors
