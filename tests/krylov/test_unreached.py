@@ -4,7 +4,9 @@ import tracemalloc
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse as sp
+import scipy.special
 from scipy.linalg import eigh_tridiagonal, solve_banded
 
 from tests.helpers import error
@@ -218,3 +220,19 @@ def test_a_ritz_value_nearer_to_a_pole_than_to_its_sample(method, site):
     options = {"rtol": 1e-4, "method": method, "max_matvecs": 100, "on_failure": "ignore"}
     result = funm_multiply(with_pole("callable", pole), A, SOURCE, **options)
     assert error(result.x[:20], x) < result.error_estimate
+
+
+@pytest.mark.parametrize("kind", ["scalar", "callable"])
+def test_a_pseudospectrum_across_the_cut_of_a_bounded_function(kind):
+    """The binomial series of (0.9 - S)^3.5 in the shift S falls for 40 terms, and then grows."""
+    A = sp.csr_array(sp.diags([-1.0, 1.0], [-1, 0], (300, 300)))
+    k = np.arange(300)
+    x = scipy.special.binom(3.5, k) * (-1.0) ** k * 0.9 ** (3.5 - k)
+
+    def on_matrices(X):
+        shifted = X - 0.1 * np.identity(len(X))
+        return np.linalg.matrix_power(shifted, 3) @ scipy.linalg.sqrtm(shifted)
+
+    f = Scalar(lambda z: (z - 0.1) ** 3.5) if kind == "scalar" else on_matrices
+    result = funm_multiply(f, A.dot, SOURCE[:300], rtol=1e-3, max_matvecs=60, on_failure="ignore")
+    assert error(result.x, x) < result.error_estimate

@@ -1,4 +1,4 @@
-"""The poles and narrow peaks of a function that is known only by its values.
+"""The poles, narrow peaks and cuts of a function that is known only by its values.
 
 log |f| is harmonic where f is analytic and not zero. So a point of a grid at which it stands above
 the mean of its neighbours lies beside a singularity, and ever finer grids close in on that. On a
@@ -30,6 +30,11 @@ _LEAST_PROMINENCE = 1e-6
 _LOG_GROWTH = math.log(1.25)
 # From here on, a point is prominent only because f overflows beside it.
 _LOG_HUGE = 600.0
+# A jump is measured at this share of a step to either side, and at twice that. It counts if the
+# two agree to the second share, and are above the third of |f|, which even single precision is not.
+_ACROSS = 1e-4
+_AGREEMENT = 0.1
+_LEAST_JUMP = 1e-5
 _EPS = 2.0**-52
 _LOG_TINY = math.log(np.finfo(np.float64).tiny)
 
@@ -70,6 +75,19 @@ def singularities_of(
         highest = np.maximum(highest, own_heights)
     is_pole = highest > heights + _LOG_GROWTH
     return Singularities(points[is_pole], np.append(peaks, points[~is_pole]))
+
+
+def cut_of(values: Values, end: complex, count: int) -> tuple[Host, Host]:
+    """Those of so many points from -end to end that lie on a cut; and f's jump times the step."""
+    step = 2 * end / count
+    points = step * (np.arange(count) + OFFSET) - end
+    sides = points + 1j * _ACROSS * step * np.array([[1], [-1], [2], [-2]])
+    above, below, far_above, far_below = where_defined(values, sides.ravel()).reshape(sides.shape)
+    jumps = np.abs(above - below)
+    is_cut = np.abs(np.abs(far_above - far_below) - jumps) < _AGREEMENT * jumps
+    is_cut &= jumps > _LEAST_JUMP * np.abs(above)
+    is_cut &= np.roll(is_cut, 1) | np.roll(is_cut, -1)  # noise does not agree twice in a row
+    return points[is_cut], abs(step) * jumps[is_cut]
 
 
 def _candidates(

@@ -203,8 +203,7 @@ class CallableErrorFunction(ErrorFunction):
             # Values at points do not show how a non-normal A magnifies f, and so the error too.
             krylov = krylov * np.fmax(norms / moduli.max(axis=1), 1.0)
             if unreached or self._singular or self._is_unresolved(moduli):
-                turn = unreached.turn if unreached else None
-                krylov = np.maximum(krylov, self._at_singular_points(turn))
+                krylov = np.maximum(krylov, self._at_singular_points(unreached))
         self.errors = self.errors.replaced(krylov=krylov, rounding=rounding)
 
     def _moved(self, side: int) -> Host:
@@ -214,13 +213,16 @@ class CallableErrorFunction(ErrorFunction):
         shift = side * _MARGIN * _EPS * np.diag(np.abs(argument.diagonal()))
         return _small.norms(self._apply(argument + shift) - self._solution)
 
-    def _at_singular_points(self, turn: complex | None) -> Host:
+    def _at_singular_points(self, unreached: Unreached | None) -> Host:
         """The Krylov error if A has an eigenvalue at a peak of f, or within rounding of a pole."""
         last = self._previous
         assert last is not None
+        turn = unreached.turn if unreached else None
         with _FILTERS, warnings.catch_warnings(action="ignore"):
             self._singular = self._singular or SingularPoints(self._f, self._argument, last, turn)
-            errors = self._singular.errors(self._polynomial)
+            errors = self._singular.beside_poles(self._polynomial)
+            if unreached:
+                errors = errors + self._singular.on_cuts(self._polynomial)
             for batch in in_batches(list(self._singular.peaks[:, None]), len(self._chain)):
                 errors = np.maximum(errors, self._along(np.ravel(batch), last.subdiagonal, True))
         return errors

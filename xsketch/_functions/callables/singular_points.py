@@ -1,4 +1,4 @@
-"""The error of a chain of cycles, if A has an eigenvalue as near to a pole as rounding allows."""
+"""The error of a chain of cycles, if A less a singular point of f is singular but for rounding."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,7 +9,7 @@ from ..._krylov.projection import Projection
 from ..._krylov.shares import ResidualPolynomial
 from ..._types import Host
 from ..pointwise.sampling import where_defined
-from ..poles import singularities_of
+from ..poles import cut_of, singularities_of
 from ..resolvent.cut import ZERO_ROUNDINGS
 from .on_matrices import OnMatrices
 
@@ -50,12 +50,28 @@ class SingularPoints:
             found.poles if turn else np.append(found.poles, singularities_of(values, *plane).poles)
             for found, values in zip(on_line, self._outputs, strict=True)
         ]
+        #: Principal branches have them where f's own argument is real.
+        self._cuts = [
+            cut_of(values, _REACH * norm * np.exp(-1j * np.angle(scale)), f.affordable_points // 2)
+            for values, scale in zip(self._outputs, f.scales, strict=True)
+            if not turn
+        ]
         peaks = np.concatenate([found.peaks for found in on_line])
-        is_allowed = np.abs(argument.clip(peaks) - peaks) <= abs(self._offset)
         #: Those of any output that the discs allow, as values of the run's operator.
-        self.peaks = argument.mapped(peaks[is_allowed])
+        self.peaks = argument.mapped(peaks[self._is_allowed(peaks)])
 
-    def errors(self, polynomial: ResidualPolynomial) -> Host:
+    def _is_allowed(self, points: Host) -> Host:
+        return np.abs(self._argument.clip(points) - points) <= abs(self._offset)
+
+    def on_cuts(self, polynomial: ResidualPolynomial) -> Host:
+        """The integral of |jump of f| |(A - w)^-1| / |2 pi p(w)| over the points w of a cut."""
+        errors = np.zeros(len(self._outputs))
+        for i, (points, weights) in enumerate(self._cuts):
+            shares = np.exp(polynomial.log_shares(self._argument.mapped(points)))
+            errors[i] = np.sum(weights * shares, where=self._is_allowed(points))
+        return errors / (2 * np.pi * abs(self._offset))
+
+    def beside_poles(self, polynomial: ResidualPolynomial) -> Host:
         """Beside a pole w, the error function is f(z) / p(w) for the residual polynomial p.
 
         The discs may clip a point z onto w itself. That on the other side of w then counts.
