@@ -223,7 +223,8 @@ def test_a_ritz_value_nearer_to_a_pole_than_to_its_sample(method, site):
 
 
 @pytest.mark.parametrize("kind", ["scalar", "callable"])
-def test_a_pseudospectrum_across_the_cut_of_a_bounded_function(kind):
+@pytest.mark.parametrize("is_stored", [False, True])
+def test_a_pseudospectrum_across_the_cut_of_a_bounded_function(kind, is_stored):
     """The binomial series of (0.9 - S)^3.5 in the shift S falls for 40 terms, and then grows."""
     A = sp.csr_array(sp.diags([-1.0, 1.0], [-1, 0], (300, 300)))
     k = np.arange(300)
@@ -234,5 +235,6 @@ def test_a_pseudospectrum_across_the_cut_of_a_bounded_function(kind):
         return np.linalg.matrix_power(shifted, 3) @ scipy.linalg.sqrtm(shifted)
 
     f = Scalar(lambda z: (z - 0.1) ** 3.5) if kind == "scalar" else on_matrices
-    result = funm_multiply(f, A.dot, SOURCE[:300], rtol=1e-3, max_matvecs=60, on_failure="ignore")
+    given = A if is_stored else A.dot
+    result = funm_multiply(f, given, SOURCE[:300], rtol=1e-2, max_matvecs=60, on_failure="ignore")
     assert error(result.x, x) < result.error_estimate

@@ -77,17 +77,20 @@ def singularities_of(
     return Singularities(points[is_pole], np.append(peaks, points[~is_pole]))
 
 
-def cut_of(values: Values, end: complex, count: int) -> tuple[Host, Host]:
-    """Those of so many points from -end to end that lie on a cut; and f's jump times the step."""
-    step = 2 * end / count
-    points = step * (np.arange(count) + OFFSET) - end
-    sides = points + 1j * _ACROSS * step * np.array([[1], [-1], [2], [-2]])
+def cut_of(values: Values, start: complex, end: complex, count: int) -> tuple[Host, Host]:
+    """Those of so many points of a segment that lie on a cut; and f's jump times their spacing.
+
+    They crowd towards the ends, where a cut may just reach into the discs.
+    """
+    points = start + (end - start) * np.sin(np.pi / 2 * (np.arange(count) + OFFSET) / count) ** 2
+    steps = np.gradient(points)
+    sides = points + 1j * _ACROSS * steps * np.array([[1], [-1], [2], [-2]])
     above, below, far_above, far_below = where_defined(values, sides.ravel()).reshape(sides.shape)
     jumps = np.abs(above - below)
     is_cut = np.abs(np.abs(far_above - far_below) - jumps) < _AGREEMENT * jumps
     is_cut &= jumps > _LEAST_JUMP * np.abs(above)
     is_cut &= np.roll(is_cut, 1) | np.roll(is_cut, -1)  # noise does not agree twice in a row
-    return points[is_cut], abs(step) * jumps[is_cut]
+    return points[is_cut], (np.abs(steps) * jumps)[is_cut]
 
 
 def _candidates(

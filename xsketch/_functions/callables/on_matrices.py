@@ -59,9 +59,7 @@ class ByCallable(OnMatrices):
         for scale in self.scales:
             try:
                 yield self._f(scale * X)
-            except (
-                np.linalg.LinAlgError
-            ):  # a Ritz value may fall on a pole in a gap of the spectrum
+            except np.linalg.LinAlgError:  # a Ritz value may fall on a pole, in a spectral gap
                 raise Failure(Cause.NAN_FROM_CALLABLE) from None
 
     def at_points(self, is_real: bool) -> list[Values]:

@@ -50,15 +50,20 @@ class SingularPoints:
             found.poles if turn else np.append(found.poles, singularities_of(values, *plane).poles)
             for found, values in zip(on_line, self._outputs, strict=True)
         ]
-        #: Principal branches have them where f's own argument is real.
         self._cuts = [
-            cut_of(values, _REACH * norm * np.exp(-1j * np.angle(scale)), f.affordable_points // 2)
+            cut_of(values, *self._real_segment(scale, _REACH * norm), f.affordable_points // 2)
             for values, scale in zip(self._outputs, f.scales, strict=True)
             if not turn
         ]
         peaks = np.concatenate([found.peaks for found in on_line])
         #: Those of any output that the discs allow, as values of the run's operator.
         self.peaks = argument.mapped(peaks[self._is_allowed(peaks)])
+
+    def _real_segment(self, scale: complex, radius: float) -> tuple[complex, complex]:
+        """Where f's own argument is real, as on a principal branch's cut, and the discs allow."""
+        axis = np.exp(-1j * np.angle(scale))
+        start, end = (self._argument.clip(axis * np.array([-radius, radius])) / axis).real
+        return start * axis, end * axis
 
     def _is_allowed(self, points: Host) -> Host:
         return np.abs(self._argument.clip(points) - points) <= abs(self._offset)

@@ -81,11 +81,13 @@ def expand(
         # However slight it is on the ellipse, a pole inside may be all that an eigenvalue sees.
         if defect > aliasing / _UNRESOLVED + _SUM_ROUNDING * size:
             return None
-        if aliasing + defect <= _UNRESOLVED * rtol * size:
+        slope = np.fmax.reduce(np.abs(np.diff(found) / np.diff(points)), initial=0.0)
+        extent = abs(ellipse.centre) + ellipse.a + ellipse.b
+        roundings = tails[0] + abs(coefficients[0]) + slope * extent
+        # So may a cut across the ellipse, whose defect is like aliasing but never falls.
+        is_analytic = defect <= _SUM_ROUNDING * math.sqrt(count) * roundings
+        if is_analytic and aliasing + defect <= _UNRESOLVED * rtol * size:
             degree = max(int((tails > _NOISE * aliasing).sum()), 1)
-            slope = np.fmax.reduce(np.abs(np.diff(found) / np.diff(points)), initial=0.0)
-            extent = abs(ellipse.centre) + ellipse.a + ellipse.b
-            roundings = tails[0] + abs(coefficients[0]) + slope * extent
             tails = tails[: degree + 1] + 2 * aliasing + defect
             is_second = series is not None
             series = Series(coefficients[: degree + 1], tails, float(roundings), size)
