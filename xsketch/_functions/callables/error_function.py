@@ -190,7 +190,7 @@ class CallableErrorFunction(ErrorFunction):
         """Measure how far f moves when the chain moves by its rounding errors."""
         probe, unreached = evidence
         assert self._previous is not None
-        norms = np.array([np.linalg.norm(F, 2) for F in self._f(self._original(self._chain))])
+        norms = np.array([*map(_spectral_norm, self._f(self._original(self._chain)))])
         # Rounding also excites the modes that a thick restart has dropped, as a change of b would.
         moved = np.maximum(self._moved(1), self._moved(-1)) + _MARGIN * self._previous.eps * norms
         sizes = _small.norms(self._solution)
@@ -306,6 +306,11 @@ class CallableErrorFunction(ErrorFunction):
             shares = np.fmin(np.exp(self._polynomial.log_shares(points)), _F_ROUNDING)
             return np.maximum(beyond_rounding, np.minimum(largest, (peaks * shares).max(axis=1)))
         return np.zeros(len(self._scales))
+
+
+def _spectral_norm(F: Host) -> float:
+    """f may return a precision that LAPACK lacks."""
+    return float(np.linalg.norm(F.astype(complex if np.iscomplexobj(F) else float), 2))
 
 
 def chain_perturbation(block_sizes: tuple[int, ...], side: int = 1) -> Host:
