@@ -28,7 +28,7 @@ SLICES = {
     "hard-diagonalisation": [*range(21), *surveys.HARD_ONCE_WRONG],
     "hard-evaluation": [*range(21), *surveys.HARD_ONCE_WRONG],
     "pointwise": [*range(30), *surveys.HARD_POINTWISE],
-    "pointwise-dense": range(15),
+    "pointwise-dense": [*range(15), *surveys.HARD_POINTWISE_WITH_DENSE],
     "forms": range(4, 30),
     "forms-dense": range(4, 14),
     "hard-relaxed": range(0, 140, 11),

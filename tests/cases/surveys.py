@@ -204,6 +204,8 @@ HARD_ONCE_WRONG += [19484]
 #: A Ritz value that passes over a jump (2); a long time on a Hermitian operator (2); a residual
 #: that rows beyond a local b's reach magnify.
 HARD_POINTWISE = [293, 973, 154, 809, 50406]
+#: A resolvent of norm 1e38, whose Krylov outputs look done when a direct solve overtakes them.
+HARD_POINTWISE_WITH_DENSE = [1500201]
 
 
 def _seeds(count, more=()):
@@ -248,15 +250,15 @@ SURVEYS = {
 }
 # Some later seeds have matrices whose diagonalisation, though the cheapest way, takes a minute.
 _SEEDS_WITH_DENSE = {
-    "applications": 108,
-    "applications-blocks": 12,
-    "spectra": 102,
-    "masses": 80,
-    "pointwise": 90,
-    "forms": 60,
-    "gradients": 24,
+    "applications": _seeds(108),
+    "applications-blocks": _seeds(12),
+    "spectra": _seeds(102),
+    "masses": _seeds(80),
+    "pointwise": _seeds(90, HARD_POINTWISE_WITH_DENSE),
+    "forms": _seeds(60),
+    "gradients": _seeds(24),
 }
 SURVEYS |= {
-    f"{name}-dense": replace(SURVEYS[name], seeds=_seeds(count), dense=_DENSE)
-    for name, count in _SEEDS_WITH_DENSE.items()
+    f"{name}-dense": replace(SURVEYS[name], seeds=seeds, dense=_DENSE)
+    for name, seeds in _SEEDS_WITH_DENSE.items()
 }

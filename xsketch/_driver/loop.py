@@ -62,7 +62,7 @@ def _further_attempt(plan: Plan, case: Case) -> None:
     earlier = history.best.x
     is_list = problem.f.is_list or problem.form is not None
     context = selection.watching(plan, problem.width, history)
-    if is_list:
+    if is_list and history.finished():  # a rival has won at its cost for all outputs
         is_met = earlier.errors.total <= problem.tolerance.allowed(earlier.norms)
         context = replace(context, is_met=is_met[:: problem.width])
     x = run_plan(plan, problem, context)

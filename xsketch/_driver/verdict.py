@@ -66,12 +66,13 @@ def compared(
 def merged(
     plan: Plan, x: Approximation, earlier: Approximation, problem: Problem, stored: Array
 ) -> Approximation:
-    """With those earlier outputs of a list that are better than its own.
+    """With those earlier outputs of a list that are better than its own, where those miss.
 
     Its failure is void only if it was about those. A final algorithm has not touched them.
     """
     is_excusable = not (plan.algorithm.is_final or problem.tolerance.is_met(x.errors, x.norms))
-    is_better = earlier.relative_errors < x.relative_errors
+    is_missed = ~(x.errors.total <= problem.tolerance.allowed(x.norms))
+    is_better = is_missed & (earlier.relative_errors < x.relative_errors)
     for i in np.flatnonzero(is_better[:: problem.width]).tolist():
         x.outputs[i, :] = stored[i, :]
     errors = Errors(np.where(is_better, earlier.errors.table, x.errors.table))
