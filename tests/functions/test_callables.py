@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.linalg as la
 import scipy.sparse as sp
-from scipy.special import expit
+from scipy.special import expit, rgamma
 
 from tests.cases.small import clique_with_path, series
 from tests.helpers import (
@@ -17,7 +17,7 @@ from tests.helpers import (
     laplacian_1d,
     laplacian_modes,
 )
-from xsketch import Arnoldi, ShiftInvert, Status, funm_multiply
+from xsketch import Arnoldi, Scalar, ShiftInvert, Status, funm_multiply
 from xsketch._functions.callables import error_function as dense
 from xsketch._functions.callables import samples
 
@@ -251,3 +251,15 @@ def test_a_callable_that_cancels_is_measured_at_each_t(f, scalar):
     result = funm_multiply(f, diagonal(values), np.ones(300), t=times, on_failure="ignore")
     assert result.status is Status.UNREACHABLE
     assert error(result.x[0], scalar(times[0] * values)) < result.error_estimate < 0.1
+
+
+@pytest.mark.parametrize("f", [la.sinm, Scalar(np.sin)])
+@pytest.mark.parametrize("is_stored", [False, True])
+def test_f_may_vanish_at_every_ritz_value(f, is_stored):
+    """The projections of a shift are nilpotent, and the result holds f's Taylor coefficients."""
+    n = 2000
+    A = sp.csr_array(sp.diags([1.0], [-1], (n, n)))
+    k = np.arange(n)
+    expected = np.array([0, 1, 0, -1])[k % 4] * rgamma(k + 1)
+    result = funm_multiply(f, A if is_stored else A.dot, np.eye(1, n)[0], max_matvecs=150)
+    assert error(result.x, expected) < 1e-8

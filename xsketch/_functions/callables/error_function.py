@@ -19,7 +19,7 @@ from ..._problem.approximation import HOST_UNDERFLOW, Errors
 from ..._problem.tolerance import Tolerance
 from ..._types import Host
 from .on_matrices import OnMatrices
-from .samples import OFFSET, between, in_batches, near
+from .samples import SAMPLE_SHIFT, between, in_batches, near
 from .similarity import block_of
 from .singular_points import Argument, SingularPoints
 
@@ -200,11 +200,25 @@ class CallableErrorFunction(ErrorFunction):
         krylov = self._unseen(probe, may_hide)
         if not self._previous.invariant:
             moduli = self._at_ritz_values()
-            # Values at points do not show how a non-normal A magnifies f, and so the error too.
-            krylov = krylov * np.fmax(norms / moduli.max(axis=1), 1.0)
+            krylov = krylov * self._magnification(norms, moduli, probe)
             if unreached or self._singular or self._is_unresolved(moduli):
-                krylov = np.maximum(krylov, self._at_singular_points(unreached))
+                krylov = np.maximum(krylov, self._at_singular_points(probe, unreached))
         self.errors = self.errors.replaced(krylov=krylov, rounding=rounding)
+
+    def _magnification(self, norms: Host, moduli: Host, probe: RitzValues | None) -> Host:
+        """|f(H)| over the largest |f| where the error function was sampled.
+
+        Values at points do not show how a non-normal A magnifies f, and so the error too. The
+        probe's points count, since f may vanish at all of the run's.
+        """
+        assert self._previous is not None
+        largest = np.maximum(moduli.max(axis=1), _EPS * norms)
+        if probe is not None:
+            blocks = near(probe.values, self._previous.is_real)
+            with contextlib.suppress(Failure):
+                probed = self._peaks(_small.block_diagonal(*blocks))
+                largest = np.fmax(largest, probed.max(axis=1))
+        return np.fmax(norms / largest, 1.0)
 
     def _moved(self, side: int) -> Host:
         """How far the solution moves with the chain. Forming f's argument rounds too."""
@@ -213,13 +227,15 @@ class CallableErrorFunction(ErrorFunction):
         shift = side * _MARGIN * _EPS * np.diag(np.abs(argument.diagonal()))
         return _small.norms(self._apply(argument + shift) - self._solution)
 
-    def _at_singular_points(self, unreached: Unreached | None) -> Host:
+    def _at_singular_points(self, probe: RitzValues | None, unreached: Unreached | None) -> Host:
         """The Krylov error if A has an eigenvalue at a peak of f, or within rounding of a pole."""
         last = self._previous
         assert last is not None
         turn = unreached.turn if unreached else None
+        norm = max(last.norm, np.abs(probe.values).max() if probe else 0.0)
         with _FILTERS, warnings.catch_warnings(action="ignore"):
-            self._singular = self._singular or SingularPoints(self._f, self._argument, last, turn)
+            if self._singular is None:
+                self._singular = SingularPoints(self._f, self._argument, last, norm, turn)
             errors = self._singular.beside_poles(self._polynomial)
             if unreached:
                 errors = errors + self._singular.on_cuts(self._polynomial)
@@ -237,7 +253,7 @@ class CallableErrorFunction(ErrorFunction):
     def _is_unresolved(self, moduli: Host) -> bool:
         """Whether f falls steeply between a Ritz value, with these moduli, and its sample."""
         try:
-            beside = self._at_ritz_values(1 - OFFSET)
+            beside = self._at_ritz_values(1 - SAMPLE_SHIFT)
         except Failure:
             return True
         noise = _F_ROUNDING * moduli.max(axis=1, keepdims=True)

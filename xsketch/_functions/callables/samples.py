@@ -12,7 +12,7 @@ from .similarity import block_of
 # In each cycle the samples are near the extreme Ritz values and twice this many others.
 _INNER_PROBES = 4
 #: They are moved by this share, so that f meets no double eigenvalue.
-OFFSET = 2.0**-10
+SAMPLE_SHIFT = 2.0**-10
 # Before a claim, about this many more lie in the gaps.
 _GAP_PROBES = 100
 # And this many on each ray.
@@ -36,13 +36,13 @@ def rays_beyond(
     share = min(math.log(1.65 * math.sqrt(order) / _CHANCE) / max(2 * len(probed) - 1, 1), 1) ** 2
     for direction in AXES:
         reaches = (seen / direction).real
-        if np.ptp(reaches) <= OFFSET * np.abs(seen - seen[0]).max():  # no width on this axis
+        if np.ptp(reaches) <= SAMPLE_SHIFT * np.abs(seen - seen[0]).max():  # no width on this axis
             continue
         start = ritz_values[reaches[: len(ritz_values)].argmax()]
         length = reaches.max() + share * np.ptp(reaches) - (start / direction).real
         (end,) = clip(np.array([start + length * direction]))
         length = min(length, ((end - start) / direction).real)
-        if length > OFFSET * np.ptp(reaches):
+        if length > SAMPLE_SHIFT * np.ptp(reaches):
             yield start + direction * distances(length, length)
 
 
@@ -79,4 +79,4 @@ def near(z: Host, is_real: bool) -> list[Host]:
     points = np.concatenate([points, inner, np.sort(z)[-_INNER_PROBES:]])
     if is_real:
         points = points.real + 1j * np.abs(points.imag)
-    return [block_of(point, is_real) for point in np.unique(points) * (1 - OFFSET)]
+    return [block_of(point, is_real) for point in np.unique(points) * (1 - SAMPLE_SHIFT)]

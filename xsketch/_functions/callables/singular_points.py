@@ -1,6 +1,7 @@
 """The error of a chain of cycles, if A less a singular point of f is singular but for rounding."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -30,15 +31,21 @@ class Argument(NamedTuple):
 
 class SingularPoints:
     def __init__(
-        self, f: OnMatrices, argument: Argument, cycle: Projection, turn: complex | None
+        self,
+        f: OnMatrices,
+        argument: Argument,
+        cycle: Projection,
+        norm: float,
+        turn: complex | None,
     ) -> None:
         """`turn` A is Hermitian. If there is none, the plane is searched as well as the real line.
 
-        Most poles lie on that line, where the same number of points makes a finer grid.
+        Most poles lie on that line, where the same number of points makes a finer grid. `norm` is
+        the largest that the run and its probe have seen of their operator.
         """
         self._argument = argument
         self._outputs = f.at_points(cycle.is_real)
-        norm = argument.radius or cycle.norm
+        norm = argument.radius or norm
         axis = 1 / (turn or 1)
         self._offset = ZERO_ROUNDINGS * cycle.eps * norm * axis
         centre = argument.original(cycle.schur[2]).mean()
@@ -50,14 +57,18 @@ class SingularPoints:
             found.poles if turn else np.append(found.poles, singularities_of(values, *plane).poles)
             for found, values in zip(on_line, self._outputs, strict=True)
         ]
-        self._cuts = [
-            cut_of(values, *self._real_segment(scale, _REACH * norm), f.affordable_points // 2)
-            for values, scale in zip(self._outputs, f.scales, strict=True)
-            if not turn
-        ]
+        self._segments = [self._real_segment(t, _REACH * norm) for t in f.scales if not turn]
+        self._cut_points = f.affordable_points // 2
         peaks = np.concatenate([found.peaks for found in on_line])
         #: Those of any output that the discs allow, as values of the run's operator.
         self.peaks = argument.mapped(peaks[self._is_allowed(peaks)])
+
+    @cached_property
+    def _cuts(self) -> list[tuple[Host, Host]]:
+        return [
+            cut_of(self._outputs[i], *segment, self._cut_points)
+            for i, segment in enumerate(self._segments)
+        ]
 
     def _real_segment(self, scale: complex, radius: float) -> tuple[complex, complex]:
         """Where f's own argument is real, as on a principal branch's cut, and the discs allow."""
