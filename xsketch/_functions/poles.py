@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._types import Host
-from .pointwise.sampling import OFFSET, Values, where_defined
+from .pointwise.sampling import GOLDEN_SECTION, Values, where_defined
 
 # Each grid is this many times finer than the one before, and reaches over one of its steps.
 _ZOOM = 4
@@ -22,13 +22,13 @@ _WIDER = 2
 _FOLLOWED = 64
 _LEAST_FOLLOWED = 8
 # Beside a pole, some point stands at least this far above its neighbours.
-_PLAIN_PROMINENCE = 0.05
+_PLAIN_CONCAVITY = 0.05
 # A smooth function soon stands less than this above its neighbours, even in single precision.
-_LEAST_PROMINENCE = 1e-6
+_LEAST_CONCAVITY = 1e-6
 # In the last half of the grids |f| must grow by this factor. A logarithm doubles, and a jump or a
 # narrow peak stays as it is.
 _LOG_GROWTH = math.log(1.25)
-# From here on, a point is prominent only because f overflows beside it.
+# From here on, a point stands out only because f overflows beside it.
 _LOG_HUGE = 600.0
 # A jump is measured at this share of a step to either side, and at twice that. It counts if the
 # two agree to the second share, and are above the third of |f|, which even single precision is not.
@@ -42,7 +42,7 @@ _LOG_TINY = math.log(np.finfo(np.float64).tiny)
 class Singularities(NamedTuple):
     #: To rounding; with the branch points where f is unbounded.
     poles: Host
-    #: The tops of |f| at which it stays bounded.
+    #: The maxima of |f| at which it stays bounded.
     peaks: Host
 
 
@@ -63,7 +63,7 @@ def singularities_of(
             points = np.append(points, _candidates(values, centre, step, axes, reach))
         step /= _ZOOM
         if len(points):
-            points, heights, is_sharp = _tops(values, points, step, axes)
+            points, heights, is_sharp = _maxima(values, points, step, axes)
             is_same = np.triu(np.abs(points[:, None] - points) < step, 1).any(axis=0)
             is_kept = ~is_same & (heights < _LOG_HUGE)
             peaks = np.append(peaks, points[is_kept & ~is_sharp])
@@ -71,7 +71,7 @@ def singularities_of(
     highest = heights
     for _ in range(levels - levels // 2 if len(points) else 0):
         step /= _ZOOM
-        points, own_heights, _ = _tops(values, points, step, axes)
+        points, own_heights, _ = _maxima(values, points, step, axes)
         highest = np.maximum(highest, own_heights)
     is_pole = highest > heights + _LOG_GROWTH
     return Singularities(points[is_pole], np.append(peaks, points[~is_pole]))
@@ -82,7 +82,8 @@ def cut_of(values: Values, start: complex, end: complex, count: int) -> tuple[Ho
 
     They crowd towards the ends, where a cut may just reach into the discs.
     """
-    points = start + (end - start) * np.sin(np.pi / 2 * (np.arange(count) + OFFSET) / count) ** 2
+    angles = np.pi / 2 * (np.arange(count) + GOLDEN_SECTION) / count
+    points = start + (end - start) * np.sin(angles) ** 2
     steps = np.gradient(points)
     sides = points + 1j * _ACROSS * steps * np.array([[1], [-1], [2], [-2]])
     above, below, far_above, far_below = where_defined(values, sides.ravel()).reshape(sides.shape)
@@ -96,24 +97,24 @@ def cut_of(values: Values, start: complex, end: complex, count: int) -> tuple[Ho
 def _candidates(
     values: Values, centre: complex, step: float, axes: Sequence[complex], reach: int
 ) -> Host:
-    """The most prominent points of a grid. Of many poles, those near the centre come first."""
+    """Where log |f| is most concave on a grid. Of many poles, those near the centre come first."""
     grid = np.asarray(centre)
     for axis in axes:
-        grid = grid[..., None] + axis * step * (np.arange(-reach - 1, reach + 2) + OFFSET)
+        grid = grid[..., None] + axis * step * (np.arange(-reach - 1, reach + 2) + GOLDEN_SECTION)
     heights = _heights(values, grid)
     around = [np.roll(heights, by, side) for side in range(grid.ndim) for by in (1, -1)]
     inner = (slice(1, -1),) * grid.ndim
     points = grid[inner].ravel()
-    prominences = (heights - np.mean(around, axis=0))[inner].ravel()
-    order = np.lexsort((np.abs(points - centre), -prominences.clip(max=_PLAIN_PROMINENCE)))
+    concavities = (heights - np.mean(around, axis=0))[inner].ravel()
+    order = np.lexsort((np.abs(points - centre), -concavities.clip(max=_PLAIN_CONCAVITY)))
     best = order[: max(len(points) // _FOLLOWED, _LEAST_FOLLOWED)]
-    return np.asarray(points[best[prominences[best] > _LEAST_PROMINENCE]])
+    return np.asarray(points[best[concavities[best] > _LEAST_CONCAVITY]])
 
 
-def _tops(
+def _maxima(
     values: Values, points: Host, step: float, axes: Sequence[complex]
 ) -> tuple[Host, Host, Host]:
-    """Near each point, the top of log |f| along one axis after the other; and if it is sharp.
+    """Near each point, the maximum of log |f| along one axis after the other; and if it is sharp.
 
     On a line that is taken above the chord, which tells a weak pole from the zero beside it. In the
     plane a line passes beside the pole, which then shows only in the curvature.
@@ -122,12 +123,12 @@ def _tops(
     for axis in axes:
         lines = points[:, None] + axis * step * offsets
         heights = _heights(values, lines)
-        prominences = heights[:, 1:-1] - (heights[:, :-2] + heights[:, 2:]) / 2
+        concavities = heights[:, 1:-1] - (heights[:, :-2] + heights[:, 2:]) / 2
         chords = np.linspace(heights[:, 0], heights[:, -1], len(offsets), axis=1)
-        scores = (heights - chords)[:, 1:-1] if len(axes) == 1 else prominences
-        top = np.arange(len(points)), scores.argmax(axis=1)
-        points = lines[:, 1:-1][top]
-    return points, heights[:, 1:-1][top], prominences[top] > _LEAST_PROMINENCE
+        scores = (heights - chords)[:, 1:-1] if len(axes) == 1 else concavities
+        best = np.arange(len(points)), scores.argmax(axis=1)
+        points = lines[:, 1:-1][best]
+    return points, heights[:, 1:-1][best], concavities[best] > _LEAST_CONCAVITY
 
 
 def _heights(values: Values, points: Host) -> Host:

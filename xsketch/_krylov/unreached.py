@@ -11,13 +11,11 @@ import numpy as np
 
 from .._backends.operator import Operator
 from .._operators.enclosure import Enclosure
+from .._operators.symmetry import SCRATCH_VECTORS
 from .._problem.approximation import Approximation
 from .._problem.problem import Problem
 from .._types import Array
 from .probe import Probe, RitzValues, count_true
-
-# The test works in so many vectors.
-_SCRATCH = 3
 
 
 class Unreached(NamedTuple):
@@ -45,7 +43,7 @@ class _Reach:
         makes_claim = is_within[: len(problem.times)].any()  # a failure keeps its plain estimate
         if makes_claim and problem.is_local and not self._is_tested:
             self._is_tested = True
-            scratch = self._A.space.scratch(_SCRATCH, room)
+            scratch = self._A.space.scratch(SCRATCH_VECTORS, room)
             if self._leaves_rows(x, scratch):
                 self._found = self._described(scratch)
         return self._found

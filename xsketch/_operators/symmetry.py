@@ -9,6 +9,8 @@ from .._types import Array
 # A product, or forming a Hermitian matrix, errs by up to so many roundings of its norm.
 _ROUNDINGS = 30
 _DOUBLE_EPS = 2.0**-52
+#: A test by products works in a pair of vectors and one image.
+SCRATCH_VECTORS = 3
 
 
 class Symmetry(NamedTuple):
@@ -26,7 +28,7 @@ def symmetry_of(A: Operator, room: Array = None) -> Symmetry:
     if A.budget.left < 2:
         return Symmetry(1.0, 0.0, is_tested=False)
     A.budget.spend(2)
-    rows = space.scratch(3, room)
+    rows = space.scratch(SCRATCH_VECTORS, room)
     rows[0, :], rows[1, :] = space.scattered_pair()
     forms = [_form(A, rows, left) for left in (0, 1)]
     norm = max(own for _, own in forms)

@@ -64,7 +64,7 @@ class ScalarFunction(ChainedByValues):
 
     @property
     def has_complex_values(self) -> bool:
-        return np.iscomplexobj(self._tried_at(sampling.OFFSET))
+        return np.iscomplexobj(self._tried_at(sampling.GOLDEN_SECTION))
 
     def _tried_at(self, point: float) -> Host:
         with np.errstate(all="ignore"):

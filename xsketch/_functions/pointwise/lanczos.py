@@ -21,7 +21,7 @@ from ..._problem.approximation import HOST_UNDERFLOW, Errors
 from ..._problem.tolerance import Tolerance
 from ..._types import Host
 from . import sampling, sharp_points
-from .sampling import FINE, OFFSET, Values
+from .sampling import FINE, GOLDEN_SECTION, Values
 
 # The Ritz vectors of this order take 200 MB, and some seconds.
 _MOST_STEPS = 5000
@@ -162,7 +162,8 @@ class RitzRule(LanczosRule):
         theta = T.ritz_values
         gaps = np.diff(theta)
         is_wide = gaps > _FARTHEST * T.backward_error
-        inside = theta[:-1][is_wide] + np.outer([OFFSET / 2, 1 - OFFSET], gaps[is_wide])
+        shares = [GOLDEN_SECTION / 2, 1 - GOLDEN_SECTION]
+        inside = theta[:-1][is_wide] + np.outer(shares, gaps[is_wide])
         return np.concatenate([inside.ravel(), *self._outside(T), self._features])
 
     def _outside(self, T: Tridiagonal) -> list[Host]:
@@ -186,8 +187,9 @@ class RitzRule(LanczosRule):
                 within_reach = int((T.shares(ray) > T.eps).sum())
                 segments.append((end, ray[min(within_reach, len(ray) - 1)], FINE // 4))
         points = np.concatenate([features(*_rounded_out(a, b), count) for a, b, count in segments])
-        tops = self._f.singularities(*_rounded_out(*np.clip(self._bounds, -2 * T.norm, 2 * T.norm)))
-        points = np.concatenate([points, tops - T.backward_error, tops + T.backward_error])
+        interval = _rounded_out(*np.clip(self._bounds, -2 * T.norm, 2 * T.norm))
+        singular = self._f.singularities(*interval)
+        points = np.concatenate([points, singular - T.backward_error, singular + T.backward_error])
         points = points[(self._bounds[0] < points) & (points < self._bounds[1])]
         return np.append(points, sampling.landmarks(*self._bounds, T.norm))
 

@@ -29,7 +29,8 @@ class SplitSchur:
         T, Z = _small.complex_schur(*_small.schur(X.T)[:2])  # a chain's is block triangular
         T = np.triu(T).astype(complex)
         _, left, right = scipy.linalg.eig(T, left=True)
-        is_ill = _SEPARATE * np.abs(np.sum(left.conj() * right, axis=0)) < 1
+        cosines = np.abs(np.sum(left.conj() * right, axis=0))  # 1 / each condition number
+        is_ill = cosines <= max(1 / _SEPARATE, cosines.min())  # the block is never empty
         T, self._Z, _ = _small.reorder_schur(T, Z.astype(complex), is_ill)
         k = int(is_ill.sum())
         self._ill = T[:k, :k]

@@ -23,7 +23,7 @@ _LANDMARKS = 25
 # A rounding error of a smaller argument is below the least subnormal number.
 _LEAST_ARGUMENT = 2.0**-1022
 #: No special point, such as the middle, lies at this share of an interval.
-OFFSET = 0.3819660112501051
+GOLDEN_SECTION = 0.3819660112501051
 
 
 def where_defined(values: Values, points: Host, outputs: int = 1, share: float = 1.0) -> Host:
@@ -70,7 +70,7 @@ def landmarks(low: float, high: float, size: float) -> Host:
 
     A filter of a stiff matrix does all that it does there.
     """
-    distances = size * OFFSET * 0.25 ** np.arange(_LANDMARKS)
+    distances = size * GOLDEN_SECTION * 0.25 ** np.arange(_LANDMARKS)
     points = np.concatenate([distances, -distances, low + distances, high - distances])
     return points[(low < points) & (points < high)]
 
@@ -83,7 +83,7 @@ def features(
     A fourth difference hardly sees a smooth function, and keeps the whole height of a spike. Each
     cell of the segment has a row of points, and its roughness beside f's size.
     """
-    points = start + (end - start) * (np.arange(count + 4) + OFFSET) / (count + 4)
+    points = start + (end - start) * (np.arange(count + 4) + GOLDEN_SECTION) / (count + 4)
     roughness = np.zeros(count)
     for values in each_output:
         (found,) = where_defined(values, points)

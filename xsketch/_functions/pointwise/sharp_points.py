@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._krylov.lanczos.tridiagonal import Tridiagonal
 from ..._types import Host
-from .sampling import OFFSET, Values, where_defined
+from .sampling import GOLDEN_SECTION, Values, where_defined
 
 # The distances from a Ritz value that are tried, beside |A|. They reach down to rounding.
 _DISTANCES = 16.0 ** -np.arange(1, 13)
@@ -50,7 +50,7 @@ def within_clusters(
     theta, S = T.ritz_pairs
     residuals = np.abs(T.betas[-1] * S[-1])
     gaps = np.diff(theta, prepend=-np.inf, append=np.inf)
-    reaches = OFFSET / 2 * np.maximum(gaps[:-1], gaps[1:])
+    reaches = GOLDEN_SECTION / 2 * np.maximum(gaps[:-1], gaps[1:])
     is_isolated = (T.backward_error < residuals) & (residuals < reaches) & (np.abs(S[0]) > T.eps)
     tried = T.norm * _DISTANCES[T.norm * _DISTANCES > T.backward_error]
     own, levels = np.nonzero(is_isolated[:, None] & (tried < reaches[:, None]))

@@ -117,7 +117,7 @@ class BandSum:
         problem = self._problem
         solves = self._solves
         times = self._problem.times[outputs]
-        shift = problem.f.offset(times)
+        shift = problem.f.least_cut_shift(times)
         branch_point = -shift / direction if shift else 0.0
         high = self._radius + abs(shift)
         end = low_end(solves, branch_point, self._context.seed)

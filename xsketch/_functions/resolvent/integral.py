@@ -45,7 +45,7 @@ class FunctionWithCut(MatrixFunction):
         """alpha, if f is z^alpha with alpha > 0; or else 0."""
         return 0.0
 
-    def offset(self, times: Host) -> float:
+    def least_cut_shift(self, times: Host) -> float:
         """The least `Cut.shift` of any of these times."""
         return 0.0
 
@@ -84,7 +84,7 @@ class ResolventIntegral(FunctionWithCut):
         `bundle.rays` groups the times by direction. Each direction has its own cut.
         """
 
-    def offset(self, times: Host) -> float:
+    def least_cut_shift(self, times: Host) -> float:
         return min((cut.shift for _, cut, _ in self.parts(times, 1.0)), default=0.0)
 
     def integrands(
