@@ -79,7 +79,7 @@ def test_a_weak_pole_is_told_from_the_zero_beside_it():
 
 def test_a_jordan_block_beside_an_eigenvalue_at_the_branch_point():
     X = np.diag(np.append(np.full(30, 2.0), 1e-6)) - np.eye(31, k=-1)
-    F = SplitSchur(X).apply(lambda z: np.log(z)[None, :])
+    F, _ = SplitSchur(X).apply(lambda z: np.log(z)[None, :])
     assert error(F, scipy.linalg.logm(X)) < 1e-8
 
 

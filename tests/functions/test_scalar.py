@@ -350,3 +350,26 @@ def test_a_hub_does_not_thin_out_the_samples_across_the_spectrum():
 
     x = funm_multiply(Scalar(g), A, np.eye(n)[0], rtol=1e-5).x
     assert error(x, vectors @ (g(values) * vectors[0])) < 1e-5
+
+
+def exponential_by_eigenvectors(X):
+    values, vectors = la.eig(X)
+    return vectors * np.exp(values) @ np.linalg.inv(vectors)
+
+
+@pytest.mark.parametrize("f", [Scalar(np.exp), exponential_by_eigenvectors])
+@pytest.mark.parametrize(("seed", "n", "has_stable_end"), [(5, 100, False), (0, 170, True)])
+def test_the_estimate_counts_the_error_of_f_at_the_chain(f, seed, n, has_stable_end):
+    """A decay chain has poor eigenvectors, and a numerical range on which exp is huge."""
+    rates = 60 * 10 ** np.random.default_rng(seed).uniform(-1, 0, n)
+    rates[-1] *= not has_stable_end
+    A = sp.csr_array(sp.diags([rates[:-1], -rates], [-1, 0]))
+    result = funm_multiply(f, A.dot, np.ones(n), rtol=1e-6, on_failure="ignore")
+    assert error(result.x, la.expm(A.toarray()).sum(axis=1)) < 1.01 * result.error_estimate
+
+
+def test_a_series_that_has_lost_its_digits_gives_way():
+    A = sp.csr_array(sp.diags([86.0, -86.0], [-1, 0], (40, 40)))
+    b = np.eye(1, 40)[0]
+    result = funm_multiply(Scalar(np.expm1), A.dot, b)
+    assert error(result.x, la.expm(A.toarray()) @ b - b) < result.error_estimate

@@ -10,7 +10,7 @@ import numpy as np
 
 from ... import _small
 from ..._failure import Cause, Failure
-from ..._krylov.error_function import ErrorFunction
+from ..._krylov.error_function import ROUNDING_SHARE, ErrorFunction
 from ..._krylov.probe import RitzValues
 from ..._krylov.projection import Projection
 from ..._krylov.shares import ResidualPolynomial
@@ -106,6 +106,7 @@ class CallableErrorFunction(ErrorFunction):
         self._polynomial = self._polynomial.after(projection)
         blocks = [] if projection.invariant else near(self._ritz_values, projection.is_real)
         solution = self._apply_beside(blocks, projection.subdiagonal)
+        evaluation = self._f.latest_errors * np.linalg.norm(self._source)
         self._f.check_defined_at(projection.schur[2])
         self._solution = solution[:n]
         change = self._solution - old
@@ -120,7 +121,8 @@ class CallableErrorFunction(ErrorFunction):
         # The earlier blocks should not change; by what they do, f shows its own rounding error.
         self._rounding = np.hypot(self._rounding, _small.norms(change[: n - m]))
         underflow = HOST_UNDERFLOW * (self._scales * projection.norm != 0)
-        self.errors = Errors.of(len(krylov), krylov=krylov, rounding=self._rounding + underflow)
+        rounding = (self._rounding + evaluation) / ROUNDING_SHARE + underflow
+        self.errors = Errors.of(len(krylov), krylov=krylov, rounding=rounding)
         relative = _small.norms(
             projection.backward_error @ (self.coordinates / np.maximum(size, 1e-300))
         )
@@ -190,11 +192,12 @@ class CallableErrorFunction(ErrorFunction):
         """Measure how far f moves when the chain moves by its rounding errors."""
         probe, unreached = evidence
         assert self._previous is not None
-        norms = np.array([*map(_spectral_norm, self._f(self._original(self._chain)))])
+        norms, own = self._evaluated_again()
         # Rounding also excites the modes that a thick restart has dropped, as a change of b would.
         moved = np.maximum(self._moved(1), self._moved(-1)) + _MARGIN * self._previous.eps * norms
         sizes = _small.norms(self._solution)
-        rounding = self.errors.rounding + moved + _OWN_MARGIN * self._own_errors * sizes
+        own = own / ROUNDING_SHARE + _OWN_MARGIN * self._own_errors * sizes
+        rounding = self.errors.rounding + moved + own
         # Once rounding has left no digit, the search for a tiny share is in vain.
         may_hide = self._is_local and bool((rounding < sizes).any())
         krylov = self._unseen(probe, may_hide)
@@ -204,6 +207,15 @@ class CallableErrorFunction(ErrorFunction):
             if unreached or self._singular or self._is_unresolved(moduli):
                 krylov = np.maximum(krylov, self._at_singular_points(probe, unreached))
         self.errors = self.errors.replaced(krylov=krylov, rounding=rounding)
+
+    def _evaluated_again(self) -> tuple[Host, Host]:
+        """|f(H)| for the chain without its border, and how far f's rounding moves the solution."""
+        norms = []
+        columns = []
+        for value in self._f(self._original(self._chain)):
+            norms.append(_spectral_norm(value))
+            columns.append(value[:, : len(self._source)] @ self._source)
+        return np.array(norms), _small.norms(np.stack(columns, axis=1) - self._solution)
 
     def _magnification(self, norms: Host, moduli: Host, probe: RitzValues | None) -> Host:
         """|f(H)| over the largest |f| where the error function was sampled.

@@ -25,6 +25,8 @@ class OnMatrices(abc.ABC):
 
     def __init__(self, scales: Host) -> None:
         self.scales = scales
+        #: Those of the latest call that its method shows, in norm. A change of X may not show them.
+        self.latest_errors: Host = np.zeros(len(scales))
 
     @abc.abstractmethod
     def __call__(self, X: Host) -> Iterator[Host]:

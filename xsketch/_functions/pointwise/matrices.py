@@ -1,7 +1,8 @@
 """A function of a small non-Hermitian matrix, from values alone.
 
 Well-conditioned eigenvectors give it at once. Otherwise it is a Faber series on the matrix's
-numerical range, where the function is analytic that far; or else it comes from a `SplitSchur`.
+numerical range, where the function is analytic that far; or it comes from a `SplitSchur`, if that
+is more accurate.
 """
 
 from collections.abc import Iterator
@@ -20,7 +21,7 @@ from ..callables.on_matrices import OnMatrices
 from ..exponential.faber import Ellipse
 from . import sampling
 from .expansion import COARSE, Series, expand, holds_at
-from .parlett import SplitSchur
+from .parlett import Evaluation, SplitSchur
 from .sampling import FINE, Values
 
 # Eigenvectors up to this condition number leave more digits than a series could add.
@@ -73,13 +74,15 @@ class ByValues(OnMatrices):
             if not np.isfinite(at).all():
                 point = self.scales[i] * eigenvalues[np.isfinite(at).argmin()]
                 raise Failure(Cause.NOT_FINITE, point=point)
-            matrix = None
+            found = None
             if condition > _WELL_CONDITIONED and not is_on_line:
                 rival = condition * np.abs(at).max()
-                matrix = _by_series(values, X, eigenvalues, ellipses(), rival)
-            if matrix is None and condition > _NEARLY_DEFECTIVE and not is_on_line:
-                matrix = split().apply(values)
-            matrix = ((V * at) @ W).T if matrix is None else matrix
+                found = _by_series(values, X, eigenvalues, ellipses(), rival)
+            is_resolved = found and found.error <= _SERIES_RTOL * _small.peak(found.matrix)
+            if not is_resolved and condition > _NEARLY_DEFECTIVE and not is_on_line:
+                both = filter(None, [found, split().apply(values)])
+                found = min(both, key=lambda each: each.error, default=None)
+            matrix, self.latest_errors[i] = found or Evaluation(((V * at) @ W).T)
             if not np.isfinite(matrix).all():
                 raise Failure(Cause.ROUNDING)
             is_real = np.isrealobj(X) and _is_real_function(
@@ -174,7 +177,7 @@ def _ellipses(X: Host) -> list[Ellipse]:
 
 def _by_series(
     values: Values, X: Host, eigenvalues: Host, ellipses: list[Ellipse], rival: float
-) -> Host | None:
+) -> Evaluation | None:
     """None unless it rounds fewer times than the rival."""
     found: list[tuple[Series, Ellipse]] = []
     for ellipse in ellipses:
@@ -194,4 +197,4 @@ def _by_series(
         alpha, beta, gamma = recurrence[min(k, 2)]
         before, term = term, alpha * (X @ term) + beta * term + gamma * before
         total = total + coefficient * term
-    return np.asarray(total)
+    return Evaluation(total, float(series.tails[-1]))

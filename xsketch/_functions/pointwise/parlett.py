@@ -6,6 +6,7 @@ analytic in z, so its mean over a circle is f(T).
 """
 
 from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -22,6 +23,12 @@ _RADII = (1e-4, 1e-6)
 # It serves if the Fourier coefficient of 1 / z is below so many roundings of the eigenvectors.
 _ROUNDINGS = 10
 _EPS = 2.0**-52
+
+
+class Evaluation(NamedTuple):
+    matrix: Host
+    #: In norm, as far as the method shows it.
+    error: float = 0.0
 
 
 class SplitSchur:
@@ -42,16 +49,17 @@ class SplitSchur:
             self._coupling = Y / scale
         self._on_circle = cache(partial(_on_circle, self._ill))
 
-    def apply(self, values: Values) -> Host | None:
+    def apply(self, values: Values) -> Evaluation | None:
         """f(X), or None if f is not analytic far enough."""
-        means = (_mean(values, self._on_circle(radius)) for radius in _RADII)
-        F_11 = next((mean for mean in means if mean is not None), None)
-        if F_11 is None:
+        means = (_mean(values, self._on_circle(radius), radius) for radius in _RADII)
+        mean = next(filter(None, means), None)
+        if mean is None:
             return None
+        F_11 = mean.matrix
         F_22 = _by_eigenvectors(values, *self._separate)
         Y = self._coupling
         F = np.block([[F_11, F_11 @ Y - Y @ F_22], [np.zeros(Y.T.shape), F_22]])
-        return np.asarray(self._Z @ F @ self._Z.conj().T).T
+        return Evaluation((self._Z @ F @ self._Z.conj().T).T, mean.error)
 
 
 def _diagonalised(X: Host) -> tuple[Host, Host, Host]:
@@ -68,13 +76,22 @@ def _on_circle(T: Host, radius: float) -> list[tuple[Host, Host, Host]]:
     return [_diagonalised(T + z * radius * _small.peak(T) * E) for z in _roots_of_unity()]
 
 
-def _mean(values: Values, on_circle: list[tuple[Host, Host, Host]]) -> Host | None:
-    """What aliases the mean is of higher order in z than what aliases the coefficient of 1 / z."""
+def _mean(
+    values: Values, on_circle: list[tuple[Host, Host, Host]], radius: float
+) -> Evaluation | None:
+    """What aliases the mean is of higher order in z than what aliases the coefficient of 1 / z.
+
+    Their rounding errors are alike.
+    """
     samples = np.array([_by_eigenvectors(values, *each) for each in on_circle])
     defect = np.tensordot(_roots_of_unity(), samples, 1) / _POINTS
     condition = max(np.linalg.norm(W) for *_, W in on_circle)
-    rounding = _ROUNDINGS * _EPS * condition * np.abs(samples).max()
-    return samples.mean(axis=0) if np.abs(defect).max() <= rounding else None
+    # The coefficient of z shows how far f moves with the residuals of the eigenvectors.
+    slope = np.tensordot(_roots_of_unity().conj(), samples, 1) / (_POINTS * radius)
+    rounding = _ROUNDINGS * _EPS * condition * (np.abs(samples).max() + np.abs(slope).max())
+    if not np.abs(defect).max() <= rounding:
+        return None
+    return Evaluation(samples.mean(axis=0), float(_small.norms(defect.reshape(-1, 1))[0]))
 
 
 def _roots_of_unity() -> Host:
