@@ -53,6 +53,12 @@ def _power(alpha, name=None):
     )
 
 
+def _log1p_over_z(z):
+    """The rounding of 1 + z cancels in the quotient."""
+    u = 1 + z
+    return np.where(abs(z) < 1e-4, 1 - z / 2 + z**2 / 3 - z**3 / 4, np.log(u) / (u - 1))
+
+
 def _phi(k):
     return Function(
         f"Phi({k})", xsketch.Phi(k), lambda z: phi(k, z), lambda X: dense_phi(k, X), "any"
@@ -78,7 +84,7 @@ FUNCTIONS = [
     Function(
         "Stieltjes",
         xsketch.Stieltjes(lambda s: 1 / s, start=1.0),
-        lambda z: np.where(abs(z) < 1e-4, 1 - z / 2 + z**2 / 3 - z**3 / 4, np.log(1 + z) / z),
+        _log1p_over_z,
         lambda X: la.solve(X, la.logm(np.eye(len(X)) + X)),
         "positive",
     ),
