@@ -62,8 +62,9 @@ def _further_attempt(plan: Plan, case: Case) -> None:
     earlier = history.best.x
     is_list = problem.f.is_list or problem.form is not None
     context = selection.watching(plan, problem.width, history)
-    if is_list and history.finished():  # a rival has won at its cost for all outputs
-        is_met = earlier.errors.total <= problem.tolerance.allowed(earlier.norms)
+    # Only a finished attempt spares outputs: a rival that overtakes one was priced for them all.
+    if is_list and history.finished():
+        is_met = problem.tolerance.where_met(earlier.errors, earlier.norms)
         context = replace(context, is_met=is_met[:: problem.width])
     x = run_plan(plan, problem, context)
     if history.attempts[0].cause is Cause.MISSED and problem.form is None:

@@ -116,7 +116,7 @@ class _Forms:
             if best and x.failure and not x.error < best[0].error:
                 x, scales = replace(best[0], failure=x.failure), best[1]
             best = x, scales
-            is_open = ~(x.errors.total <= problem.tolerance.allowed(x.norms))
+            is_open = ~problem.tolerance.where_met(x.errors, x.norms)
             if x.failure or not is_open.any() or aim.rtol <= tightest:
                 break
             allowed = problem.tolerance.allowed(np.maximum(x.norms - x.errors.total, 0.0))
@@ -145,7 +145,7 @@ class _Forms:
             return replace(x, failure=None)
         if has_underflowed(x, problem.tolerance, self._space):
             return replace(x, failure=Failure(Cause.UNDERFLOW, remedies=[Remedy.SET_ATOL]))
-        has_cancelled = not x.failure or (x.errors.total <= problem.tolerance.allowed(scales)).all()
+        has_cancelled = not x.failure or problem.tolerance.is_met(x.errors, scales)
         return replace(x, failure=Failure(Cause.FORM_CANCELS)) if has_cancelled else x
 
     def _by_vectors(self, outputs: Host, aim: Tolerance) -> tuple[Approximation, Host]:

@@ -71,7 +71,7 @@ def merged(
     Its failure is void only if it was about those. A final algorithm has not touched them.
     """
     is_excusable = not (plan.algorithm.is_final or problem.tolerance.is_met(x.errors, x.norms))
-    is_missed = ~(x.errors.total <= problem.tolerance.allowed(x.norms))
+    is_missed = ~problem.tolerance.where_met(x.errors, x.norms)
     is_better = is_missed & (earlier.relative_errors < x.relative_errors)
     for i in np.flatnonzero(is_better[:: problem.width]).tolist():
         x.outputs[i, :] = stored[i, :]

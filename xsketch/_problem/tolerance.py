@@ -63,8 +63,11 @@ class Tolerance:
             return share
         return max(self.rtol, math.ldexp(0.5, math.frexp(share)[1]))
 
+    def where_met(self, errors: Errors, norms: Host) -> Host:
+        return errors.total <= self.allowed(norms)
+
     def is_met(self, errors: Errors, norms: Host) -> bool:
-        return all((errors.total <= self.allowed(norms)).tolist())
+        return all(self.where_met(errors, norms).tolist())
 
     def can_neglect(self, errors: Host, norms: Host) -> bool:
         return bool((errors <= _NEGLIGIBLE * self.allowed(norms)).all())

@@ -179,7 +179,7 @@ class CallableErrorFunction(ErrorFunction):
                     f"f returned shape {value.shape} for a matrix of shape {matrix.shape}; "
                     "it must map a square matrix to its matrix function."
                 )
-            columns.append(value[:, : len(self._source)] @ self._source)
+            columns.append(self._times_source(value))
             if np.isinf(value).any():
                 raise Failure(Cause.OVERFLOW)
             if np.isnan(value).any():
@@ -187,6 +187,10 @@ class CallableErrorFunction(ErrorFunction):
         solution = np.stack(columns, axis=1)
         is_real = np.abs(solution.imag).max() <= _IMAGINARY_ROUNDING * np.abs(solution).max()
         return solution.real if is_real and not np.iscomplexobj(matrix) else solution
+
+    def _times_source(self, value: Host) -> Host:
+        """The source is zero in any further rows."""
+        return value[:, : len(self._source)] @ self._source
 
     def _weigh(self, evidence: tuple[RitzValues | None, Unreached | None]) -> None:
         """Measure how far f moves when the chain moves by its rounding errors."""
@@ -214,7 +218,7 @@ class CallableErrorFunction(ErrorFunction):
         columns = []
         for value in self._f(self._original(self._chain)):
             norms.append(_spectral_norm(value))
-            columns.append(value[:, : len(self._source)] @ self._source)
+            columns.append(self._times_source(value))
         return np.array(norms), _small.norms(np.stack(columns, axis=1) - self._solution)
 
     def _magnification(self, norms: Host, moduli: Host, probe: RitzValues | None) -> Host:

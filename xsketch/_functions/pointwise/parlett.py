@@ -91,7 +91,7 @@ def _mean(
     rounding = _ROUNDINGS * _EPS * condition * (np.abs(samples).max() + np.abs(slope).max())
     if not np.abs(defect).max() <= rounding:
         return None
-    return Evaluation(samples.mean(axis=0), float(_small.norms(defect.reshape(-1, 1))[0]))
+    return Evaluation(samples.mean(axis=0), float(_small.norms(defect.ravel())))
 
 
 def _roots_of_unity() -> Host:
